@@ -1,0 +1,27 @@
+"""Restore blurred, photon-limited images of any size. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pisdask.errors import InputError, PisdaskWarning, RunError
+
+if TYPE_CHECKING:
+    from pisdask.pipeline.arrays import restore
+    from pisdask.pipeline.files import restore_file
+    from pisdask.pipeline.summary import Summary
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "PisdaskWarning", "RunError", "Summary", "__version__", "restore", "restore_file"]
+
+# Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.
+_HOMES = {"restore": "arrays", "restore_file": "files", "Summary": "summary"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pisdask' has no attribute {name!r}")
+    return getattr(import_module(f"pisdask.pipeline.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

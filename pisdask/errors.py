@@ -1,0 +1,24 @@
+"""What pisdask raises and warns with."""
+
+import warnings
+
+
+class InputError(ValueError):
+    """Bad input or usage, found before any work. The command exits with 2."""
+
+
+class RunError(RuntimeError):
+    """A run that started and failed; its finished tiles are kept. The command exits with 1."""
+
+
+class PisdaskWarning(UserWarning):
+    """Something in the input was repaired, assumed or looks wrong."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, PisdaskWarning, stacklevel=2)
+
+
+def reason(error: BaseException) -> str:
+    """Another library's exception as part of a one-line message."""
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,1 @@
+"""Padded FFT blur, frame shrinkage and the compiled kernels."""

@@ -1,0 +1,56 @@
+"""The pixel-by-pixel passes of an iteration, fused, on flat float32 arrays."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask.operators.compiled import Floats, kernel
+
+LEAST_MEAN = 1e-6  # photons; keeps the likelihood finite where the model is dark
+
+
+@kernel("f4[::1], f4[::1], f4[::1], f4[::1]")
+def misfit(blurred: Floats, counts: Floats, background: Floats, weight: Floats) -> None:
+    """Replace `H f` by `counts / (H f + b) - M`, whose adjoint blur is the log-likelihood's gradient."""
+    for i in range(blurred.size):
+        blurred[i] = counts[i] / max(blurred[i] + background[i], np.float32(LEAST_MEAN)) - weight[i]
+
+
+@kernel("f4[::1], f4[::1], f4[::1]")
+def ascend_amplitude(gradient: Floats, amplitude: Floats, step: Floats) -> None:
+    """Replace the gradient by the amplitude after one EM step."""
+    for i in range(gradient.size):
+        gradient[i] = amplitude[i] * np.sqrt(max(np.float32(1) + step[i] * gradient[i], np.float32(0)))
+
+
+@kernel("f4[::1], f4[::1], f4[::1]")
+def ascend(image: Floats, gradient: Floats, step: Floats) -> None:
+    """One EM step on the image itself. The floor keeps the values out of the slow denormal range."""
+    for i in range(image.size):
+        image[i] = max(image[i] * (np.float32(1) + step[i] * gradient[i]), np.float32(1e-20))
+
+
+@kernel("f4[::1], b1[::1], f4, f4, f4[::1], f4[::1], f4[::1]")
+def accept(
+    proposal: Floats,
+    free: NDArray[np.bool_],
+    floor: float,
+    momentum: float,
+    amplitude: Floats,
+    ahead: Floats,
+    squared: Floats,
+) -> None:
+    """Take the proposal where pixels are free, and look ahead from it; `squared` gets that point's image."""
+    for i in range(proposal.size):
+        old, offered = amplitude[i], max(proposal[i], floor)
+        new = offered if free[i] else old
+        further = max(new + momentum * (new - old), np.float32(0.3) * new)
+        amplitude[i], ahead[i], squared[i] = new, further, further * further
+
+
+@kernel("c8[::1], c8[::1], f4")
+def filter_spectrum(spectrum: NDArray[np.complex64], transfer: NDArray[np.complex64], sign: float) -> None:
+    """Multiply by the transfer function, or by its conjugate if `sign` is -1."""
+    values, factors = spectrum.view(np.float32), transfer.view(np.float32)
+    for i in range(spectrum.size):
+        a, b, c, d = values[2 * i], values[2 * i + 1], factors[2 * i], sign * factors[2 * i + 1]
+        values[2 * i], values[2 * i + 1] = a * c - b * d, a * d + b * c

@@ -1,0 +1,68 @@
+"""Measuring, moving, resampling and cropping a kernel. Its centre is at `n // 2` along each axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import interpolate, ndimage
+
+from pisdask.psf.profiles import Kernel, checked_radii
+
+_LOST_LIGHT = 1e-5  # per axis, when cropping
+
+
+def centred_on(kernel: Kernel, centre: Sequence[int]) -> Kernel:
+    """Zero-pad to odd lengths with `centre` in the middle."""
+    ends = [(at, n - 1 - at) for at, n in zip(centre, kernel.shape, strict=True)]
+    return np.pad(kernel, [(max(pair) - pair[0], max(pair) - pair[1]) for pair in ends])
+
+
+def light_beyond(kernel: Kernel, axis: int) -> Kernel:
+    """For each distance from the centre of an odd kernel, the share of light that lies further out along `axis`."""
+    line = kernel.sum(tuple(i for i in range(kernel.ndim) if i != axis))
+    middle = len(line) // 2
+    rings = line[middle + 1 :] + line[:middle][::-1]
+    return np.append(np.cumsum(rings[::-1])[::-1], 0) / line.sum()
+
+
+def radii_holding(kernel: Kernel, lost: float) -> tuple[int, ...]:
+    """Per axis, the least distance from the centre beyond which at most the share `lost` of the light falls."""
+    return tuple(int(np.argmax(light_beyond(kernel, axis) <= lost)) for axis in range(kernel.ndim))
+
+
+def cropped(kernel: Kernel, lost: float = _LOST_LIGHT) -> Kernel:
+    radii = radii_holding(kernel, lost)
+    return kernel[tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(kernel.shape, radii, strict=True))]
+
+
+def resampled(kernel: Kernel, ratios: Sequence[float]) -> Kernel:
+    """Integrate an odd kernel over new pixels, `ratios` times as large as its own."""
+    radii = checked_radii([n / 2 / ratio - 0.5 for n, ratio in zip(kernel.shape, ratios, strict=True)])
+    for axis, (ratio, radius) in enumerate(zip(ratios, radii, strict=True)):
+        length = kernel.shape[axis]
+        light = np.cumsum(np.insert(kernel, 0, 0, axis), axis)
+        edges = np.clip((np.arange(2 * radius + 2) - radius - 0.5) * ratio + length / 2, 0, length)
+        kernel = np.maximum(np.diff(interpolate.CubicSpline(np.arange(length + 1), light, axis)(edges), axis=axis), 0)
+    return kernel
+
+
+def core_centre(kernel: Kernel) -> Kernel:
+    """The centroid of what rises above half the peak."""
+    return np.array(ndimage.center_of_mass(np.maximum(kernel - kernel.max() / 2, 0)))
+
+
+def fwhm(kernel: Kernel) -> tuple[float, ...]:
+    """The full width at half maximum along each axis, through the brightest pixel."""
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    widths = []
+    for axis in range(kernel.ndim):
+        line = np.pad(kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        fine = interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
+        above = np.flatnonzero(fine >= fine.max() / 2)
+        widths.append(float(above[-1] - above[0] + 1) * 0.01)
+    return tuple(widths)
+
+
+def effective_pixels(kernel: Kernel) -> float:
+    """Over how many pixels a unit-sum kernel spreads its light: 1 / Σk²."""
+    return 1 / math.fsum((kernel**2).ravel())

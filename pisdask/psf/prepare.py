@@ -1,0 +1,108 @@
+"""Turning whatever PSF the user has into a unit-sum, odd-sized, non-negative kernel, and saying how."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from pisdask.errors import InputError, warn
+from pisdask.psf import cleaning, geometry
+from pisdask.psf.profiles import Kernel
+from pisdask.regions import describe_shape
+
+_OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    kernel: Kernel
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        widths = " x ".join(f"{width:.3g}" for width in geometry.fwhm(self.kernel))
+        return "; ".join([f"{describe_shape(self.kernel.shape)}, FWHM {widths} px", *self.notes])
+
+
+def prepare(values: NDArray[Any], name: str, ratios: Sequence[float] = (), recenter: bool = False) -> Psf:
+    """`ratios` is the image's pixel size over the PSF's, per axis, where they differ."""
+    kernel = _checked(values, name)
+    notes: list[str] = []
+
+    def repaired(note: str) -> None:
+        notes.append(note)
+        warn(f"{name}: {note}")
+
+    if _wraps(kernel):
+        if not recenter:
+            raise InputError(
+                f"{name} has its peak in the corner and wraps around the edges, as an FFT's output does; "
+                "add --psf-recenter, or apply numpy.fft.fftshift"
+            )
+        kernel = np.fft.fftshift(kernel)
+        notes.append("moved from the corner to the centre")
+    if level := cleaning.pedestal(kernel):
+        kernel = kernel - level
+        repaired(f"removed a pedestal of {level:.4g}")
+    if kernel.max() <= -kernel.min():
+        raise InputError(f"{name} is more negative than positive; give the image of a point source")
+    if kernel.min() < -1e-6 * kernel.max():
+        kernel = cleaning.denoised(kernel)
+        repaired("removed negative values and the noise around its support")
+    kernel = np.maximum(kernel, 0)
+    if abs(kernel.sum() - 1) > 1e-3:
+        notes.append(f"normalised from a sum of {kernel.sum():.5g}")
+    kernel = _centred(kernel, name, recenter, notes, max(1, min(ratios, default=1)))
+    if ratios:
+        kernel = geometry.resampled(kernel, ratios)
+        repaired(f"resampled to the image's pixels, {' x '.join(f'{r:.4g}' for r in ratios)} times as large as its own")
+    support = geometry.cropped(kernel)
+    if not ratios and any(new < old for new, old in zip(support.shape, values.shape, strict=True)):
+        notes.append(f"cropped to its support from {describe_shape(values.shape)}")
+    return Psf(support / support.sum(), tuple(notes))
+
+
+def _checked(values: NDArray[Any], name: str) -> Kernel:
+    if values.dtype.kind not in "fiub" or values.ndim not in (2, 3) or not values.size:
+        shape = describe_shape(values.shape) or "a single value"
+        raise InputError(f"{name} is {shape} of type {values.dtype}; give a 2-D or 3-D array of real numbers")
+    kernel = values.astype(np.float64)
+    if bad := np.count_nonzero(~np.isfinite(kernel)):
+        raise InputError(f"{name} holds {bad} NaN or infinite values; replace them, or use a model such as gaussian:sigma=2")
+    if kernel.max() <= 0:
+        raise InputError(f"{name} has no positive value; give the image of a point source, or delta to denoise only")
+    return kernel
+
+
+def _wraps(kernel: Kernel) -> bool:
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    long = [axis for axis, n in enumerate(kernel.shape) if n >= 5]
+    if not long or any(0 < peak[axis] < kernel.shape[axis] - 1 for axis in long):
+        return False
+    lines = [kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] - kernel.min() for axis in long]
+    return all(min(line[0], line[-1]) > 2 * line[len(line) // 2] + 0.01 * line.max() for line in lines)
+
+
+def _centred(kernel: Kernel, name: str, recenter: bool, notes: list[str], oversampling: float) -> Kernel:
+    middle = [n // 2 for n in kernel.shape]
+    core = geometry.core_centre(kernel)
+    # The middle is right if the peak is there (coma moves only the centroid) or the centroid is (a ring).
+    on_peak = kernel[tuple(middle)] >= kernel.max() and np.count_nonzero(kernel >= kernel.max() * (1 - 1e-6)) == 1
+    if on_peak or np.abs(core - middle).max() < _OFF_CENTRE * oversampling:
+        return geometry.centred_on(kernel, middle)
+    offset = ", ".join(f"{step:+.1f}" for step in core - middle)
+    if not recenter:
+        notes.append(f"off centre by ({offset}) px")
+        warn(
+            f"{name} peaks ({offset}) px away from its centre at index {tuple(middle)}, which moves the result by as "
+            "much the other way; add --psf-recenter unless that is intended"
+        )
+        return geometry.centred_on(kernel, middle)
+    notes.append(f"recentred by ({offset}) px")
+    nearest = np.rint(core).astype(int)
+    kernel = geometry.centred_on(kernel, nearest.tolist())
+    if np.abs(core - nearest).max() > 1e-3:
+        kernel = np.maximum(ndimage.shift(kernel, nearest - core, mode="grid-constant"), 0)
+    return kernel

@@ -1,0 +1,1 @@
+"""One iteration loop; each method is a step over explicit state."""

@@ -1,0 +1,82 @@
+"""One image to restore, laid out on the padded grid: `counts ~ Poisson(M (H f + b))`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from pisdask.operators import haar, pointwise
+from pisdask.operators.blur import Blur, fast_shape
+from pisdask.operators.compiled import Floats
+from pisdask.operators.separable import filtered, gaussian_taps
+from pisdask.psf import geometry
+from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
+from pisdask.regions import Region, Shape
+
+SEEN = 1e-3  # a pixel that sends less of its light to the data is held at its start
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape."""
+
+    counts: Floats
+    weight: Floats
+    background: Floats
+
+
+def padded_layout(shape: Shape, kernel: Kernel, spread: int = 0) -> tuple[Shape, Region]:
+    """The grid, and the data's window in it.
+
+    The margin holds the PSF, so that nothing wraps around, and keeps a band of held pixels as wide as the
+    frame's reach, so that opposite edges stay apart.
+    """
+    seen = geometry.radii_holding(kernel, SEEN)
+    margins = [max(n // 2 + spread, radius + haar.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
+    grid = fast_shape(tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True)))
+    return grid, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
+
+
+class Problem:
+    """`spread` is how far a method's own smoothing widens the kernel."""
+
+    def __init__(self, observation: Observation, kernel: Kernel, spread: int = 0) -> None:
+        self.kernel = kernel
+        self.widths = np.array(geometry.fwhm(kernel))
+        self.shape, self.window = padded_layout(observation.counts.shape, kernel, spread)
+        self._padding = [(part.start, n - part.stop) for part, n in zip(self.window, self.shape, strict=True)]
+        self.weight = np.pad(observation.weight, self._padding)
+        self.counts = np.pad(np.where(observation.weight > 0, observation.counts, np.float32(0)), self._padding)
+        # Hᵀ M: the share of each pixel's light that the data record.
+        self.sensitivity = Blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
+        self.free = self.sensitivity > SEEN
+        self._smooth, self._pixels = self._smoothed()
+        # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
+        ceiling = (np.sqrt(np.maximum(self._smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
+        self.background = np.minimum(np.pad(observation.background, self._padding, "edge"), ceiling)
+
+    def start(self) -> Floats:
+        """A smooth, positive first guess at `f`."""
+        noise = np.sqrt(np.maximum(self.background, 0) / np.float32(self._pixels))
+        return np.maximum(self._smooth - self.background, np.float32(0.3) * noise + np.float32(1e-3))
+
+    def gradient(self, blur: Blur, image: Floats, out: Floats) -> Floats:
+        """`Hᵀ (counts / (H image + b) - M)`, the gradient of the log-likelihood. `out` may be `image`."""
+        blur.forward(image, out)
+        rows = self.window[0]
+        pointwise.misfit(*(array[rows].ravel() for array in (out, self.counts, self.background, self.weight)))
+        return blur.adjoint(out, out)
+
+    def _smoothed(self) -> tuple[Floats, float]:
+        """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
+        sigmas = np.clip(0.8 * self.widths / FWHM_PER_SIGMA, 1.5, 5)
+        weight = self.weight[self.window]
+        taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
+        total = filtered(self.counts[self.window], taps)
+        if (weight != 1).any():
+            total /= np.maximum(filtered(weight, taps), np.float32(1e-20))
+        if not weight.all():
+            nearest = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
+            total = total[tuple(nearest)]
+        return np.pad(total, self._padding, "edge"), float(np.prod(2 * math.sqrt(math.pi) * sigmas))

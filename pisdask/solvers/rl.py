@@ -1,0 +1,31 @@
+"""Richardson-Lucy: `f *= Hᵀ(counts / (H f + b)) / Hᵀ M`, from a flat start."""
+
+import numpy as np
+
+from pisdask.operators import pointwise
+from pisdask.operators.blur import Blur
+from pisdask.operators.compiled import Floats
+from pisdask.solvers.method import Method, Weights
+from pisdask.solvers.problem import SEEN, Problem
+
+
+class RichardsonLucy(Method):
+    regularised = False
+
+    def __init__(self, problem: Problem, weights: Weights) -> None:
+        self._problem = problem
+        self._blur = Blur(problem.kernel, problem.shape, problem.window)
+        self._work = np.zeros(problem.shape, np.float32)
+        self._step = (problem.free / np.maximum(problem.sensitivity, SEEN)).astype(np.float32)
+        # The start must not depend on the tile. Its level does not matter without a background.
+        self._image: Floats = np.where(problem.free, np.maximum(problem.background, 1), problem.start())
+
+    def step(self) -> None:
+        gradient = self._problem.gradient(self._blur, self._image, self._work)
+        pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
+
+    def image(self) -> Floats:
+        return (self._image + self._problem.background)[self._problem.window]
+
+    def prediction(self) -> Floats:
+        return (self._blur.forward(self._image, self._work) + self._problem.background)[self._problem.window]
