@@ -41,7 +41,14 @@ def invert(tensor: Floats, strength: float, floor: float) -> None:
 
 @kernel("f4[::1], i8[::1], i8, f4[:, ::1], f4, f4, f4[::1], f4[::1]")
 def shrink(
-    image: Floats, steps: Steps, spacing: int, tensor: Floats, share: float, threshold: float, means: Floats, out: Floats
+    image: Floats,
+    steps: Steps,
+    spacing: int,
+    tensor: Floats,
+    share: float,
+    threshold: float,
+    means: Floats,
+    out: Floats,
 ) -> None:
     """Subtract from `out` what one level's shrinkage removes from `image`; store the approximation in `means`."""
     row = steps[0] * spacing

@@ -39,7 +39,9 @@ def moments(image: Floats, steps: Steps, out: Floats) -> None:
         for index, (own, one, other) in enumerate(((1, 3, 5), (2, 3, 6), (4, 5, 6))):
             target, a, b, c, d = out[index][start:], w[own * _RUN :], w[one * _RUN :], w[other * _RUN :], w[7 * _RUN :]
             for i in range(length):
-                target[i] = a[i] * a[i] + np.float32(0.5) * (b[i] * b[i] + c[i] * c[i]) + np.float32(1 / 3) * d[i] * d[i]
+                target[i] = (
+                    a[i] * a[i] + np.float32(0.5) * (b[i] * b[i] + c[i] * c[i]) + np.float32(1 / 3) * d[i] * d[i]
+                )
         for index, (one, other) in enumerate(((1, 2), (1, 4), (2, 4))):
             target, a, b = out[3 + index][start:], w[one * _RUN :], w[other * _RUN :]
             for i in range(length):
@@ -85,7 +87,14 @@ def _keep_lost(w: Floats, length: int, tensor: Floats, at: int, share: float, th
 
 @kernel("f4[::1], i8[::1], i8, f4[:, ::1], f4, f4, f4[::1], f4[::1]")
 def shrink(
-    image: Floats, steps: Steps, spacing: int, tensor: Floats, share: float, threshold: float, means: Floats, out: Floats
+    image: Floats,
+    steps: Steps,
+    spacing: int,
+    tensor: Floats,
+    share: float,
+    threshold: float,
+    means: Floats,
+    out: Floats,
 ) -> None:
     plane, row = steps[0] * spacing, steps[1] * spacing
     shift = (steps[0] + steps[1] + 1) * (spacing // 2)

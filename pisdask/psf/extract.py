@@ -10,19 +10,13 @@ from scipy import fft, ndimage, spatial
 
 from pisdask.errors import InputError
 from pisdask.psf import cleaning, geometry
+from pisdask.psf.prepare import Psf
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 
 _SIGNIFICANCE = 10.0
 _MOST_SOURCES = 200
 _NEIGHBOUR = 0.05  # a source this bright, relative to ours, spoils the stamp
 _ADVICE = "give a PSF file or a model such as gaussian:fwhm=3"
-
-
-@dataclass(frozen=True)
-class Extraction:
-    kernel: Kernel
-    used: int
-    found: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +26,7 @@ class _Peaks:
     heights: Kernel
 
 
-def extract(patches: Sequence[NDArray[Any]], size: Sequence[int] | None = None) -> Extraction:
+def extract(patches: Sequence[NDArray[Any]], size: Sequence[int] | None = None) -> Psf:
     """Average the isolated, unsaturated point sources of `patches`, in which bad pixels are NaN."""
     usable = [np.asarray(patch, np.float32) for patch in patches if np.isfinite(patch).any()]
     width = _typical_width([_peaks(patch, np.full(patch.ndim, 2.5)) for patch in usable])
@@ -47,7 +41,9 @@ def extract(patches: Sequence[NDArray[Any]], size: Sequence[int] | None = None) 
     kernel, used = _average(stamps, width)
     if kernel.min() < 0:
         kernel = cleaning.denoised(kernel)
-    return Extraction(kernel / kernel.sum(), used, sum(len(peaks.heights) for peaks in found))
+    return Psf(
+        kernel / kernel.sum(), (f"measured from {used} of {sum(len(peaks.heights) for peaks in found)} sources",)
+    )
 
 
 def _peaks(patch: NDArray[np.float32], width: Kernel) -> _Peaks:
@@ -127,7 +123,9 @@ def _aligned(stamp: Kernel, width: Kernel) -> Kernel:
     """Move the source to the middle, by its Gaussian-weighted centroid and the Fourier shift theorem."""
     known = np.isfinite(stamp)
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    filled = np.minimum(stamp[tuple(nearest)], np.where(known, np.inf, ndimage.gaussian_filter(np.nan_to_num(stamp), 1)))
+    filled = np.minimum(
+        stamp[tuple(nearest)], np.where(known, np.inf, ndimage.gaussian_filter(np.nan_to_num(stamp), 1))
+    )
     offsets = np.moveaxis(np.indices(stamp.shape), 0, -1) - np.array(stamp.shape) // 2
     centre = np.zeros(stamp.ndim)
     for _ in range(20):
@@ -146,7 +144,9 @@ def _average(stamps: Sequence[Kernel], width: Kernel) -> tuple[Kernel, int]:
     flux = np.maximum(stack[:, core].mean(1).filled(0), 1e-30)
     shapes = stack / flux.reshape(-1, *[1] * len(width))
     residual = shapes - np.ma.median(shapes, axis=0)
-    noise = np.array([cleaning.robust_deviation(r[distance > 1].compressed()) if r[distance > 1].count() else 0 for r in residual])
+    noise = np.array(
+        [cleaning.robust_deviation(r[distance > 1].compressed()) if r[distance > 1].count() else 0 for r in residual]
+    )
     # Misfit beyond what noise explains marks galaxies, doubles and clumps of beads.
     misfit = np.sqrt((residual[:, distance <= 1.5] ** 2).mean(1).filled(np.inf)) / np.hypot(noise, 0.01)
     kept = misfit <= 2 * np.median(misfit)

@@ -56,7 +56,10 @@ def confocal(arguments: Arguments) -> Kernel:
 
 def _model(arguments: Arguments, scanned: bool) -> Kernel:
     known = arguments.instrument
-    aperture, immersion = arguments.number("na", known.numerical_aperture), arguments.number("ni", known.immersion_index)
+    aperture, immersion = (
+        arguments.number("na", known.numerical_aperture),
+        arguments.number("ni", known.immersion_index),
+    )
     if aperture >= immersion:
         raise InputError(f"na={aperture:g} must be below the immersion's index ni={immersion:g}; check both")
     lens = _Objective(aperture, immersion, arguments.number("ns", immersion), arguments.micrometers("depth", 0))

@@ -70,7 +70,9 @@ def _checked(values: NDArray[Any], name: str) -> Kernel:
         raise InputError(f"{name} is {shape} of type {values.dtype}; give a 2-D or 3-D array of real numbers")
     kernel = values.astype(np.float64)
     if bad := np.count_nonzero(~np.isfinite(kernel)):
-        raise InputError(f"{name} holds {bad} NaN or infinite values; replace them, or use a model such as gaussian:sigma=2")
+        raise InputError(
+            f"{name} holds {bad} NaN or infinite values; replace them, or use a model such as gaussian:sigma=2"
+        )
     if kernel.max() <= 0:
         raise InputError(f"{name} has no positive value; give the image of a point source, or delta to denoise only")
     return kernel

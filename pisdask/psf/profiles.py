@@ -68,7 +68,9 @@ def airy(arguments: Arguments) -> Kernel:
     else:
         known = arguments.instrument
         wavelength = arguments.nanometers("wavelength", known.emission_nm)
-        radius = Size(_AIRY_ZERO / (2 * math.pi) * wavelength / arguments.number("na", known.numerical_aperture), "nanometer")
+        radius = Size(
+            _AIRY_ZERO / (2 * math.pi) * wavelength / arguments.number("na", known.numerical_aperture), "nanometer"
+        )
         radii = [arguments.in_pixels(radius, axis) for axis in "yx"]
     v = np.maximum(_AIRY_ZERO * np.sqrt(_squared_radius(radii, 8)), 1e-12)
     return np.asarray((2 * special.j1(v) / v) ** 2)

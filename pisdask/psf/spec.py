@@ -50,7 +50,9 @@ class Arguments:
             if not equals or key not in known or key in self._values:
                 near = difflib.get_close_matches(key, known, 1) if key not in known else []
                 advice = f"did you mean {near[0]}=?" if near else f"it takes {'=, '.join(known)}=, each once"
-                raise InputError(f"the {name} PSF cannot use {item.strip()!r}; {advice if known else 'it takes nothing'}")
+                raise InputError(
+                    f"the {name} PSF cannot use {item.strip()!r}; {advice if known else 'it takes nothing'}"
+                )
             self._values[key] = parse_sizes(value, f"{key} of the {name} PSF")
 
     def __contains__(self, key: str) -> bool:
@@ -84,7 +86,9 @@ class Arguments:
         if others or value is None or value <= above:
             bound = f" above {above:g}" if above > -math.inf else ""
             given = ", ".join(map(str, self._values[key]))
-            raise InputError(f"{key} of the {self.name} PSF is {given}; give one {'length' if unit else 'number'}{bound}")
+            raise InputError(
+                f"{key} of the {self.name} PSF is {given}; give one {'length' if unit else 'number'}{bound}"
+            )
         return value
 
     def pixels(self, key: str) -> tuple[float, ...]:
@@ -98,9 +102,12 @@ class Arguments:
             for size, axis in zip(sizes, "zyx"[-len(sizes) :], strict=True)
         )
 
-    def in_pixels(self, size: Size, axis: str) -> float:
+    def pixel_sizes(self) -> dict[str, Size]:
         given = self._values.get("pixel", ())
-        spacing = {**self.instrument.spacing, **dict(zip("xyz", reversed(given * (1 + (len(given) == 1))), strict=False))}
+        return dict(zip("xyz", reversed(given * (2 if len(given) == 1 else 1)), strict=False))
+
+    def in_pixels(self, size: Size, axis: str) -> float:
+        spacing = {**self.instrument.spacing, **self.pixel_sizes()}
         ratio = size.over(spacing[axis]) if axis in spacing and spacing[axis].value > 0 else None
         if ratio is None:
             example = "0.2arcsec" if size.kind == "angle" else "0.3,0.1,0.1um" if axis == "z" else "0.1um"

@@ -1,0 +1,1 @@
+"""Thin Click commands; the only place that prints."""

@@ -1,0 +1,33 @@
+"""`pisdask convert`."""
+
+from typing import Any
+
+import click
+
+from pisdask.cli.console import say
+from pisdask.cli.options import given, setting_options
+from pisdask.pipeline.settings import validated
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.argument("output")
+@setting_options("axes", "hdu", "series", "region", "ome_version", "overwrite")
+def convert(source: str, output: str, **options: Any) -> None:
+    """Change an image's format, keeping its values, shape and metadata.
+
+    OUTPUT ends in .zarr, .ome.zarr, .fits, .tif, .ome.tif or .npy.
+    """
+    from pisdask.formats import saving
+    from pisdask.formats.image import Choice
+    from pisdask.formats.opening import local_path, open_image
+    from pisdask.pipeline.selection import parse_region
+
+    settings, target = validated(given(options)), local_path(output)
+    image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
+    saving.check_output(target, [local_path(source)])
+    saving.check_replaceable(target, settings.overwrite)
+    if settings.region:
+        image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))
+    saving.save_image(image.without_record(), target, settings.ome_version)
+    say("done", str(target))

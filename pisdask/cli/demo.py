@@ -1,0 +1,56 @@
+"""`pisdask demo`."""
+
+import math
+
+import click
+
+from pisdask.cli.console import display, plain, say
+from pisdask.cli.options import given, setting_options
+from pisdask.errors import InputError
+from pisdask.pipeline.settings import validated
+
+_PSF = "moffat:fwhm=4,beta=3"
+_MARKER = ".pisdask-demo"  # a demo replaces only what an earlier one left
+_SIDE, _TILE, _SHOWN = 1536, 512, 256
+
+
+@click.command()
+@click.argument("folder", metavar="[DIR]", default="pisdask-demo")
+@setting_options("workers", "dashboard_address")
+def demo(folder: str, **options: str | None) -> None:
+    """Simulate a mosaic, restore it and show the result.
+
+    Everything goes into DIR, which is ./pisdask-demo by default.
+    """
+    from pisdask.evaluation.compare import compare
+    from pisdask.evaluation.picture import check_picture, save_picture
+    from pisdask.evaluation.simulate import Simulation, simulate
+    from pisdask.formats import saving
+    from pisdask.formats.opening import local_path, open_image
+    from pisdask.pipeline.files import execute, raise_failures
+
+    settings = validated(given(options) | {"tile": _TILE, "overwrite": True})
+    home = local_path(folder)
+    observed, restored, truth = paths = [home / f"{name}.zarr" for name in ("observed", "restored", "truth")]
+    picture = home / "before-after.png"
+    check_picture(picture)
+    for path in paths:
+        saving.check_output(path, [])
+        if saving.occupied(path) and not (home / _MARKER).exists():
+            raise InputError(f"{path} already exists and no demo made it, so it stays; give another DIR")
+        saving.check_replaceable(path, overwrite=True)
+    home.mkdir(parents=True, exist_ok=True)
+    (home / _MARKER).touch()
+    say("demo", f"simulating {_SIDE} x {_SIDE} pixels of cells, blurred by {_PSF}")
+    simulate(Simulation((_SIDE, _SIDE), "cells", _PSF, peak=100, background=2), observed, truth, overwrite=True)
+    with display() as listener:
+        raise_failures(execute(observed, restored, _PSF, settings, listener))
+    images = [open_image(path) for path in paths]
+    before, after = (compare(image, images[2]) for image in images[:2])
+    corner = (slice(_TILE - _SHOWN // 2, _TILE + _SHOWN // 2),) * 2
+    titles = ("Observed", "Restored (four tiles meet in the middle)", "Truth")
+    save_picture({title: image.read(corner) for title, image in zip(titles, images, strict=True)}, picture)
+    for name, result in (("observed", before), ("restored", after)):
+        click.echo(f"{name}: NMSE {result.nmse:.4f}, PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.3f}")
+    click.echo(f"gain: {10 * math.log10((before.nmse or 1) / (after.nmse or 1)):+.2f} dB")
+    click.echo(f"picture: {plain(str(picture))}")

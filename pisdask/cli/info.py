@@ -1,0 +1,45 @@
+"""`pisdask info`."""
+
+from typing import Any
+
+import click
+
+from pisdask.cli.console import plain, show_json
+from pisdask.cli.options import json_option, setting_options
+from pisdask.regions import describe_shape
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@setting_options("axes", "hdu", "series")
+@json_option
+def info(source: str, as_json: bool, **choice: str | None) -> None:
+    """Show what pisdask sees in a file, or how far a run has got."""
+    from pisdask.formats.image import Choice
+    from pisdask.pipeline.inspection import describe
+
+    facts = describe(source, Choice(**choice))
+    if as_json:
+        show_json(facts)
+        return
+    for name, text in _lines(facts).items():
+        if text:
+            click.echo(f"{name:11}{plain(str(text))}")
+
+
+def _lines(facts: dict[str, Any]) -> dict[str, Any]:
+    sizes = (f"{axis} {size['value']:.6g} {size['unit'] or ''}".strip() for axis, size in facts["pixel_size"].items())
+    channels = (f"{c['name'] or 'unnamed'}{' #' + c['color'] if c['color'] else ''}" for c in facts["channels"])
+    lines = {name: facts[name] for name in ("path", "format")} | {
+        "shape": describe_shape(facts["shape"]),
+        "axes": " ".join(facts["axes"]),
+        "type": facts["dtype"],
+        "pixel size": ", ".join(sizes) or "unknown",
+        "unit": facts["unit"],
+        "channels": ", ".join(channels),
+        "wcs": " ".join(facts["wcs"]),
+    }
+    if run := facts["run"]:
+        lines["run"] = f"{run['status']}, {run['tiles_done']} of {run['tiles_total']} tiles"
+        lines["settings"] = " ".join(f"{name}={value}" for name, value in run["settings"].items())
+    return lines

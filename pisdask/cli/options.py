@@ -1,0 +1,45 @@
+"""Click options made from the settings model, which alone parses and checks their values."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import click
+
+from pisdask.pipeline.settings import OPTIONS, flag
+
+F = TypeVar("F", bound=Callable[..., Any])
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
+
+
+def setting_options(*names: str) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        for name in reversed(names):
+            option = OPTIONS[name]
+            kind: dict[str, Any] = {"metavar": option.metavar, "multiple": option.repeatable}
+            function = click.option(flag(name), help=option.help, **(kind if option.metavar else {"is_flag": True}))(
+                function
+            )
+        return function
+
+    return decorate
+
+
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the user typed."""
+    return {name: value for name, value in values.items() if value not in (None, (), False)}
+
+
+class GroupedCommand(click.Command):
+    """Lists the options under the headings of the settings model."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                name = str(parameter.name)
+                groups.setdefault(
+                    OPTIONS[name].group if name in OPTIONS else "PSF" if name == "psf" else "Run", []
+                ).append(row)
+        for title, rows in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)

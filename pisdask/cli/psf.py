@@ -1,0 +1,63 @@
+"""`pisdask psf`."""
+
+from typing import Any
+
+import click
+
+from pisdask.cli.console import say
+from pisdask.cli.options import given, setting_options
+from pisdask.pipeline.settings import validated
+
+_MODELS = """\b
+Models (widths in pixels, or with a unit such as um or arcsec; several are ordered z,y,x):
+  delta                                  no blur: denoise only
+  gaussian:sigma=2                       or fwhm=; sigma=3,1.5,1.5 is 3-D; angle= turns it
+  moffat:fwhm=4,beta=3
+  airy:radius=3                          or fwhm=, or na= and wavelength=
+  widefield:na=1.4,ni=1.515,wavelength=520nm     3-D; also ns= and depth= for the sample
+  confocal:na=1.4,ni=1.515,wavelength=520nm      3-D; also excitation= and pinhole= (Airy units)
+Add pixel=0.2,0.1,0.1um where no image gives the pixel size.
+"""
+
+
+class _ModelByDefault(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        return super().resolve_command(ctx, args if args[0] in self.commands else ["model", *args])
+
+
+@click.group(
+    cls=_ModelByDefault,
+    epilog=_MODELS,
+    subcommand_metavar="SPEC OUTPUT | extract INPUT OUTPUT",
+    context_settings={"ignore_unknown_options": True},
+)
+def psf() -> None:
+    """Model a PSF, or measure one from stars or beads."""
+
+
+@psf.command(epilog=_MODELS)
+@click.argument("spec")
+@click.argument("output")
+@click.option("--like", metavar="IMAGE", help="Take the pixel size and optics from this image's metadata.")
+@setting_options("psf_oversampling", "psf_recenter", "axes", "hdu", "series", "overwrite")
+def model(spec: str, output: str, like: str | None, **options: Any) -> None:
+    """Write the PSF that `restore --psf SPEC` would use; the word `model` may be left out."""
+    from pisdask.pipeline.psf_files import write_model
+
+    for text in write_model(spec, output, like, validated(given(options))):
+        say("psf", text)
+
+
+@psf.command()
+@click.argument("source", metavar="INPUT")
+@click.argument("output")
+@click.option("--size", metavar="N[,N,N]", help="The PSF's size in pixels. [default: 6 FWHM, or 4 in 3-D]")
+@setting_options("mask", "nodata", "saturation", "axes", "hdu", "series", "region", "overwrite")
+def extract(source: str, output: str, size: str | None, **options: Any) -> None:
+    """Measure each channel's PSF from the isolated stars or beads of INPUT."""
+    from pisdask.pipeline.psf_files import write_measured
+
+    for text in write_measured(source, output, size, validated(given(options))):
+        say("psf", text)

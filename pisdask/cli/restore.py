@@ -1,0 +1,49 @@
+"""`pisdask restore`."""
+
+from typing import Any
+
+import click
+
+from pisdask.cli.console import display, say, show_json
+from pisdask.cli.options import GroupedCommand, given, json_option, setting_options
+from pisdask.pipeline.settings import OPTIONS, validated
+
+_EXAMPLES = """\b
+Examples:
+  pisdask restore field.fits sharp.fits --psf psf.fits
+  pisdask restore mosaic.zarr trial.zarr --psf moffat:fwhm=4 --region 0:1000,0:1000
+  pisdask restore stack.ome.tif sharp.ome.zarr --psf widefield:na=1.4,ni=1.515,wavelength=520nm
+"""
+
+
+@click.command(cls=GroupedCommand, epilog=_EXAMPLES)
+@click.argument("source", metavar="INPUT")
+@click.argument("output")
+@click.option(
+    "--psf",
+    required=True,
+    multiple=True,
+    metavar="FILE|MODEL|auto",
+    help="A file, a model such as gaussian:sigma=2 (see `pisdask psf --help`), or auto. Repeat it for each channel.",
+)
+@setting_options(*OPTIONS)
+@json_option
+def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Restore a mosaic, tile by tile, on a Dask cluster.
+
+    INPUT is Zarr, OME-Zarr, FITS, TIFF or .npy, and OUTPUT's ending picks its format. Repeat the command to continue
+    an unfinished output. Solver and camera options take one value, or one per channel separated by commas.
+    """
+    settings = validated(given(options))
+    from pisdask.pipeline.files import execute, raise_failures
+
+    with display() as listener:
+        summary = execute(source, output, psf, settings, listener)
+    if as_json:
+        show_json(summary.as_dict())
+    raise_failures(summary)
+    if settings.dry_run:
+        say("dry run", "nothing was written")
+    else:
+        flux = "" if summary.flux_ratio is None else f", flux ratio {summary.flux_ratio:.4f}"
+        say("done", f"{summary.output} in {summary.seconds:.1f} s{flux}")

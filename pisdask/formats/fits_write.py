@@ -1,0 +1,84 @@
+"""Writing FITS, block by block."""
+
+import json
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from pisdask.formats import axes, fits_wcs, stamp
+from pisdask.formats.fits_read import STAMP_KEYWORD
+from pisdask.formats.image import Image
+from pisdask.formats.raw import RawPixels
+
+_RECORD = 2880
+
+
+def write_fits(image: Image, path: Path) -> None:
+    described = image.meta.fits_axes
+    if described and all(axis in described or image.length(axis) == 1 for axis in image.axes):
+        image = image.arranged(described)
+    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype.str[1:]))
+    # FITS has unsigned bytes and signed wider integers; the others are stored with their top bit flipped.
+    flipped = dtype.kind == ("i" if dtype.itemsize == 1 else "u")
+    stored = np.dtype(f">{'u' if dtype.itemsize == 1 else 'i'}{dtype.itemsize}") if flipped else dtype.newbyteorder(">")
+    with warnings.catch_warnings(action="ignore"):
+        text = _header(image, stored, flipped).tostring().encode("ascii", "replace")
+    size = math.prod(image.shape) * stored.itemsize
+    with path.open("wb") as file:
+        file.write(text)
+        file.truncate(len(text) + math.ceil(size / _RECORD) * _RECORD)
+    target = RawPixels(path, len(text), image.shape, stored)
+    for region, block in image.stream():
+        if flipped:
+            block = block.view(f"u{dtype.itemsize}") ^ (1 << (8 * dtype.itemsize - 1))
+        target.write(region, block)
+    for table in fits_wcs.unpack_tables(image.meta.fits_tables):
+        fits.append(path, table.data, table.header, verify=False)
+
+
+def _header(image: Image, stored: np.dtype[Any], flipped: bool) -> Any:
+    bits, meta = 8 * stored.itemsize, image.meta
+    header = fits.Header([("SIMPLE", True), ("BITPIX", -bits if stored.kind == "f" else bits)])
+    header["NAXIS"] = len(image.shape)
+    for number, length in enumerate(reversed(image.shape), 1):
+        header[f"NAXIS{number}"] = length
+    header["EXTEND"] = True
+    if flipped:
+        header["BSCALE"], header["BZERO"] = 1, -128 if bits == 8 else 1 << (bits - 1)
+    header["LONGSTRN"] = "OGIP 1.0"
+    if meta.fits_header is not None:
+        header.extend(fits.Header.fromstring(meta.fits_header), strip=False, end=True)
+    else:
+        _describe_axes(header, image)
+    if meta.unit:
+        header["BUNIT"] = _printable(meta.unit)
+    for line in meta.history:
+        header.add_history(_printable(line))
+    rest = meta.replace(fits_header=None, fits_axes=(), fits_tables=None, history=())
+    # Spaces and apostrophes are escaped, since a reader may drop or misparse them where a long card is continued.
+    note = json.dumps(stamp.make(replace(image, meta=rest)), separators=(",", ":"))
+    header.append((STAMP_KEYWORD, note.replace(" ", "\\u0020").replace("'", "\\u0027")), end=True)
+    return header
+
+
+def _describe_axes(header: Any, image: Image) -> None:
+    for number, axis in enumerate(reversed(image.axes), 1):
+        if not axes.unnamed(axis):
+            header[f"CTYPE{number}"] = {"c": "CHANNEL", "t": "TIME"}.get(axis, _printable(axis).upper())
+        if size := image.meta.spacing.get(axis):
+            header[f"CRPIX{number}"], header[f"CRVAL{number}"] = 1.0, image.meta.origin.get(axis, 0.0)
+            header[f"CDELT{number}"] = size.value
+            if size.symbol:
+                header[f"CUNIT{number}"] = _printable(size.symbol.replace("µ", "u").replace("Å", "Angstrom"))
+    for number, channel in enumerate(image.meta.channels[:99], 1):
+        if channel.name:
+            header[f"CHNAME{number}"] = _printable(channel.name)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,74 @@
+"""Writing TIFF and OME-TIFF, uncompressed, block by block."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from pisdask.errors import warn
+from pisdask.formats import stamp
+from pisdask.formats.axes import STANDARD
+from pisdask.formats.image import Image
+from pisdask.formats.ome_axes import standardised
+from pisdask.formats.ome_xml import ome_fields
+from pisdask.formats.raw import RawPixels
+from pisdask.formats.tiff_read import STAMP_TAG
+from pisdask.units import Size
+
+_OME_TYPES = {"b1": "u1", "f2": "f4", "i8": "f8", "u8": "f8"}
+_CLASSIC_BYTES = 2**32 - 2**26
+_STRIP_BYTES = 2**18
+
+
+def write_tiff(image: Image, path: Path) -> None:
+    """OME-TIFF where the axes and type allow, since only that has standard fields for sizes and channels."""
+    image = image.with_plane()
+    fits_ome = image.dtype.str[1:] not in ("i8", "u8") and (_interleaved(image) or image.axes[-2:] == ("y", "x"))
+    if fits_ome and all(axis in STANDARD or image.length(axis) == 1 for axis in image.axes):
+        write_ome_tiff(image, path)
+    else:
+        letters = "".join(axis.upper() if axis in STANDARD else "Q" for axis in image.axes)
+        _write(image, path, np.dtype("u1") if image.dtype == bool else image.dtype, {"axes": letters}, ome=False)
+
+
+def write_ome_tiff(image: Image, path: Path) -> None:
+    image = standardised(image, "OME-TIFF")
+    if not _interleaved(image) and image.axes[-2:] != ("y", "x"):
+        image = image.arranged((*(axis for axis in image.axes if axis not in "yx"), "y", "x"))
+        warn(f"OME-TIFF stores planes of y and x, so the axes are reordered to {''.join(image.axes)}")
+    letters = "".join(image.axes).upper()
+    fields = ome_fields(image.meta, 1 if _interleaved(image) else image.length("c"))
+    fields["axes"] = letters.replace("C", "S") if _interleaved(image) else letters
+    _write(image, path, np.dtype(_OME_TYPES.get(image.dtype.str[1:], image.dtype.str[1:])), fields, ome=True)
+
+
+def _interleaved(image: Image) -> bool:
+    return image.axes[-3:] == ("y", "x", "c") and image.shape[-1] in (3, 4)
+
+
+def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any], ome: bool) -> None:
+    rgb = ome and _interleaved(image)
+    row = math.prod(image.shape[-2:] if rgb else image.shape[-1:]) * dtype.itemsize
+    per_cm = [Size(1, "centimeter").over(image.meta.spacing.get(axis)) for axis in "xy"]
+    resolution: dict[str, Any] = {"resolution": tuple(per_cm), "resolutionunit": "CENTIMETER"} if all(per_cm) else {}
+    place = tifffile.imwrite(
+        path,
+        shape=image.shape,
+        dtype=dtype,
+        byteorder="<",
+        bigtiff=math.prod(image.shape) * dtype.itemsize > _CLASSIC_BYTES,
+        photometric="rgb" if rgb else "minisblack",
+        rowsperstrip=max(1, _STRIP_BYTES // row),
+        ome=ome,
+        metadata=fields,
+        extratags=[(STAMP_TAG, "s", 0, json.dumps(stamp.make(image)), True)],
+        returnoffset=True,
+        **resolution,
+    )
+    assert place is not None  # uncompressed pixels are contiguous
+    target = RawPixels(path, place[0], image.shape, dtype.newbyteorder("<"))
+    for region, block in image.stream():
+        target.write(region, block)

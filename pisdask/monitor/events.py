@@ -1,0 +1,30 @@
+"""Typed events that a run reports as it goes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Note:
+    """A fact about the run, such as its dashboard, PSF or plan."""
+
+    topic: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Tiles so far. `skipped` ones were found finished, so they say nothing of the rate."""
+
+    total: int
+    computed: int
+    skipped: int
+    failed: int
+
+
+Event = Note | Progress
+Listener = Callable[[Event], None]
+
+
+def ignore(event: Event) -> None:
+    """The listener of a run that nobody watches."""

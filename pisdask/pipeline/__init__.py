@@ -1,0 +1,1 @@
+"""Settings, then calibrate, plan, run and finish."""

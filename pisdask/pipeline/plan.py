@@ -1,0 +1,116 @@
+"""Cutting the region into tiles: their halo, their size and the memory that one takes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from dask.utils import format_bytes
+
+from pisdask import regions
+from pisdask.errors import InputError, warn
+from pisdask.pipeline.job import Job
+from pisdask.pipeline.settings import spread
+from pisdask.psf.profiles import Kernel
+from pisdask.regions import Region, Shape, describe_shape
+from pisdask.solvers.halo import halo_for
+from pisdask.solvers.problem import padded_layout
+from pisdask.tuning.calibration import Calibration
+
+_BYTES_PER_PIXEL = {2: 112, 3: 124}  # of the padded grid, at the peak of a solve
+_PREFERRED_SIDE = {2: 1024, 3: 256}
+_PREFERRED_BYTES = 550e6
+_MOST_BYTES = 8e9
+_LEAST_USEFUL = 0.2  # share of the padded grid that is the tile itself
+_STEP = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`tile` and `halo` have a value for every axis: 1 and 0 for those that are not blurred."""
+
+    shape: Shape
+    region: Region
+    tile: Shape
+    halo: Shape
+    task_bytes: int
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(math.ceil(n / side) for n, side in zip(regions.extent(self.region), self.tile, strict=True))
+
+    @property
+    def total(self) -> int:
+        return math.prod(self.counts)
+
+    def tile_at(self, index: Sequence[int]) -> Region:
+        axes = zip(index, self.tile, self.region, strict=True)
+        return tuple(slice(p.start + i * side, min(p.start + (i + 1) * side, p.stop)) for i, side, p in axes)
+
+    def tiles(self) -> Iterator[Region]:
+        return (regions.placed(tile, self.region) for tile in regions.grid(regions.extent(self.region), self.tile))
+
+    def with_halo(self, tile: Region) -> Region:
+        return regions.grown(tile, self.halo, self.shape)
+
+
+def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kernel]) -> int:
+    outer = tuple(min(side + 2 * depth, n) for side, depth, n in zip(tile, halo, plane, strict=True))
+    return max(math.prod(padded_layout(outer, kernel, 4)[0]) for kernel in kernels)
+
+
+def make_plan(
+    job: Job, calibrations: dict[int, Calibration] | None, room: float = math.inf, tile: Shape = (), halo: Shape = ()
+) -> Plan:
+    """`room` is the memory of one task. Without `calibrations`, the halo suits whatever tuning may choose.
+
+    The automatic tile depends on `room` only where that is tight, so that the result is the same on any cluster.
+    """
+    layout, settings = job.layout, job.settings
+    dimensions, plane = len(layout.spatial), layout.plane_shape
+    wanted = tuple(regions.extent(job.region)[axis] for axis in layout.spatial)
+    kernels = list({id(psf): psf.kernel for psf in job.psfs.values()}.values())
+    tuned = [(c.weights.smoothness, c.iterations) for c in calibrations.values()] if calibrations else []
+    tuned = tuned or [(request.smoothness, request.iterations) for request in job.requests.values()]
+    cases = {(id(psf), *pair): psf.kernel for psf, pair in zip(job.psfs.values(), tuned, strict=True)}
+    needed = [max(each) for each in zip(*(halo_for(kernel, *case[1:]) for case, kernel in cases.items()), strict=True)]
+    given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")
+    given_tile = spread(tile or settings.tile, dimensions, "tile", "blurred axis")
+    halo = tuple(
+        min(need if given is None else given, n) for given, need, n in zip(given_halo, needed, plane, strict=True)
+    )
+
+    def size(tile: Shape) -> int:
+        return _BYTES_PER_PIXEL[dimensions] * _grid_pixels(tile, halo, plane, kernels)
+
+    def tile_of(side: int) -> Shape:
+        # An axis is left whole where its halos would cost more than splitting saves.
+        axes = zip(given_tile, wanted, halo, strict=True)
+        return tuple(
+            min(given, n) if given else n if n <= side + 2 * depth else _even(n, side) for given, n, depth in axes
+        )
+
+    def useful(tile: Shape) -> float:
+        return math.prod(tile) / _grid_pixels(tile, halo, plane, kernels)
+
+    side = max(_PREFERRED_SIDE[dimensions], 4 * max(halo) // _STEP * _STEP)
+    while side > _STEP and size(tile_of(side)) > min(room, _MOST_BYTES):
+        side -= _STEP
+    while side > _STEP and size(tile_of(side)) > _PREFERRED_BYTES and useful(tile_of(side - _STEP)) >= _LEAST_USEFUL:
+        side -= _STEP
+    tile = tile_of(side)
+    if size(tile) > room:
+        raise InputError(
+            f"a tile of {describe_shape(tile)} with a halo of {describe_shape(halo)} needs {format_bytes(size(tile))}, "
+            f"and a worker has {format_bytes(int(max(room, 0)))} free per thread; raise --memory-limit, use fewer "
+            "--workers or --threads, or lower --tile or --halo"
+        )
+    split = [side < n for side, n in zip(tile, plane, strict=True)]
+    if any(cut and depth < min(need, n) / 2 for cut, depth, need, n in zip(split, halo, needed, plane, strict=True)):
+        warn(f"--halo {describe_shape(halo)} may leave seams; auto would use {describe_shape(needed)}")
+    halo = tuple(depth * cut for depth, cut in zip(halo, split, strict=True))
+    return Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
+
+
+def _even(length: int, side: int) -> int:
+    """A side of at most `side` that leaves no sliver at the end."""
+    return min(side, math.ceil(length / math.ceil(length / side) / _STEP) * _STEP)

@@ -1,0 +1,122 @@
+"""The Dask graph of a bounded window of tiles. One graph for a whole mosaic would fill the scheduler's memory."""
+
+import itertools
+import math
+import uuid
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array.overlap import map_overlap
+from numpy.typing import NDArray
+
+from pisdask import regions
+from pisdask.formats.zarr_read import ZarrPixels
+from pisdask.formats.zarr_write import write_block
+from pisdask.operators.compiled import Floats
+from pisdask.pipeline.mosaic import Mosaic
+from pisdask.pipeline.plan import Plan
+from pisdask.pipeline.tile import Restorer
+from pisdask.regions import Region, Shape
+
+
+@dataclass(frozen=True)
+class Flux:
+    before: float
+    after: float
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What the tasks of a run share. `target` is the output array, whose chunks are the plan's tiles."""
+
+    mosaic: Mosaic
+    plan: Plan
+    restorer: Restorer
+    target: Path
+
+    def stored_flux(self, index: Shape) -> Flux | None:
+        """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
+        tile = self.plan.tile_at(index)
+        try:
+            result = ZarrPixels(self.target).read(regions.within(tile, self.plan.region))
+        except Exception:  # each codec has its own error for a damaged chunk
+            return None
+        return Flux(*self.restorer.flux(self.mosaic.read(tile), tile, result))
+
+
+def windows(plan: Plan, tiles: int) -> Iterator[Region]:
+    """Boxes of about `tiles` tile indices, as square as possible so that their rings are small."""
+    # map_overlap takes a halo only from adjacent chunks, so a tile smaller than its halo has a window of its own.
+    most = [1 if side < depth else n for side, depth, n in zip(plan.tile, plan.halo, plan.counts, strict=True)]
+    box = [1] * len(most)
+    while math.prod(box) < tiles and (growable := [axis for axis, n in enumerate(box) if n < most[axis]]):
+        box[min(growable, key=lambda axis: (not plan.halo[axis], box[axis], -axis))] += 1
+    return regions.grid(plan.counts, box)
+
+
+def indices(window: Region) -> Iterator[Shape]:
+    return itertools.product(*(range(part.start, part.stop) for part in window))
+
+
+class Window:
+    """The window's tiles as chunks, inside a ring of chunks that are read but not restored.
+
+    The input is read straight into these chunks, so its own chunking does not matter.
+    """
+
+    def __init__(self, work: Work, window: Region) -> None:
+        self._work = work
+        plan = work.plan
+        self._edges: list[list[int]] = []
+        for part, side, depth, region in zip(window, plan.tile, plan.halo, plan.region, strict=True):
+            starts = [region.start + i * side for i in range(part.start, part.stop)]
+            stop = max(min(starts[-1] + side, region.stop), starts[-1] + depth)  # no chunk may be thinner than the halo
+            self._edges.append([starts[0] - depth, *starts, stop, stop + depth] if depth else [*starts, stop])
+        self._first = [part.start - bool(depth) for part, depth in zip(window, plan.halo, strict=True)]
+
+    def _chunk(self, block_id: Shape) -> Region:
+        return tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, block_id[1:], strict=True))
+
+    def _read(self, block_id: Shape) -> Floats:
+        return self._work.mosaic.read(self._chunk(block_id))
+
+    def _restore(self, block: Floats, block_id: Shape) -> NDArray[Any]:
+        work, plan = self._work, self._work.plan
+        tile = plan.tile_at([first + i for first, i in zip(self._first, block_id[1:], strict=True)])
+        held = tuple(
+            slice(p.start - depth, p.stop + depth) for p, depth in zip(self._chunk(block_id), plan.halo, strict=True)
+        )
+        outer = plan.with_halo(tile)
+        result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
+        write_block(work.target, regions.within(tile, plan.region), result)
+        return np.full(
+            (1,) * block.ndim, Flux(*work.restorer.flux(block[:, *regions.within(tile, held)], tile, result))
+        )
+
+    def tasks(self, wanted: Collection[Shape]) -> dict[Shape, Any]:
+        """A delayed `Flux`, boxed in an array, for each wanted tile. Computing it writes the tile."""
+        chunks = ((len(self._work.mosaic.layers),), *(tuple(np.diff(edges).tolist()) for edges in self._edges))
+        # Names must differ between runs, since Dask takes equal names for equal results.
+        unique = uuid.uuid4().hex
+        source = da.map_blocks(
+            self._read, chunks=chunks, meta=np.empty((0,) * len(chunks), np.float32), name=f"read-{unique}"
+        )
+        restored = map_overlap(
+            self._restore,
+            source,
+            depth=dict(enumerate((0, *self._work.plan.halo))),
+            boundary="none",
+            trim=False,
+            allow_rechunk=False,
+            chunks=(1,) * source.ndim,
+            meta=np.empty((0,) * source.ndim, object),
+            name=f"restore-{unique}",
+        )
+        blocks = restored.to_delayed(optimize_graph=False)[0]
+        return {
+            index: blocks[tuple(i - first for i, first in zip(index, self._first, strict=True))] for index in wanted
+        }

@@ -1,0 +1,1 @@
+"""The noise model, background and weights, estimated from a bounded sample."""

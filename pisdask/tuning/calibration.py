@@ -1,0 +1,137 @@
+"""Resolving every `auto` of one channel, from a bounded and seeded sample that no tiling influences."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
+
+import numpy as np
+
+from pisdask.psf.profiles import Kernel
+from pisdask.regions import Region, Shape
+from pisdask.solvers.loop import METHODS
+from pisdask.solvers.method import Weights
+from pisdask.solvers.problem import Observation
+from pisdask.tuning import survey
+from pisdask.tuning.holdout import Split
+from pisdask.tuning.noise import NoiseFit, fit_camera, rounded
+from pisdask.tuning.patch import Camera, Patch, Photometry
+from pisdask.tuning.search import USUAL, Mapper, Search
+from pisdask.tuning.sky import Sky, SkyEstimate
+
+Reader = Callable[[int, Region], Patch]
+_USUAL_ITERATIONS = 48
+_LEAST_PIXELS = 256
+_WARNINGS = {
+    "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a rough "
+    "estimate and the weights are not tuned; restore the unresampled data if you have them",
+    "noise-free": "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and --smoothness "
+    "to control the result",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """One channel's settings; None is `auto`. `sky` does not matter where the patches bring a background image."""
+
+    method: str
+    iterations: int | None = None
+    sparsity: float | None = None
+    smoothness: float | None = None
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+    sky: Sky | None = None
+    has_exposure: bool = False
+
+    @property
+    def needs_camera(self) -> bool:
+        return None in (self.gain, self.offset, self.read_noise)
+
+    @property
+    def needs_solves(self) -> bool:
+        return None in (self.iterations, self.sparsity, self.smoothness)
+
+    @property
+    def needs_data(self) -> bool:
+        return self.needs_camera or self.needs_solves or self.sky is None or self.has_exposure
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that a tile needs to know of its channel. `solves` is what tuning cost, in solves of its sample."""
+
+    photometry: Photometry
+    sky: Sky
+    weights: Weights
+    iterations: int
+    solves: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+    def observation(self, patch: Patch, shape: Shape) -> Observation:
+        background = self.sky.on(patch.region, shape) if patch.background is None else patch.background
+        return self.photometry.observation(patch, background)
+
+
+def _inspect(read: Reader, cell: Shape, coarse: bool, block: tuple[int, Region]) -> survey.Finding:
+    return survey.inspect(block[0], read(*block), cell, coarse)
+
+
+def _look(
+    read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int
+) -> list[survey.Finding]:
+    """The blocks that hold data. A mosaic that is mostly without any is looked at again in other places."""
+    cell, found = survey.cell_shape(kernel), {}
+    look = partial(_inspect, read, cell, planes * math.prod(shape) > 2**22)
+    for attempt in range(attempts):
+        blocks = survey.blocks(planes, shape, cell, attempt)
+        found |= {
+            repr(block): finding for block, finding in zip(blocks, mapper(look, blocks), strict=True) if finding.cells
+        }
+        if sum(finding.noise.lowest[0] < finding.noise.highest for finding in found.values()) >= 4:
+            break
+    return list(found.values())
+
+
+def calibrate(
+    request: Request, read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int = 8
+) -> Calibration:
+    """`read` gives a region of one of the channel's `planes`, which all have `shape`."""
+    found = _look(read, planes, shape, kernel, mapper, attempts) if request.needs_data else []
+    camera = Camera(request.gain or 1.0, request.offset or 0.0, request.read_noise or 0.0)
+    fit = NoiseFit(camera, "camera")
+    if found and request.needs_camera:
+        stripes = (-1.0) ** np.arange(max(kernel.shape))
+        leak = min(
+            abs(np.sum(kernel * stripes[: kernel.shape[-1]])), abs(np.sum(kernel * stripes[: kernel.shape[-2], None]))
+        )
+        fit = fit_camera([finding.noise for finding in found], leak, request.gain, request.offset, request.read_noise)
+    exposures = np.concatenate([f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [[]])
+    exposure = rounded(np.nanquantile(exposures, 0.9), 3) if np.isfinite(exposures).any() else 1.0
+    regularised = METHODS[request.method].regularised
+    sky = request.sky or Sky.of(fit.camera.offset, 300)
+    if regularised and found and not request.sky:
+        sky = SkyEstimate([finding.bins for finding in found], fit.camera, shape).estimate()
+    usual = Weights(
+        USUAL.sparsity if request.sparsity is None else request.sparsity,
+        USUAL.smoothness if request.smoothness is None else request.smoothness,
+    )
+    iterations = request.iterations or (_USUAL_ITERATIONS if regularised else 20)
+    calibration = Calibration(Photometry(fit.camera, exposure), sky, usual, iterations)
+    if not found and request.needs_data:
+        return replace(calibration, warnings=("no usable pixel was found to tune on, so usual settings are used",))
+    if fit.kind in _WARNINGS:
+        blank = all(finding.noise.lowest[0] == finding.noise.highest for finding in found)
+        return replace(calibration, warnings=() if blank else (_WARNINGS[fit.kind],))
+    cells = [cell for finding in found for cell in finding.cells]
+    if not request.needs_solves or sum(cell.pixels for cell in cells) < _LEAST_PIXELS:
+        return calibration
+    patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
+    splits = [
+        Split.of(calibration.observation(p, shape), kernel, request.method, seed) for seed, p in enumerate(patches)
+    ]
+    search = Search(splits, mapper)
+    weights = search.weights(usual, request.sparsity is None, request.smoothness is None, request.iterations)
+    iterations = request.iterations or search.iterations(weights)
+    return replace(calibration, weights=weights, iterations=iterations, solves=round(search.spent / iterations, 1))

@@ -1,0 +1,68 @@
+"""A piece of the input, and its conversion to photons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pisdask.operators.compiled import Floats
+from pisdask.regions import Region, placed
+from pisdask.solvers.problem import Observation
+
+
+@dataclass(frozen=True)
+class Camera:
+    """`gain (x - offset) + read_noise²` has a variance equal to its mean, as photon counts do."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+    read_noise: float = 0.0
+
+    @property
+    def zero(self) -> float:
+        """The input value at which the variance would vanish."""
+        return self.offset - self.read_noise**2 / self.gain
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Input values with NaN for every bad pixel, at `region` of a plane, and the maps that go with them."""
+
+    values: Floats
+    region: Region
+    exposure: Floats | None = None
+    background: Floats | None = None
+
+    def part(self, box: Region) -> "Patch":
+        exposure, background = (None if layer is None else layer[box] for layer in (self.exposure, self.background))
+        return Patch(self.values[box], placed(box, self.region), exposure, background)
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """Between input units and photons at the `exposure` that is typical of the mosaic."""
+
+    camera: Camera
+    exposure: float = 1.0
+
+    def observation(self, patch: Patch, background: Floats) -> Observation:
+        """Read noise acts as a further background, one that exposure does not scale."""
+        camera, good = self.camera, np.isfinite(patch.values)
+        counts = np.where(good, (patch.values.astype(np.float64) - camera.zero) * camera.gain, 0).astype(np.float32)
+        weight = (good if patch.exposure is None else np.where(good, patch.exposure / self.exposure, 0)).astype(
+            np.float32
+        )
+        sky = (
+            (np.nan_to_num(background.astype(np.float64), nan=camera.offset) - camera.offset)
+            * camera.gain
+            * self.exposure
+        )
+        return Observation(counts, weight, np.maximum(sky + self._read_variance(weight), 0).astype(np.float32))
+
+    def values(self, photons: Floats, weight: Floats) -> Floats:
+        """Input units, at an exposure of 1."""
+        light = photons.astype(np.float64) - self._read_variance(weight)
+        return (light / (self.camera.gain * self.exposure) + self.camera.offset).astype(np.float32)
+
+    def _read_variance(self, weight: Floats) -> Floats | float:
+        variance = self.camera.read_noise**2
+        return variance / np.where(weight > 0, weight, 1) if variance else 0.0

@@ -1,0 +1,104 @@
+"""The search for the weights and the iteration count with the best held-out likelihood."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any, Protocol
+
+import numpy as np
+
+from pisdask.solvers.loop import METHODS
+from pisdask.solvers.method import Weights
+from pisdask.tuning.holdout import Course, Split, choose_iterations
+from pisdask.tuning.noise import rounded
+
+USUAL = Weights(sparsity=0.015, smoothness=0.25)
+_CRISP = Weights(sparsity=0.07, smoothness=0.0)
+_SPARSITY = (0.0005, 0.4)
+_SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
+_LONGEST_TRIAL = 96
+
+
+class Mapper(Protocol):
+    """Runs a function on each item, perhaps on a cluster, and returns the results in order."""
+
+    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]: ...
+
+
+def _preference(weights: Weights) -> float:
+    """A weak prior, in units of log-likelihood.
+
+    Blurred data hardly see the finest detail, so many weights predict them alike, and the likelihood alone would
+    often pick one that leaves noise there.
+    """
+    if not weights.smoothness:
+        return 10.0
+    smooth = math.log(weights.smoothness / 0.4)
+    return (2.0 if smooth < 0 else 0.5) * smooth**2 + 0.5 * math.log(max(weights.sparsity, 1e-4) / USUAL.sparsity) ** 2
+
+
+class Search:
+    """Every trial starts afresh and runs equally long.
+
+    Carrying on from another trial would be cheaper, but flatters weak weights, which overfit only slowly.
+    """
+
+    def __init__(self, splits: Sequence[Split], mapper: Mapper) -> None:
+        self._splits, self._mapper = splits, mapper
+        self._regularised = METHODS[splits[0].method].regularised
+        self._losses: dict[Weights, float] = {}
+        self._length = 0
+        self.spent = 0.0  # iterations on the whole sample
+
+    def _courses(self, *arguments: Any) -> list[Course]:
+        courses: list[Course] = self._mapper(methodcaller("course", *arguments), self._splits)
+        self.spent += float(np.mean([max(course.losses) for course in courses]))
+        return courses
+
+    def iterations(self, weights: Weights) -> int:
+        return choose_iterations(self._courses(weights), self._regularised)
+
+    def _cost(self, weights: Weights) -> float:
+        if weights not in self._losses:
+            self._losses[weights] = sum(self._mapper(methodcaller("loss", weights, self._length), self._splits))
+            self.spent += self._length
+        return self._losses[weights] + _preference(weights)
+
+    def _along(self, start: Weights, name: str, factor: float, bounds: tuple[float, float]) -> Weights:
+        """Step one weight by `factor` while that helps, then take the vertex of a parabola through the best three."""
+
+        def at(steps: float) -> Weights:
+            return replace(
+                start, **{name: rounded(min(max(getattr(start, name) * factor**steps, bounds[0]), bounds[1]), 2)}
+            )
+
+        place, direction = 0, 1 if self._cost(at(0)) > self._cost(at(1)) else -1
+        while self._cost(at(place + direction)) < self._cost(at(place)):
+            place += direction
+        low, middle, high = (self._cost(at(place + step)) for step in (-1, 0, 1))
+        if len({at(place + step) for step in (-1, 0, 1)}) < 3 or low + high <= 2 * middle:
+            return at(place)
+        shift = (low - high) / (2 * (low + high - 2 * middle))
+        return min(at(place), at(place + shift), key=self._cost) if abs(shift) > 0.2 else at(place)
+
+    def weights(self, best: Weights, sparsity: bool, smoothness: bool, iterations: int | None) -> Weights:
+        """Search the weights that are marked True, starting from `best`."""
+        if not self._regularised or not (sparsity or smoothness):
+            return best
+        self._length = min(iterations or _LONGEST_TRIAL, _LONGEST_TRIAL)
+        if iterations is None:
+            courses = self._courses(best, _LONGEST_TRIAL)
+            self._length = max(24, choose_iterations(courses, regularised=True))
+            self._losses[best] = sum(course.loss_at(self._length) for course in courses)
+        if sparsity:
+            best = self._along(best, "sparsity", 2.2, _SPARSITY)
+        if smoothness:
+            best = self._along(best, "smoothness", 2.2, _SMOOTHNESS)
+        if sparsity and smoothness:
+            if not 0.3 < best.smoothness / USUAL.smoothness < 3:
+                best = self._along(best, "sparsity", 1.7, _SPARSITY)
+            # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
+            if best.smoothness < 1 and self._cost(_CRISP) < self._cost(best) + 25:
+                best = min(best, self._along(_CRISP, "sparsity", 1.7, _SPARSITY), key=self._cost)
+        return best

@@ -1,0 +1,142 @@
+"""A bounded look at a channel: which blocks to read, and what to keep of each."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask import regions
+from pisdask.psf import geometry
+from pisdask.psf.profiles import Kernel
+from pisdask.regions import Region, Shape
+from pisdask.tuning.noise_statistics import NoiseStatistics, measure_noise
+from pisdask.tuning.patch import Patch
+
+BLOCKS = 64
+_BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}
+_CELL = {2: (208, 208), 3: (32, 64, 64)}
+_SAMPLE_PIXELS = 2**18
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A candidate for the tuning sample. `contrast` is the variance of its smoothed values, summed over its pixels."""
+
+    plane: int
+    region: Region
+    pixels: int
+    contrast: float
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Means over small bins, each taken twice from alternate pixels so that the two have independent noise."""
+
+    rows: NDArray[np.float64]  # the bins' centres in the plane
+    columns: NDArray[np.float64]
+    first: NDArray[np.float32]
+    second: NDArray[np.float32]
+    exposure: NDArray[np.float32] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    cells: list[Cell]
+    bins: Bins
+    noise: NoiseStatistics
+
+
+def _split(length: int, side: int) -> list[slice]:
+    edges = np.linspace(0, length, max(1, round(length / side)) + 1).round().astype(int)
+    return [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
+
+
+def cell_shape(kernel: Kernel) -> Shape:
+    """Large enough for the PSF that most of a cell's pixels are far from its edges."""
+    radii = geometry.radii_holding(kernel, 0.02)
+    return tuple(max(side, 5 * radius) for side, radius in zip(_CELL[kernel.ndim], radii, strict=True))
+
+
+def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[tuple[int, Region]]:
+    """Every block of a small channel, or one at random from each of `BLOCKS` equal parts of a large one.
+
+    A further `attempt` gives other blocks, for a mosaic that is mostly without data.
+    """
+    sides = [_split(n, max(block, side)) for n, block, side in zip(shape, _BLOCK[len(shape)], cell, strict=True)]
+    counts = [planes, *map(len, sides)]
+    if math.prod(counts) <= BLOCKS and attempt:
+        return []
+    parts = [1] * len(counts)
+    while growable := [
+        i for i, n in enumerate(counts) if parts[i] < n and math.prod(parts) // parts[i] * (parts[i] + 1) <= BLOCKS
+    ]:
+        parts[min(growable, key=lambda i: (parts[i], -i))] += 1
+    rng = np.random.default_rng(attempt)
+    chosen = []
+    for index in np.ndindex(*parts):
+        plane, *place = (
+            int(rng.integers(i * n // k, (i + 1) * n // k)) for i, n, k in zip(index, counts, parts, strict=True)
+        )
+        chosen.append((plane, tuple(side[i] for side, i in zip(sides, place, strict=True))))
+    return chosen
+
+
+def _binned(array: NDArray[np.float32], sides: Sequence[int]) -> NDArray[np.float32]:
+    """Means over bins, NaN where any pixel is."""
+    for axis, side in enumerate(sides):
+        count = array.shape[axis] // side
+        parts = (array[(slice(None),) * axis + (slice(i, count * side, side),)] for i in range(side))
+        array = sum(parts, np.float32(0)) / np.float32(side)  # type: ignore[assignment]
+    return array
+
+
+def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
+    """`coarse` doubles the bins, which bounds what a large mosaic sends back."""
+    values = patch.values
+    sides = [min(n, 8 if coarse and values.ndim == 2 else 4) for n in values.shape]
+    board = sum(np.ogrid[tuple(slice(0, n) for n in values.shape)]) % 2 == 0
+    share = _binned(board.astype(np.float32), sides)
+    if values.size == 1:
+        first = second = values
+    else:
+        first, second = _binned(values * board, sides) / share, _binned(values * ~board, sides) / (1 - share)
+    rows, columns = (
+        part.start + np.arange(n) * side + (side - 1) / 2
+        for part, n, side in list(zip(patch.region, first.shape, sides, strict=True))[-2:]
+    )
+    exposure = None if patch.exposure is None else _binned(patch.exposure, sides)
+    cells = []
+    for box in itertools.product(*map(_split, values.shape, cell)):
+        inner = tuple(slice(part.start // side, part.stop // side) for part, side in zip(box, sides, strict=True))
+        if pixels := int(np.isfinite(values[box]).sum()):
+            a, b = (half[inner][np.isfinite(first[inner])].astype(float) for half in (first, second))
+            # Noise cancels from the covariance of the two halves, which leaves the scene's own variance.
+            contrast = max(float(np.mean((a - a.mean()) * (b - b.mean()))), 0) * pixels if a.size else 0.0
+            cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast))
+    return Finding(cells, Bins(rows, columns, first, second, exposure), measure_noise(values))
+
+
+def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
+    """Cells drawn evenly along the order of their contrast, with a chance that grows with it.
+
+    Blank sky says little about the weights, so a mostly empty mosaic is represented by the parts that hold
+    something. The square root keeps one bright star from standing for everything.
+    """
+    typical = np.mean([math.prod(regions.extent(cell.region)) for cell in cells])
+    count = max(1, round(_SAMPLE_PIXELS / typical))
+    rest = sorted(cells, key=lambda cell: (cell.contrast, cell.pixels))
+    if len(rest) <= count:
+        return rest
+    chances = np.sqrt([cell.contrast for cell in rest])
+    chances = np.maximum(chances - np.median(chances), 0) + 0.2 * chances
+    chances = chances + 1e-6 * (chances.max() or 1) * np.array([cell.pixels for cell in rest]) / typical
+    chosen = []
+    while len(chosen) < count and chances[top := int(chances.argmax())] * (count - len(chosen)) >= chances.sum():
+        chosen.append(rest[top])
+        chances[top] = 0
+    left = count - len(chosen)
+    marks = (np.arange(left) + 0.5) / max(left, 1) * chances.sum()
+    return chosen + [rest[index] for index in np.searchsorted(np.cumsum(chances), marks)]
