@@ -15,6 +15,7 @@ from pisdask.regions import Region, Shape, describe_shape
 from pisdask.solvers.halo import halo_for
 from pisdask.solvers.problem import padded_layout
 from pisdask.tuning.calibration import Calibration
+from pisdask.tuning.holdout import MOST_ITERATIONS
 
 _BYTES_PER_PIXEL = {2: 112, 3: 124}  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
@@ -70,7 +71,7 @@ def make_plan(
     wanted = tuple(regions.extent(job.region)[axis] for axis in layout.spatial)
     kernels = list({id(psf): psf.kernel for psf in job.psfs.values()}.values())
     tuned = [(c.weights.smoothness, c.iterations) for c in calibrations.values()] if calibrations else []
-    tuned = tuned or [(request.smoothness, request.iterations) for request in job.requests.values()]
+    tuned = tuned or [(r.smoothness or 0.5, r.iterations or MOST_ITERATIONS) for r in job.requests.values()]
     cases = {(id(psf), *pair): psf.kernel for psf, pair in zip(job.psfs.values(), tuned, strict=True)}
     needed = [max(each) for each in zip(*(halo_for(kernel, *case[1:]) for case, kernel in cases.items()), strict=True)]
     given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")

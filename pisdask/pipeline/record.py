@@ -1,6 +1,7 @@
 """The record of a run, stored in its output. `docs/formats.md` describes it."""
 
 import json
+import math
 from hashlib import blake2b
 from importlib import metadata
 from typing import Any, Literal
@@ -12,11 +13,12 @@ import pisdask
 from pisdask import regions
 from pisdask.formats.image import Image
 from pisdask.pipeline.job import PER_CHANNEL, Job
+from pisdask.pipeline.mosaic import DATA
 from pisdask.pipeline.settings import flag
+from pisdask.regions import describe_shape
 from pisdask.tuning.calibration import Calibration
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "scipy", "zarr")
-_DIGEST_PIXELS = 2**24
 _DIGEST_BLOCKS = 64
 
 
@@ -37,20 +39,24 @@ def versions() -> dict[str, str]:
     return {"pisdask": pisdask.__version__} | {name: metadata.version(name) for name in _LIBRARIES}
 
 
-def _digest(image: Image) -> str:
-    """Of every pixel of a small image, and of evenly spread blocks of a large one. Names and dates do not count."""
-    digest = blake2b(repr(image.shape).encode(), digest_size=12)
-    if np.prod(image.shape, dtype=float) <= _DIGEST_PIXELS:
-        digest.update(np.ascontiguousarray(image.read()).data)
-        return digest.hexdigest()
-    unit = [min(n, 512) if axis in ("y", "x") else 1 for axis, n in zip(image.axes, image.shape, strict=True)]
-    counts = [-(-n // side) for n, side in zip(image.shape, unit, strict=True)]
-    for number in np.unique(np.linspace(0, np.prod(counts) - 1, _DIGEST_BLOCKS).astype(int)):
-        place = tuple(
-            slice(i * side, (i + 1) * side) for i, side in zip(np.unravel_index(number, counts), unit, strict=True)
-        )
-        digest.update(np.ascontiguousarray(image.read(regions.grown(place, [0] * len(unit), image.shape))).data)
-    return digest.hexdigest()
+def _digests(image: Image) -> list[str | None]:
+    """The shape, and a hash of each block of a small image or of evenly spread blocks of a large one.
+
+    Names and dates do not count, so the input may move. A block that cannot be read is None, and matches anything:
+    its tiles will fail, and the run must carry on once it is mended.
+    """
+    least = [512 if axis in ("y", "x") else 1 for axis in image.axes]
+    unit = regions.block_shape(image.shape, least, 2**18)
+    counts = [math.ceil(n / side) for n, side in zip(image.shape, unit, strict=True)]
+    found: list[str | None] = [describe_shape(image.shape)]
+    for number in np.unique(np.linspace(0, math.prod(counts) - 1, _DIGEST_BLOCKS).round().astype(int)):
+        corner = zip(np.unravel_index(number, counts), unit, image.shape, strict=True)
+        try:
+            block = image.read(tuple(slice(int(i) * side, min(int(i + 1) * side, n)) for i, side, n in corner))
+            found.append(blake2b(block.tobytes(), digest_size=4).hexdigest())
+        except Exception:  # each reader and codec has its own errors
+            found.append(None)
+    return found
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
@@ -64,7 +70,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found |= {name: [getattr(request, name) for request in job.requests.values()] for name in PER_CHANNEL}
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
     found["axes"] = job.mosaic.image.axes
-    found |= {"input" if name == "data" else name: _digest(layer) for name, layer in layers.items()}
+    found["pixels"] = {name: _digests(layer) for name, layer in layers.items()}
     return dict(json.loads(json.dumps(found)))
 
 
@@ -73,8 +79,14 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         values = value if isinstance(value, list) else [value]
         return ",".join("auto" if item is None else str(item) for item in values)
 
-    changed = [name for name in dict.fromkeys([*old, *new]) if old.get(name) != new.get(name)]
-    pixels = {"input": "the input's pixels", "psf": "the PSF", "mask": "--mask", "exposure": "--exposure"}
-    return [
-        pixels.get(name) or f"{flag(name)} (was {shown(old.get(name))}, now {shown(new.get(name))})" for name in changed
-    ]
+    changed = []
+    for name in old["pixels"] | new["pixels"]:
+        pairs = zip(old["pixels"].get(name, ["absent"]), new["pixels"].get(name, ["absent"]), strict=False)
+        if any(before and after and before != after for before, after in pairs):
+            changed.append("the input's pixels" if name == DATA else flag(name))
+    for name in old:
+        if name != "pixels" and old[name] != new[name]:
+            changed.append(
+                "the PSF" if name == "psf" else f"{flag(name)} (was {shown(old[name])}, now {shown(new[name])})"
+            )
+    return changed

@@ -2,13 +2,34 @@
 
 import math
 
+import numpy as np
+
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape
 
+_FIXED_REACH = {2: 16, 3: 10}  # of the frame, the start and the flux correction
+_BEYOND_ONE_SIGMA = 0.317
 
-def halo_for(kernel: Kernel, smoothness: float | None, iterations: int | None) -> Shape:
-    """Per axis. A setting that is None is not tuned yet, and is taken at its most demanding."""
-    sigmas = [width / FWHM_PER_SIGMA for width in geometry.fwhm(kernel)]
-    wings = geometry.radii_holding(kernel, 1e-2)
-    return tuple(math.ceil(max(16 + 14 * sigma, 16 + wing) / 4) * 4 for sigma, wing in zip(sigmas, wings, strict=True))
+
+def halo_for(kernel: Kernel, smoothness: float, iterations: int) -> Shape:
+    """Per axis. The rule bounds what `benchmarks/seams.py` measures.
+
+    Each iteration spreads a cut's influence by a PSF width, as a random walk does. It carries further if the PSF
+    has sharp edges, because the solver then rings at the frequencies that the PSF nearly erases.
+    """
+    halo = []
+    for axis in range(kernel.ndim):
+        beyond = np.append(1, geometry.light_beyond(kernel, axis))
+        sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
+        width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
+        reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 5 * _side_lobe(kernel, axis))
+        halo.append(4 * math.ceil((_FIXED_REACH[kernel.ndim] + reach) / 4))
+    return tuple(halo)
+
+
+def _side_lobe(kernel: Kernel, axis: int) -> float:
+    """How far the transfer function along `axis` climbs again after a dip."""
+    line = kernel.sum(tuple(i for i in range(kernel.ndim) if i != axis))
+    transfer = np.abs(np.fft.rfft(line, 8 * len(line)))
+    return float(np.max(transfer - np.minimum.accumulate(transfer)))

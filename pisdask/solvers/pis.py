@@ -17,11 +17,10 @@ from pisdask.operators.separable import filtered, gaussian_taps
 from pisdask.solvers.method import Method, Weights
 from pisdask.solvers.problem import Problem
 
-MOMENTUM_CAP = 0.9
+MOMENTUM_CAP = 0.93
 _FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
 _ADAPT_EVERY = 8
 _CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
-_DAMPING = 0.12  # of roughness, per squared smoothness
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 
 
@@ -39,7 +38,11 @@ class Pis(Method):
         self._blur = Blur(kernel, problem.shape, problem.window)
         self._damping = _damping(weights.smoothness)
         soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2)
-        self._shrinkage = HaarShrinkage(problem.shape, weights.sparsity * (1 - soft), weights.sparsity * soft)
+        # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
+        strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
+        self._shrinkage = HaarShrinkage(
+            problem.shape, strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
+        )
         self._step = 1 / np.maximum(problem.sensitivity, np.float32(1))
         self._amplitude: Floats = np.sqrt(problem.start())
         self._ahead = self._amplitude.copy()
@@ -74,4 +77,5 @@ class Pis(Method):
 
 
 def _damping(smoothness: float) -> float:
-    return min(_DAMPING * smoothness**2, 0.7)
+    """The weight on roughness. Without it, fine detail that the data cannot see would never settle."""
+    return min(0.008 * smoothness + 0.12 * smoothness**2, 0.7)

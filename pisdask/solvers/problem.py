@@ -58,8 +58,11 @@ class Problem:
 
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
-        noise = np.sqrt(np.maximum(self.background, 0) / np.float32(self._pixels))
-        return np.maximum(self._smooth - self.background, np.float32(0.3) * noise + np.float32(1e-3))
+        return np.maximum(self._smooth - self.background, self.faintest() + np.float32(1e-3))
+
+    def faintest(self) -> Floats:
+        """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
+        return np.sqrt(self.background * np.float32(0.09 / self._pixels))
 
     def gradient(self, blur: Blur, image: Floats, out: Floats) -> Floats:
         """`Hᵀ (counts / (H image + b) - M)`, the gradient of the log-likelihood. `out` may be `image`."""

@@ -17,12 +17,19 @@ class RichardsonLucy(Method):
         self._blur = Blur(problem.kernel, problem.shape, problem.window)
         self._work = np.zeros(problem.shape, np.float32)
         self._step = (problem.free / np.maximum(problem.sensitivity, SEEN)).astype(np.float32)
-        # The start must not depend on the tile. Its level does not matter without a background.
-        self._image: Floats = np.where(problem.free, np.maximum(problem.background, 1), problem.start())
+        self._image = problem.start()
+        self._flat = True
 
     def step(self) -> None:
-        gradient = self._problem.gradient(self._blur, self._image, self._work)
-        pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
+        problem = self._problem
+        if self._flat:
+            # From a flat image the step gives `Hᵀ counts / Hᵀ M` at any level, so no tile has to choose one.
+            first = self._blur.adjoint(problem.counts, self._work) * self._step - problem.background
+            np.copyto(self._image, np.maximum(first, problem.faintest()), where=problem.free)
+            self._flat = False
+        else:
+            gradient = problem.gradient(self._blur, self._image, self._work)
+            pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 
     def image(self) -> Floats:
         return (self._image + self._problem.background)[self._problem.window]

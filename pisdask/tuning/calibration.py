@@ -23,6 +23,7 @@ from pisdask.tuning.sky import Sky, SkyEstimate
 Reader = Callable[[int, Region], Patch]
 _USUAL_ITERATIONS = 48
 _LEAST_PIXELS = 256
+_MOST_FOLDS = 2
 _WARNINGS = {
     "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a rough "
     "estimate and the weights are not tuned; restore the unresampled data if you have them",
@@ -128,10 +129,14 @@ def calibrate(
     if not request.needs_solves or sum(cell.pixels for cell in cells) < _LEAST_PIXELS:
         return calibration
     patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
+    # A small image is dealt several times, since one deal's luck would sway the choice.
+    folds = min(max(round(survey.SAMPLE_PIXELS / sum(patch.values.size for patch in patches)), 1), _MOST_FOLDS)
     splits = [
-        Split.of(calibration.observation(p, shape), kernel, request.method, seed) for seed, p in enumerate(patches)
+        split
+        for seed, patch in enumerate(patches)
+        for split in Split.deal(calibration.observation(patch, shape), kernel, request.method, seed, folds)
     ]
-    search = Search(splits, mapper)
+    search = Search(splits, folds, mapper)
     weights = search.weights(usual, request.sparsity is None, request.smoothness is None, request.iterations)
     iterations = request.iterations or search.iterations(weights)
     return replace(calibration, weights=weights, iterations=iterations, solves=round(search.spent / iterations, 1))

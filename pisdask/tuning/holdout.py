@@ -2,12 +2,16 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
+from pisdask.operators.blur import fast_shape, transfer_function
 from pisdask.operators.compiled import Floats
+from pisdask.operators.separable import filtered, gaussian_taps
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Method, Weights
@@ -15,8 +19,9 @@ from pisdask.solvers.problem import Observation, Problem
 
 FIT_SHARE = 0.8
 MOST_ITERATIONS = 512
+_EMPHASIS = 0.1  # the PSF's transfer, squared, below which the blur is no longer undone
 _PLATEAU = 1.0  # log-likelihood gained between two checkpoints
-_SETTLED = 0.012  # relative change of the image between two checkpoints
+_SETTLED = 0.012  # relative change of the image between two checkpoints; half that for the slow, bright cases
 _OVERFIT = 8.0  # log-likelihood lost since the best checkpoint
 
 
@@ -39,33 +44,57 @@ class Split:
     rest: Floats
     kernel: Kernel
     method: str
-    _problem: Problem | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, observation: Observation, kernel: Kernel, method: str, seed: int) -> "Split":
-        """Binomial thinning. What is no whole photon is shared in proportion, which keeps the halves uncorrelated."""
-        whole = np.rint(np.clip(observation.counts, 0, 1e15))
-        dealt = np.random.default_rng(seed).binomial(whole.astype(np.int64), FIT_SHARE)
-        fit = (dealt + FIT_SHARE * (observation.counts - whole)).astype(np.float32)
-        return cls(
-            Observation(fit, observation.weight, np.float32(FIT_SHARE) * observation.background),
-            observation.counts - fit,
-            kernel,
-            method,
-        )
+    def deal(cls, observation: Observation, kernel: Kernel, method: str, seed: int, folds: int) -> list["Split"]:
+        """Binomial thinning; each fold holds out other photons.
+
+        What is no whole photon is shared in proportion, which keeps the two images uncorrelated.
+        """
+        rng, whole = np.random.default_rng(seed), np.rint(np.clip(observation.counts, 0, 1e15))
+        left, held, splits = whole.astype(np.int64), 1 - FIT_SHARE, []
+        background = np.float32(FIT_SHARE) * observation.background
+        for fold in range(folds):
+            taken = rng.binomial(left, held / (1 - fold * held))
+            left -= taken
+            rest = (taken + held * (observation.counts - whole)).astype(np.float32)
+            splits.append(
+                cls(Observation(observation.counts - rest, observation.weight, background), rest, kernel, method)
+            )
+        return splits
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_problem": None}  # quicker to rebuild than to send
+        """Without what is cached, which is quicker to rebuild than to send."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self.fit, self.kernel)
 
     def _start(self, weights: Weights) -> Method:
-        self._problem = self._problem or Problem(self.fit, self.kernel)
         return METHODS[self.method](self._problem, weights)
 
+    @cached_property
+    def _scoring(self) -> tuple[Floats, Floats]:
+        """What standardises the residuals, and the emphasis of each of their frequencies."""
+        counts, weight = self.fit.counts + self.rest, self.fit.weight
+        taps, good = [gaussian_taps(9, 1e-3)] * counts.ndim, (weight > 0).astype(np.float32)
+        local = filtered(counts * good, taps) / np.maximum(filtered(good, taps), 1e-6)
+        variance = (1 - FIT_SHARE) * np.maximum(local, np.clip(0.5 * counts[weight > 0].mean(), 1e-3, 0.3))
+        power = np.abs(transfer_function(self.kernel, fast_shape(counts.shape))) ** 2
+        return (good / np.sqrt(variance)).astype(np.float32), (1 + _EMPHASIS) / 2 / (power + _EMPHASIS)
+
     def _loss(self, state: Method) -> float:
-        """The negative Poisson log-likelihood of the held-out photons, up to a constant."""
-        good = self.fit.weight > 0
-        mean = np.maximum(state.prediction()[good], 1e-4).astype(float) * self.fit.weight[good] * (1 / FIT_SHARE - 1)
-        return float(np.sum(mean - self.rest[good] * np.log(mean)))
+        """The held-out photons' negative log-likelihood in its Gaussian form, with the blur partly undone.
+
+        The plain likelihood judges the blurred prediction, in which fine detail hardly counts. Any fixed weighting
+        of the frequencies leaves the judgement unbiased, since the held-out noise is independent of the fit.
+        """
+        scale, emphasis = self._scoring
+        residual = (self.rest - state.prediction() * self.fit.weight * np.float32(1 / FIT_SHARE - 1)) * scale
+        spectrum = fft.rfftn(residual.astype(float), fast_shape(residual.shape), norm="ortho")
+        terms = (spectrum.real**2 + spectrum.imag**2) * emphasis
+        return float(terms.sum() - terms[..., 0].sum() / 2)  # the other half of the spectrum mirrors all but these
 
     def loss(self, weights: Weights, iterations: int) -> float:
         return self._loss(iterate(self._start(weights), iterations))
@@ -83,7 +112,10 @@ class Split:
             losses[mark] = self._loss(iterate(state, mark - done))
             image = state.image()[good].astype(float)
             change = math.inf if before is None else float(np.mean((image - before) ** 2))
-            if change <= _SETTLED**2 * (image.var() + noise) and losses[done] - losses[mark] < _PLATEAU:
+            if (
+                change <= (_SETTLED if done < 48 else _SETTLED / 2) ** 2 * (image.var() + noise)
+                and losses[done] - losses[mark] < _PLATEAU
+            ):
                 return Course(losses, done)
             if losses[mark] > min(losses.values()) + (_OVERFIT if not state.regularised else 5 * _OVERFIT):
                 break

@@ -105,11 +105,16 @@ def _faintest(curve: _Curve) -> float:
     return float(curve.variance[: max(1, len(curve.variance) // 3)].mean())
 
 
+def _misfit(curve: _Curve, model: Values, tolerance: float) -> Values:
+    """Summed over the last axis. Sharp sources add variance, so a few bins far above the model count for little."""
+    misfit = np.log(curve.variance / np.maximum(model, 1e-300)) / np.hypot(curve.error, tolerance)
+    return np.asarray(np.where(misfit > 0, 2 * np.log1p(misfit**2 / 4), 8 * np.log1p(misfit**2 / 16)).sum(-1))
+
+
 def _is_poisson(curve: _Curve) -> bool:
-    """Sharp sources add to the variance of bright bins, so those may lie above the line but not below it."""
-    misfit = np.log(curve.variance / np.maximum(curve.mean, 1e-12))
-    allowed, weight = 0.1 + 3 * curve.error, curve.error**-2
-    return bool(np.average(np.abs(misfit) < allowed, weights=weight) > 0.6 and np.average(misfit < -allowed) < 0.2)
+    """Whether a variance equal to the mean fits nearly as well as the best line."""
+    slope, zero = _line(curve, None, None)
+    return bool(_misfit(curve, curve.mean, 0.04) < _misfit(curve, slope * (curve.mean - zero), 0.04) + 8)
 
 
 def _excess(mean: Values, variance: Values, along: Values, leak: float) -> float:
@@ -131,16 +136,14 @@ def _line(curve: _Curve, slope: float | None, known_zero: tuple[float, float] | 
     lift = curve.mean - dark
     floor = _faintest(curve)
     flattest = math.sqrt(floor / _MOST_SKY)
-    slopes = np.array([slope]) if slope else np.geomspace(flattest, 1e4 * flattest, 700)
+    slopes = np.array([slope]) if slope else np.geomspace(flattest, 1e4 * flattest, 400)
     if known_zero:
         offset, noise = known_zero
         slopes = np.geomspace(1e-2, 1e6, 1500) * flattest if slope is None else slopes
         levels = (slopes * (dark - offset) + (slopes * noise) ** 2)[:, None]
     else:
-        levels = np.broadcast_to(floor * np.geomspace(0.01, 3, 500), (len(slopes), 500))
-    model = np.maximum(levels[..., None] + slopes[:, None, None] * lift, 1e-300)
-    misfit = np.log(curve.variance / model) / np.hypot(curve.error, 0.01)
-    cost = np.where(misfit > 0, 2 * np.log1p(misfit**2 / 4), 8 * np.log1p(misfit**2 / 16)).sum(-1)
+        levels = np.broadcast_to(floor * np.geomspace(0.01, 3, 300), (len(slopes), 300))
+    cost = _misfit(curve, levels[..., None] + slopes[:, None, None] * lift, 0.01)
     i, j = np.unravel_index(cost.argmin(), cost.shape)
     return float(slopes[i]), dark - float(levels[i, j] / slopes[i])
 

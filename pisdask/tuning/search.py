@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from operator import methodcaller
 from typing import Any, Protocol
 
@@ -16,8 +15,10 @@ from pisdask.tuning.noise import rounded
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
 _SPARSITY = (0.0005, 0.4)
-_SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
+_SMOOTHNESS = (0.1, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = 96
+_STEP = 2.2
+_VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
 
 
 class Mapper(Protocol):
@@ -33,9 +34,10 @@ def _preference(weights: Weights) -> float:
     often pick one that leaves noise there.
     """
     if not weights.smoothness:
-        return 10.0
-    smooth = math.log(weights.smoothness / 0.4)
-    return (2.0 if smooth < 0 else 0.5) * smooth**2 + 0.5 * math.log(max(weights.sparsity, 1e-4) / USUAL.sparsity) ** 2
+        return 12.0
+    smooth = math.log(weights.smoothness / 0.8)
+    strong = math.log(max(weights.sparsity, 1e-4) / 0.01) + _VALLEY * math.log(weights.smoothness / USUAL.smoothness)
+    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (3.0 if strong < 0 else 0.2) * strong**2
 
 
 class Search:
@@ -44,8 +46,8 @@ class Search:
     Carrying on from another trial would be cheaper, but flatters weak weights, which overfit only slowly.
     """
 
-    def __init__(self, splits: Sequence[Split], mapper: Mapper) -> None:
-        self._splits, self._mapper = splits, mapper
+    def __init__(self, splits: Sequence[Split], folds: int, mapper: Mapper) -> None:
+        self._splits, self._folds, self._mapper = splits, folds, mapper
         self._regularised = METHODS[splits[0].method].regularised
         self._losses: dict[Weights, float] = {}
         self._length = 0
@@ -63,14 +65,15 @@ class Search:
         if weights not in self._losses:
             self._losses[weights] = sum(self._mapper(methodcaller("loss", weights, self._length), self._splits))
             self.spent += self._length
-        return self._losses[weights] + _preference(weights)
+        return self._losses[weights] / self._folds + _preference(weights)
 
-    def _along(self, start: Weights, name: str, factor: float, bounds: tuple[float, float]) -> Weights:
-        """Step one weight by `factor` while that helps, then take the vertex of a parabola through the best three."""
+    def _along(self, start: Weights, sparsity: float, smoothness: float) -> Weights:
+        """Multiply the weights by these factors while that helps, then take the vertex of a parabola."""
 
         def at(steps: float) -> Weights:
-            return replace(
-                start, **{name: rounded(min(max(getattr(start, name) * factor**steps, bounds[0]), bounds[1]), 2)}
+            return Weights(
+                _scaled(start.sparsity, sparsity, steps, _SPARSITY),
+                _scaled(start.smoothness, smoothness, steps, _SMOOTHNESS),
             )
 
         place, direction = 0, 1 if self._cost(at(0)) > self._cost(at(1)) else -1
@@ -80,7 +83,10 @@ class Search:
         if len({at(place + step) for step in (-1, 0, 1)}) < 3 or low + high <= 2 * middle:
             return at(place)
         shift = (low - high) / (2 * (low + high - 2 * middle))
-        return min(at(place), at(place + shift), key=self._cost) if abs(shift) > 0.2 else at(place)
+        # The parabola's own value stands in for a trial there. One steep side would make it far too hopeful.
+        gain = min((low - high) * shift / 4, min(low, high) - middle)
+        self._losses.setdefault(at(place + shift), self._folds * (middle - gain - _preference(at(place + shift))))
+        return at(place + shift)
 
     def weights(self, best: Weights, sparsity: bool, smoothness: bool, iterations: int | None) -> Weights:
         """Search the weights that are marked True, starting from `best`."""
@@ -91,14 +97,16 @@ class Search:
             courses = self._courses(best, _LONGEST_TRIAL)
             self._length = max(24, choose_iterations(courses, regularised=True))
             self._losses[best] = sum(course.loss_at(self._length) for course in courses)
-        if sparsity:
-            best = self._along(best, "sparsity", 2.2, _SPARSITY)
-        if smoothness:
-            best = self._along(best, "smoothness", 2.2, _SMOOTHNESS)
-        if sparsity and smoothness:
-            if not 0.3 < best.smoothness / USUAL.smoothness < 3:
-                best = self._along(best, "sparsity", 1.7, _SPARSITY)
-            # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
-            if best.smoothness < 1 and self._cost(_CRISP) < self._cost(best) + 25:
-                best = min(best, self._along(_CRISP, "sparsity", 1.7, _SPARSITY), key=self._cost)
+        if not (sparsity and smoothness):
+            return self._along(best, _STEP if sparsity else 1, _STEP if smoothness else 1)
+        best = self._along(self._along(best, _STEP, 1), _STEP**-_VALLEY, _STEP)
+        if not 0.35 < best.smoothness / USUAL.smoothness < 3.5:
+            best = self._along(best, 1.9, 1)
+        # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
+        if best.smoothness < 0.12 or (best.smoothness < 0.5 and self._cost(_CRISP) < self._cost(best) + 25):
+            best = min(best, self._along(_CRISP, 1.7, 1), key=self._cost)
         return best
+
+
+def _scaled(value: float, factor: float, steps: float, bounds: tuple[float, float]) -> float:
+    return value if factor == 1 else rounded(min(max(value * factor**steps, bounds[0]), bounds[1]), 2)

@@ -18,7 +18,7 @@ from pisdask.tuning.patch import Patch
 BLOCKS = 64
 _BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}
 _CELL = {2: (208, 208), 3: (32, 64, 64)}
-_SAMPLE_PIXELS = 2**18
+SAMPLE_PIXELS = 2**18
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
     something. The square root keeps one bright star from standing for everything.
     """
     typical = np.mean([math.prod(regions.extent(cell.region)) for cell in cells])
-    count = max(1, round(_SAMPLE_PIXELS / typical))
+    count = max(1, round(SAMPLE_PIXELS / typical))
     rest = sorted(cells, key=lambda cell: (cell.contrast, cell.pixels))
     if len(rest) <= count:
         return rest
