@@ -32,7 +32,8 @@ def test_fifty_stars_give_the_width_despite_other_things(fwhm, seed):
     mean = sources(shape, moffat(fwhm), 50, seed) + sources(shape, moffat(2.5 * fwhm), 5, 9, (5e4, 1e5))
     image = poisson(mean + sources(shape, moffat(fwhm), 3, 8, (3e6, 4e6)) + 20, seed)
     image[tuple(np.random.default_rng(seed).integers(0, 400, (2, 30)))] += 5000
-    assert geometry.fwhm(extract([np.minimum(image, 12000)]).kernel) == pytest.approx((fwhm, fwhm), rel=0.03)
+    expected = geometry.fwhm(moffat(fwhm)(*np.ogrid[-30:31, -30:31]))
+    assert geometry.fwhm(extract([np.minimum(image, 12000)]).kernel) == pytest.approx(expected, rel=0.03)
 
 
 def test_psf_auto_restores_nearly_as_well_as_the_true_psf():

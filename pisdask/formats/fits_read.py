@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import json
 import re
 import shutil
 import warnings
@@ -90,7 +89,7 @@ def open_fits(path: Path, choice: Choice) -> Image:
             raise InputError(f"{path} is cut short: HDU {index} ends before its last pixel; fetch it again") from error
         needs_tables = any(re.match(r"CPDIS|D2IM|AXISCORR|PS\d", keyword) for keyword in header)
         tables = fits_wcs.pack_tables([h for h in hdus if needs_tables and h.name in fits_wcs.TABLE_NAMES])
-        found = _parsed(note)
+        found = stamp.parsed(note)
         axes = fits_wcs.read_axes(header, shape)
         if stamp.checked(found, path) and len(found.get("axes", ())) == len(shape):
             axes = tuple(found["axes"])
@@ -105,13 +104,6 @@ def open_fits(path: Path, choice: Choice) -> Image:
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
     return stamp.applied(Image(pixels, shape, dtype, axes, chunks, meta, "FITS"), found, path)
-
-
-def _parsed(note: Any) -> Any:
-    try:
-        return json.loads(note)
-    except (TypeError, ValueError):
-        return None
 
 
 def _choose(path: Path, hdus: Any, wanted: str | None) -> int:

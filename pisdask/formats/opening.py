@@ -13,7 +13,7 @@ from pisdask.regions import describe_shape
 _READERS: dict[tuple[bytes, ...], tuple[str, str]] = {
     (b"SIMPLE", b"\x1f\x8b", b"BZh"): ("fits_read", "open_fits"),
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("tiff_read", "open_tiff"),
-    (b"\x93NUMPY",): ("raw", "open_npy"),
+    (b"\x93NUMPY",): ("npy", "open_npy"),
     (b"PK",): ("zarr_read", "open_zarr"),
 }
 _SUPPORTED = "give a Zarr or OME-Zarr store, or a FITS, TIFF or .npy file"

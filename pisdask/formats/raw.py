@@ -9,9 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
-from pisdask.errors import InputError
-from pisdask.formats import axes
-from pisdask.formats.image import STREAM_PIXELS, Choice, Image, Pixels
+from pisdask.formats.image import STREAM_PIXELS, Pixels
 from pisdask.regions import Region, Shape
 
 # Wider compressed rows than this, or larger blocks, are decoded many times over by the tiles that share them.
@@ -54,24 +52,3 @@ def unpacked(source: Pixels, shape: Shape, chunks: Shape, dtype: np.dtype[Any], 
     for region in regions.grid(shape, regions.block_shape(shape, chunks, STREAM_PIXELS)):
         copy.write(region, source.read(region))
     return copy
-
-
-def open_npy(path: Path, choice: Choice) -> Image:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except ValueError as error:
-        raise InputError(
-            f"{path} is cut short or holds Python objects; save a numeric array with numpy.save"
-        ) from error
-    pixels = RawPixels(path, array.offset, array.shape, array.dtype, "C" if array.flags.c_contiguous else "F")
-    names = axes.named([None] * array.ndim)
-    return Image(pixels, array.shape, array.dtype.newbyteorder("="), names, (1,) * array.ndim, format="NumPy")
-
-
-def write_npy(image: Image, path: Path) -> None:
-    header = {"descr": image.dtype.str, "fortran_order": False, "shape": image.shape}
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        target = RawPixels(path, file.tell(), image.shape, image.dtype)
-    for region, block in image.stream():
-        target.write(region, block)

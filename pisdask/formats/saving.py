@@ -21,7 +21,7 @@ _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
     (".ome.tif", ".ome.tiff"): ("tiff_write", "write_ome_tiff"),
     (".tif", ".tiff"): ("tiff_write", "write_tiff"),
     (".fits", ".fit", ".fts"): ("fits_write", "write_fits"),
-    (".npy",): ("raw", "write_npy"),
+    (".npy",): ("npy", "write_npy"),
 }
 
 

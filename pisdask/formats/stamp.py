@@ -1,5 +1,6 @@
 """The versioned note that marks a file as ours and carries what its format has no field for."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,13 @@ FORMAT_VERSION = 1
 def make(image: Image) -> dict[str, Any]:
     stamp = {"format_version": FORMAT_VERSION, "axes": list(image.axes), "metadata": image.meta.stored()}
     return stamp | ({"run": image.record} if image.record else {})
+
+
+def parsed(text: Any) -> Any:
+    try:
+        return json.loads(text)
+    except (TypeError, ValueError):
+        return None
 
 
 def checked(stamp: Any, source: object) -> dict[str, Any] | None:

@@ -1,6 +1,5 @@
 """Reading TIFF: OME, ImageJ, BigTIFF, tiled, pyramidal, RGB and compressed."""
 
-import json
 import threading
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,7 +71,7 @@ def open_tiff(path: Path, choice: Choice) -> Image:
             pixels.read(tuple(slice(n - 1, n) for n in shape))  # an unsupported codec shows now
         meta = read_ome_xml(file.ome_metadata, index) if file.ome_metadata else _plain_metadata(file, series)
         tag = file.pages.first.tags.get(STAMP_TAG)
-        note = json.loads(tag.value) if tag and str(tag.value).startswith('{"format_version"') else None
+        note = stamp.parsed(tag.value) if tag else None
         names = _axes(series.axes)
     if len(meta.channels) != dict(zip(names, shape, strict=True)).get("c", 1):
         meta = meta.replace(channels=())

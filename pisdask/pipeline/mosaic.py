@@ -21,7 +21,7 @@ from pisdask.regions import Region, Shape, describe_shape
 from pisdask.tuning.patch import Patch
 
 DATA = "data"
-_MOST_GUESSED_CHANNELS = 8
+MOST_GUESSED_CHANNELS = 8
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,7 @@ def layout_of(image: Image, dimensions: int) -> Layout:
     ]
     # A short unnamed axis is probably the channel. If not, its planes are merely tuned one by one.
     short = [
-        i for i, a in enumerate(image.axes) if axis_names.unnamed(a) and 1 < image.shape[i] <= _MOST_GUESSED_CHANNELS
+        i for i, a in enumerate(image.axes) if axis_names.unnamed(a) and 1 < image.shape[i] <= MOST_GUESSED_CHANNELS
     ]
     return Layout(image.shape, spatial, tuple(channels or short[-1:]))
 

@@ -59,6 +59,20 @@ def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kerne
     return max(math.prod(padded_layout(outer, kernel, 4)[0]) for kernel in kernels)
 
 
+def _needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
+    halos = []
+    for channel, request in job.requests.items():
+        kernel = job.psfs[channel].kernel
+        if calibrations:
+            tuned = calibrations[channel]
+            halos.append(halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons))
+        else:
+            halos.append(
+                halo_for(kernel, request.smoothness or 0.5, request.iterations or MOST_ITERATIONS[kernel.ndim], 0)
+            )
+    return tuple(max(depths) for depths in zip(*halos, strict=True))
+
+
 def make_plan(
     job: Job, calibrations: dict[int, Calibration] | None, room: float = math.inf, tile: Shape = (), halo: Shape = ()
 ) -> Plan:
@@ -70,10 +84,7 @@ def make_plan(
     dimensions, plane = len(layout.spatial), layout.plane_shape
     wanted = tuple(regions.extent(job.region)[axis] for axis in layout.spatial)
     kernels = list({id(psf): psf.kernel for psf in job.psfs.values()}.values())
-    tuned = [(c.weights.smoothness, c.iterations) for c in calibrations.values()] if calibrations else []
-    tuned = tuned or [(r.smoothness or 0.5, r.iterations or MOST_ITERATIONS) for r in job.requests.values()]
-    cases = {(id(psf), *pair): psf.kernel for psf, pair in zip(job.psfs.values(), tuned, strict=True)}
-    needed = [max(each) for each in zip(*(halo_for(kernel, *case[1:]) for case, kernel in cases.items()), strict=True)]
+    needed = _needed_halo(job, calibrations)
     given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")
     given_tile = spread(tile or settings.tile, dimensions, "tile", "blurred axis")
     halo = tuple(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from pisdask import regions
-from pisdask.errors import InputError
+from pisdask.errors import InputError, warn
+from pisdask.formats.axes import unnamed
 from pisdask.formats.image import Image
 from pisdask.formats.opening import container, local_path
-from pisdask.pipeline.mosaic import Mosaic, as_image
+from pisdask.pipeline.mosaic import MOST_GUESSED_CHANNELS, Mosaic, as_image
 from pisdask.pipeline.settings import AUTO, Settings, spread
 from pisdask.psf import geometry, models
 from pisdask.psf.extract import extract
@@ -151,6 +152,13 @@ def _by_channel(psf: Image, name: str) -> list[Image]:
 
 
 def measured_dimensions(image: Image) -> int:
+    """An unnamed stack is taken for depth, unless it is so short that it could be channels."""
+    image = image.with_plane()
+    if "z" not in image.axes and any(
+        unnamed(axis) and image.length(axis) > MOST_GUESSED_CHANNELS for axis in image.axes
+    ):
+        warn("the image has an unnamed axis, which is taken for z to measure a 3-D PSF; give --axes if it is not")
+        return 3
     return 3 if image.length("z") > 1 else 2
 
 

@@ -35,7 +35,8 @@ class _Objective:
         k = 2 * math.pi / wavelength
         table = np.arange(0, radius.max() + wavelength / self.aperture, wavelength / self.aperture / _TABLE_STEPS)
         field = (np.exp(1j * k * (z[:, None] * axial + mismatch)) * s * weights) @ special.j0(k * s[:, None] * table)
-        return np.maximum(interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1)(radius), 0)
+        spline = interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1, bc_type=("clamped", "not-a-knot"))
+        return np.maximum(spline(radius), 0)
 
     def focus(self, wavelength: float) -> float:
         """The z of the brightest plane, which an index mismatch moves."""

@@ -7,28 +7,43 @@ from functools import partial
 
 import numpy as np
 
+from pisdask.operators.blur import Blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.pointwise import LEAST_MEAN
 from pisdask.operators.separable import box_mean
-from pisdask.solvers.problem import Problem
+from pisdask.solvers.problem import SEEN, Problem
 
 _WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood
+_ENOUGH_PHOTONS = 50
 _LIKELY_LOSS = 0.1  # a source whose flux the data fix less well than this keeps most of its shrinkage
+
+
+def balance_width(dimensions: int, sky: float) -> int:
+    """The side of a neighbourhood in which blank sky gives enough photons, up to three times the usual."""
+    least = _WIDTH[dimensions]
+    return max(least, min(int((_ENOUGH_PHOTONS / max(sky, 1e-9)) ** (1 / dimensions)), 3 * least)) | 1
 
 
 def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
     """`image` with two smooth corrections, given the counts `prediction` that it implies."""
-    width = _WIDTH[image.ndim]
-    local = partial(box_mean, width=width)
     counts, weight, background = (a[problem.window] for a in (problem.counts, problem.weight, problem.background))
-    light = np.maximum(prediction - background, 0)
+    blur, tiny = Blur(problem.kernel, problem.shape, problem.window), np.float32(1e-12)
+    sources, light = image - background, np.maximum(prediction - background, 0)
 
     # A Newton step on the likelihood, for a common scale of the sources in each neighbourhood.
+    width = _WIDTH[image.ndim]
+    local = partial(box_mean, width=width)
     share = light / np.maximum(light + background, np.float32(LEAST_MEAN))
     information = local(share * light * weight) + np.float32(1 / (_LIKELY_LOSS**2 * width**image.ndim))
-    scale = np.maximum(1 + local(local(share * (counts - weight * (light + background))) / information), 0)
+    gained = sources * np.maximum(local(local(share * (counts - weight * (light + background))) / information), -1)
+    work = problem.padded(gained)
+    light = np.maximum(light + blur.forward(work, work)[problem.window], 0)
 
-    # An EM step for a scale of everything, which leaves each neighbourhood the photons that were counted in it.
-    tiny, seen = np.float32(1e-12), local(weight)
-    ratio = np.maximum(local(counts), 0) / np.maximum(local(weight * (scale * light + background)), tiny)
-    return np.asarray((scale * (image - background) + background) * local(ratio * seen) / np.maximum(local(seen), tiny))
+    # An EM step on binned data, which leaves each neighbourhood the photons that were counted in it.
+    local = partial(box_mean, width=balance_width(image.ndim, problem.sky))
+    seen = local(weight)
+    ratio = np.maximum(local(counts), 0) / np.maximum(local(weight * (light + background)), tiny)
+    ratio = local(ratio * seen) / np.maximum(local(seen), tiny)
+    work = problem.padded((ratio - 1) * weight)
+    change = blur.adjoint(work, work)[problem.window] / np.maximum(problem.sensitivity[problem.window], SEEN)
+    return np.asarray((sources + gained) * np.maximum(1 + change, 0) + background * ratio)

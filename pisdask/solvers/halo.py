@@ -7,12 +7,12 @@ import numpy as np
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape
+from pisdask.solvers.flux import balance_width
 
-_FIXED_REACH = {2: 16, 3: 10}  # of the frame, the start and the flux correction
 _BEYOND_ONE_SIGMA = 0.317
 
 
-def halo_for(kernel: Kernel, smoothness: float, iterations: int) -> Shape:
+def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float) -> Shape:
     """Per axis. The rule bounds what `benchmarks/seams.py` measures.
 
     Each iteration spreads a cut's influence by a PSF width, as a random walk does. It carries further if the PSF
@@ -24,7 +24,7 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int) -> Shape:
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
         reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 5 * _side_lobe(kernel, axis))
-        halo.append(4 * math.ceil((_FIXED_REACH[kernel.ndim] + reach) / 4))
+        halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + reach) / 4))
     return tuple(halo)
 
 

@@ -20,6 +20,8 @@ from pisdask.solvers.problem import Problem
 MOMENTUM_CAP = 0.93
 _FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
 _ADAPT_EVERY = 8
+_LIFT = 0.2
+_FAINT_SKY = 0.3  # photons a pixel
 _CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 
@@ -43,6 +45,10 @@ class Pis(Method):
         self._shrinkage = HaarShrinkage(
             problem.shape, strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         )
+        # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
+        # Raising the sky there by about its noise keeps them from growing.
+        sky = problem.background
+        self._background = sky + np.float32(_LIFT * bool(weights.sparsity)) * np.sqrt(sky) / (1 + sky / _FAINT_SKY)
         self._step = 1 / np.maximum(problem.sensitivity, np.float32(1))
         self._amplitude: Floats = np.sqrt(problem.start())
         self._ahead = self._amplitude.copy()
@@ -55,7 +61,7 @@ class Pis(Method):
         return len(gaussian_taps(weights.smoothness)) // 2
 
     def step(self) -> None:
-        self._problem.gradient(self._blur, self._work, self._work)
+        self._problem.gradient(self._blur, self._work, self._background, self._work)
         pointwise.ascend_amplitude(self._work.ravel(), self._ahead.ravel(), self._step.ravel())
         if self._count % _ADAPT_EVERY == 0:
             self._shrinkage.adapt(self._work)

@@ -19,11 +19,15 @@ SEEN = 1e-3  # a pixel that sends less of its light to the data is held at its s
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape."""
+    """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape.
+
+    `sky` is the background's typical level over the whole mosaic, so it is the same for every tile.
+    """
 
     counts: Floats
     weight: Floats
     background: Floats
+    sky: float = 1.0
 
 
 def padded_layout(shape: Shape, kernel: Kernel, spread: int = 0) -> tuple[Shape, Region]:
@@ -42,12 +46,12 @@ class Problem:
     """`spread` is how far a method's own smoothing widens the kernel."""
 
     def __init__(self, observation: Observation, kernel: Kernel, spread: int = 0) -> None:
-        self.kernel = kernel
+        self.kernel, self.sky = kernel, observation.sky
         self.widths = np.array(geometry.fwhm(kernel))
         self.shape, self.window = padded_layout(observation.counts.shape, kernel, spread)
         self._padding = [(part.start, n - part.stop) for part, n in zip(self.window, self.shape, strict=True)]
-        self.weight = np.pad(observation.weight, self._padding)
-        self.counts = np.pad(np.where(observation.weight > 0, observation.counts, np.float32(0)), self._padding)
+        self.weight = self.padded(observation.weight)
+        self.counts = self.padded(np.where(observation.weight > 0, observation.counts, np.float32(0)))
         # Hᵀ M: the share of each pixel's light that the data record.
         self.sensitivity = Blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
         self.free = self.sensitivity > SEEN
@@ -55,6 +59,10 @@ class Problem:
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         ceiling = (np.sqrt(np.maximum(self._smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
         self.background = np.minimum(np.pad(observation.background, self._padding, "edge"), ceiling)
+
+    def padded(self, array: Floats) -> Floats:
+        """An array of the data's shape on the grid, among zeros."""
+        return np.pad(array, self._padding)
 
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
@@ -64,11 +72,11 @@ class Problem:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
         return np.sqrt(self.background * np.float32(0.09 / self._pixels))
 
-    def gradient(self, blur: Blur, image: Floats, out: Floats) -> Floats:
+    def gradient(self, blur: Blur, image: Floats, background: Floats, out: Floats) -> Floats:
         """`Hᵀ (counts / (H image + b) - M)`, the gradient of the log-likelihood. `out` may be `image`."""
         blur.forward(image, out)
         rows = self.window[0]
-        pointwise.misfit(*(array[rows].ravel() for array in (out, self.counts, self.background, self.weight)))
+        pointwise.misfit(*(array[rows].ravel() for array in (out, self.counts, background, self.weight)))
         return blur.adjoint(out, out)
 
     def _smoothed(self) -> tuple[Floats, float]:

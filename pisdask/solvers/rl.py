@@ -25,10 +25,10 @@ class RichardsonLucy(Method):
         if self._flat:
             # From a flat image the step gives `Hᵀ counts / Hᵀ M` at any level, so no tile has to choose one.
             first = self._blur.adjoint(problem.counts, self._work) * self._step - problem.background
-            np.copyto(self._image, np.maximum(first, problem.faintest()), where=problem.free)
+            np.copyto(self._image, np.maximum(first, np.float32(0.1) * problem.faintest()), where=problem.free)
             self._flat = False
         else:
-            gradient = problem.gradient(self._blur, self._image, self._work)
+            gradient = problem.gradient(self._blur, self._image, problem.background, self._work)
             pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 
     def image(self) -> Floats:

@@ -12,7 +12,7 @@ from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
-from pisdask.solvers.problem import Observation
+from pisdask.solvers.problem import Observation, padded_layout
 from pisdask.tuning import survey
 from pisdask.tuning.holdout import Split
 from pisdask.tuning.noise import NoiseFit, fit_camera, rounded
@@ -70,9 +70,14 @@ class Calibration:
     solves: float = 0.0
     warnings: tuple[str, ...] = ()
 
+    @property
+    def sky_photons(self) -> float:
+        """The typical background. With none at all, or an image of it, nothing suggests that the data are faint."""
+        return self.photometry.photons(float(np.median(self.sky.mesh))) or 1.0
+
     def observation(self, patch: Patch, shape: Shape) -> Observation:
         background = self.sky.on(patch.region, shape) if patch.background is None else patch.background
-        return self.photometry.observation(patch, background)
+        return self.photometry.observation(patch, background, self.sky_photons)
 
 
 def _inspect(read: Reader, cell: Shape, coarse: bool, block: tuple[int, Region]) -> survey.Finding:
@@ -129,8 +134,9 @@ def calibrate(
     if not request.needs_solves or sum(cell.pixels for cell in cells) < _LEAST_PIXELS:
         return calibration
     patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
+    padded = sum(math.prod(padded_layout(patch.values.shape, kernel)[0]) for patch in patches)
     # A small image is dealt several times, since one deal's luck would sway the choice.
-    folds = min(max(round(survey.SAMPLE_PIXELS / sum(patch.values.size for patch in patches)), 1), _MOST_FOLDS)
+    folds = min(max(round(survey.SAMPLE_PIXELS / padded), 1), _MOST_FOLDS)
     splits = [
         split
         for seed, patch in enumerate(patches)

@@ -18,7 +18,7 @@ from pisdask.solvers.method import Method, Weights
 from pisdask.solvers.problem import Observation, Problem
 
 FIT_SHARE = 0.8
-MOST_ITERATIONS = 512
+MOST_ITERATIONS = {2: 512, 3: 192}
 _EMPHASIS = 0.1  # the PSF's transfer, squared, below which the blur is no longer undone
 _PLATEAU = 1.0  # log-likelihood gained between two checkpoints
 _SETTLED = 0.012  # relative change of the image between two checkpoints; half that for the slow, bright cases
@@ -59,7 +59,12 @@ class Split:
             left -= taken
             rest = (taken + held * (observation.counts - whole)).astype(np.float32)
             splits.append(
-                cls(Observation(observation.counts - rest, observation.weight, background), rest, kernel, method)
+                cls(
+                    Observation(observation.counts - rest, observation.weight, background, observation.sky),
+                    rest,
+                    kernel,
+                    method,
+                )
             )
         return splits
 
@@ -99,10 +104,11 @@ class Split:
     def loss(self, weights: Weights, iterations: int) -> float:
         return self._loss(iterate(self._start(weights), iterations))
 
-    def course(self, weights: Weights, most: int = MOST_ITERATIONS) -> Course:
+    def course(self, weights: Weights, most: int | None = None) -> Course:
         """Solve from the start, as a tile does, until the image has settled or plainly overfits."""
         state = self._start(weights)
-        marks = [16, 24, 32, 48, 64, 96, 128, 192, 256, 384, MOST_ITERATIONS]
+        marks = [16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512]
+        most = most or MOST_ITERATIONS[self.kernel.ndim]
         marks = marks if state.regularised else [1, 2, 3, 4, 6, 8, 12, *marks]
         good = self.fit.weight > 0
         noise = 0.05 * float(np.abs(self.fit.counts[good]).mean())

@@ -44,7 +44,10 @@ class Photometry:
     camera: Camera
     exposure: float = 1.0
 
-    def observation(self, patch: Patch, background: Floats) -> Observation:
+    def photons(self, level: float) -> float:
+        return max((level - self.camera.offset) * self.camera.gain * self.exposure + self.camera.read_noise**2, 0)
+
+    def observation(self, patch: Patch, background: Floats, typical: float) -> Observation:
         """Read noise acts as a further background, one that exposure does not scale."""
         camera, good = self.camera, np.isfinite(patch.values)
         counts = np.where(good, (patch.values.astype(np.float64) - camera.zero) * camera.gain, 0).astype(np.float32)
@@ -56,7 +59,7 @@ class Photometry:
             * camera.gain
             * self.exposure
         )
-        return Observation(counts, weight, np.maximum(sky + self._read_variance(weight), 0).astype(np.float32))
+        return Observation(counts, weight, np.maximum(sky + self._read_variance(weight), 0).astype(np.float32), typical)
 
     def values(self, photons: Floats, weight: Floats) -> Floats:
         """Input units, at an exposure of 1."""

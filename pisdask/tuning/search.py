@@ -16,7 +16,7 @@ USUAL = Weights(sparsity=0.015, smoothness=0.25)
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
 _SPARSITY = (0.0005, 0.4)
 _SMOOTHNESS = (0.1, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
-_LONGEST_TRIAL = 96
+_LONGEST_TRIAL = {2: 96, 3: 64}
 _STEP = 2.2
 _VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
 
@@ -92,9 +92,10 @@ class Search:
         """Search the weights that are marked True, starting from `best`."""
         if not self._regularised or not (sparsity or smoothness):
             return best
-        self._length = min(iterations or _LONGEST_TRIAL, _LONGEST_TRIAL)
+        longest = _LONGEST_TRIAL[self._splits[0].kernel.ndim]
+        self._length = min(iterations or longest, longest)
         if iterations is None:
-            courses = self._courses(best, _LONGEST_TRIAL)
+            courses = self._courses(best, longest)
             self._length = max(24, choose_iterations(courses, regularised=True))
             self._losses[best] = sum(course.loss_at(self._length) for course in courses)
         if not (sparsity and smoothness):
