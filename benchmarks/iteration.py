@@ -11,7 +11,7 @@ from skimage.restoration import richardson_lucy
 import pisdask
 
 FIXED = {"gain": 1, "offset": 0, "read_noise": 0, "background": 5, "sparsity": 0.02, "smoothness": 0.25, "threads": 1}
-FEW, MANY, ROUNDS = 8, 48, 7
+FEW, MANY, ROUNDS = 8, 40, 5
 
 
 def per_iteration(run):
@@ -48,6 +48,8 @@ def main():
     moffat = (1 + squares / 15.4) ** -3
     psfs = {"Gaussian": np.exp(-squares / 18), "Moffat": moffat, "measured": moffat * rng.normal(1, 0.03, moffat.shape)}
     ratios = [measure(f"{name} PSF", image, (psf / psf.sum()).astype(np.float32)) for name, psf in psfs.items()]
+    # scikit-image works in double precision on whole numbers. This figure is for information.
+    measure("Moffat PSF, uint16 image", image.astype(np.uint16), moffat / moffat.sum())
     return max(ratios) > 0.5
 
 

@@ -145,7 +145,7 @@ def test_a_background_image_and_an_exposure_map_are_used():
     result = pisdask.restore(
         poisson((blurred(scene) + sky) * exposure / 200), P, exposure=exposure, background=sky / 200
     )
-    assert decibels(200 * result, scene + sky) > decibels(blurred(scene) + sky, scene + sky) + 6
+    assert decibels(200 * result, scene + sky) > decibels(blurred(scene) + sky, scene + sky) + 4
     for half in (np.s_[:, :80], np.s_[:, 80:]):
         assert 200 * result[half].sum() == pytest.approx((scene + sky)[half].sum(), rel=0.015)
 

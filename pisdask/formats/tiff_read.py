@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +116,5 @@ def _plain_metadata(file: Any, series: Any) -> Metadata:
         colors = ["FF0000", "00FF00", "0000FF"]
     labels = imagej.get("Labels")
     names = labels if isinstance(labels, list) and series.axes == "CYX" and len(labels) == series.shape[0] else []
-    count = max(len(colors), len(names))
-    pairs = zip(names or [None] * count, colors or [None] * count, strict=False)
-    return Metadata(spacing=spacing, channels=tuple(Channel(name=name or None, color=color) for name, color in pairs))
+    channels = tuple(Channel(name=name or None, color=color) for name, color in zip_longest(names, colors))
+    return Metadata(spacing=spacing, channels=channels)

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,9 @@ from pisdask.operators.compiled import Floats
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 
+Spectrum = NDArray[Any]  # complex64
 _CACHE_BYTES = 2**26
-_cache: OrderedDict[tuple[bytes, Shape, Shape], NDArray[np.complex64]] = OrderedDict()
+_cache: OrderedDict[tuple[bytes, Shape, Shape], Spectrum] = OrderedDict()
 _cache_lock = threading.Lock()
 
 
@@ -25,7 +27,7 @@ def fast_shape(shape: Shape) -> Shape:
     return tuple(int(fft.next_fast_len(n + 1, real=True)) if n % 256 == 0 else n for n in lengths)
 
 
-def transfer_function(kernel: Kernel, shape: Shape) -> NDArray[np.complex64]:
+def transfer_function(kernel: Kernel, shape: Shape) -> Spectrum:
     """The spectrum of `kernel` centred at index `n // 2`; each process keeps the latest ones."""
     key = (blake2b(kernel.tobytes()).digest(), kernel.shape, shape)
     with _cache_lock:
@@ -82,7 +84,7 @@ class Blur:
         return out
 
 
-def _in_place(spectrum: NDArray[np.complex64], axis: int, inverse: bool) -> None:
+def _in_place(spectrum: Spectrum, axis: int, inverse: bool) -> None:
     result = (fft.ifft if inverse else fft.fft)(spectrum, axis=axis, overwrite_x=True)
     if not np.may_share_memory(result, spectrum):  # another FFT backend may not overwrite
         spectrum[...] = result

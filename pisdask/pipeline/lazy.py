@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.array.overlap import map_overlap
+from dask.base import tokenize
+from dask.delayed import delayed
 
 from pisdask import regions
 from pisdask.errors import warn
@@ -33,7 +34,7 @@ def restore_lazily(job: Job) -> Any:
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
     kernels = {channel: psf.kernel for channel, psf in job.psfs.items()}
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = dask.delayed(partial(Restorer, job.mosaic.decoder, job.settings.method, kernels))(calibrations)
+    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.settings.method, kernels))(calibrations)
     depth = [depth * (len(line) > 2) for depth, line in zip(plan.halo, edges, strict=True)]
     restored = map_overlap(
         partial(_restore, edges, depth, outer),
@@ -61,15 +62,11 @@ def _lazy(layer: Image, tile: Shape) -> Any:
     if array is None:
         chunks = da.core.normalize_chunks(tuple(map(min, tile, layer.shape)), layer.shape)
         array = da.map_blocks(partial(_read, layer), chunks=chunks, meta=np.empty((0,) * len(chunks), layer.dtype))
-    return array.map_blocks(_plain, meta=np.empty((0,) * array.ndim, np.float32))
+    return array.map_blocks(single, meta=np.empty((0,) * array.ndim, np.float32))
 
 
 def _read(layer: Image, block_info: dict[Any, Any]) -> Any:
     return layer.read(tuple(itertools.starmap(slice, block_info[None]["array-location"])))
-
-
-def _plain(block: Any) -> Floats:
-    return single(block.astype(np.float32).filled(np.nan) if np.ma.isMaskedArray(block) else block)
 
 
 def _restore(
@@ -90,7 +87,7 @@ def _calibration(job: Job, channel: int, layers: Any) -> Any:
     blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(kernel)) if request.needs_data else []
     places = [layout.locate(channel, *block) for block in blocks]
     tune = partial(_tune, job.mosaic.decoder, request, kernel, channel, places)
-    return dask.delayed(tune, name=f"tune-{dask.base.tokenize(tune, layers)}")([layers[:, *place] for place in places])
+    return delayed(tune, name=f"tune-{tokenize(tune, layers)}")([layers[:, *place] for place in places])
 
 
 def _tune(

@@ -26,7 +26,7 @@ MOST_GUESSED_CHANNELS = 8
 
 @dataclass(frozen=True)
 class Layout:
-    """Which axes are blurred, and which tell channels apart. Planes along any other axis share their channel's tuning."""
+    """Which axes are blurred, and which tell channels apart. Planes along other axes share their tuning."""
 
     shape: Shape
     spatial: tuple[int, ...]
@@ -106,8 +106,10 @@ class Decoder:
 
 
 def single(values: Any) -> Floats:
-    """As float32, where what is too large becomes infinite and so a bad pixel."""
+    """As float32, with NaN where masked. What is too large becomes infinite, and so a bad pixel too."""
     with np.errstate(over="ignore"):
+        if np.ma.isMaskedArray(values):
+            values = values.astype(np.float32).filled(np.nan)
         return np.asarray(values, np.float32)
 
 
@@ -178,7 +180,7 @@ def as_image(source: Any, name: str) -> Image:
         shape = describe_shape(array.shape) or "a single value"
         raise InputError(f"{name} is {shape} of type {array.dtype}; give real numbers on 2 or more axes, none empty")
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float32).filled(np.nan)
+        array = single(array)
     return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
 
 

@@ -11,7 +11,7 @@ _PART = re.compile(r"(?:(\w+)=)?(?:(-?\d+)|(-?\d*):(-?\d*))")
 
 
 def parse_region(text: str | None, image: Image) -> Region:
-    """Ranges count from 0 and leave out their end, as in Python. Unnamed ones cover all axes, z, y and x, or y and x."""
+    """Ranges are as in Python. Unnamed ones stand for all axes, for z, y and x, or for y and x."""
     region = dict(zip(image.axes, regions.whole(image.shape), strict=True))
     if text is None:
         return tuple(region.values())

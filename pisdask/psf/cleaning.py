@@ -50,4 +50,4 @@ def denoised(kernel: Kernel) -> Kernel:
     pieces, _ = ndimage.label(smooth > 3 * faint)
     support = ndimage.binary_dilation(pieces == pieces.flat[smooth.argmax()])
     # Where single pixels are lost in the noise, their neighbourhood's mean stands in.
-    return np.maximum(np.where(smooth > 2 * noise, kernel, smooth), 0) * support
+    return np.where(support, np.maximum(np.where(smooth > 2 * noise, kernel, smooth), 0), 0)

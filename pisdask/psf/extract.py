@@ -64,6 +64,11 @@ def _peaks(patch: NDArray[np.float32], width: Kernel) -> _Peaks:
     return _Peaks(patch, places[order], heights[order])
 
 
+def _offsets(shape: Sequence[int]) -> Kernel:
+    """Each pixel's position from the centre, along a last axis."""
+    return np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
+
+
 def _cut(patch: NDArray[np.float32], place: NDArray[np.intp], radii: NDArray[np.intp]) -> Kernel:
     """The box around `place`, with NaN beyond the patch."""
     low, high = np.maximum(place - radii, 0), np.minimum(place + radii + 1, patch.shape)
@@ -75,7 +80,7 @@ def _typical_width(found: Sequence[_Peaks], guess: Kernel | None = None) -> Kern
     """The FWHM of the point sources: nothing real is narrower, so the lower part of the bright ones counts."""
     sources = [(h, peaks.patch, at) for peaks in found for h, at in zip(peaks.heights[:50], peaks.places, strict=False)]
     sources = sorted(sources, key=lambda source: -source[0])[:50]
-    widths = []
+    widths: list[Kernel] = []
     for height, patch, place in sources:
         if height < 0.02 * sources[0][0] and len(widths) >= 10:
             break
@@ -94,7 +99,7 @@ def _typical_width(found: Sequence[_Peaks], guess: Kernel | None = None) -> Kern
 def _isolated(peaks: _Peaks, width: Kernel, radii: NDArray[np.intp]) -> list[Kernel]:
     """Stamps above their local background, with bad pixels and neighbours as NaN."""
     tree = spatial.KDTree(peaks.places / width)
-    offsets = np.moveaxis(np.indices(2 * radii + 1), 0, -1) - radii
+    offsets = _offsets(tuple(2 * radii + 1))
     distance = np.linalg.norm(offsets / width, axis=-1)
     outskirts = distance >= np.quantile(distance, 0.7)
     top = np.nanmax(peaks.patch)
@@ -126,7 +131,7 @@ def _aligned(stamp: Kernel, width: Kernel) -> Kernel:
     filled = np.minimum(
         stamp[tuple(nearest)], np.where(known, np.inf, ndimage.gaussian_filter(np.nan_to_num(stamp), 1))
     )
-    offsets = np.moveaxis(np.indices(stamp.shape), 0, -1) - np.array(stamp.shape) // 2
+    offsets = _offsets(stamp.shape)
     centre = np.zeros(stamp.ndim)
     for _ in range(20):
         weights = filled * np.exp(-(((offsets - centre) * FWHM_PER_SIGMA / width) ** 2).sum(-1) / 2)
@@ -138,7 +143,7 @@ def _aligned(stamp: Kernel, width: Kernel) -> Kernel:
 def _average(stamps: Sequence[Kernel], width: Kernel) -> tuple[Kernel, int]:
     """The flux-weighted mean of the stamps that resemble their median, without single deviant pixels."""
     stack = np.ma.masked_invalid([_aligned(stamp, width) for stamp in stamps])
-    offsets = np.moveaxis(np.indices(stack.shape[1:]), 0, -1) - np.array(stack.shape[1:]) // 2
+    offsets = _offsets(stack.shape[1:])
     distance = np.linalg.norm(offsets / width, axis=-1)
     core = distance <= 0.7
     flux = np.maximum(stack[:, core].mean(1).filled(0), 1e-30)
@@ -154,4 +159,4 @@ def _average(stamps: Sequence[Kernel], width: Kernel) -> tuple[Kernel, int]:
     shapes = np.ma.masked_where(np.abs(residual) > 5 * spread, shapes)
     # No single source may decide the result, however bright.
     weights = np.minimum(flux, 4 * np.median(flux))
-    return np.ma.average(shapes[kept], axis=0, weights=weights[kept]).filled(0), int(kept.sum())
+    return np.ma.filled(np.ma.average(shapes[kept], axis=0, weights=weights[kept]), 0), int(kept.sum())

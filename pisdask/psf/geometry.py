@@ -1,6 +1,5 @@
 """Measuring, moving, resampling and cropping a kernel. Its centre is at `n // 2` along each axis."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,7 +21,7 @@ def light_beyond(kernel: Kernel, axis: int) -> Kernel:
     line = kernel.sum(tuple(i for i in range(kernel.ndim) if i != axis))
     middle = len(line) // 2
     rings = line[middle + 1 :] + line[:middle][::-1]
-    return np.append(np.cumsum(rings[::-1])[::-1], 0) / line.sum()
+    return np.append(np.cumsum(rings[::-1])[::-1], 0) / float(line.sum())
 
 
 def radii_holding(kernel: Kernel, lost: float) -> tuple[int, ...]:
@@ -51,18 +50,18 @@ def core_centre(kernel: Kernel) -> Kernel:
     return np.array(ndimage.center_of_mass(np.maximum(kernel - kernel.max() / 2, 0)))
 
 
+def through_peak(kernel: Kernel) -> list[Kernel]:
+    """The line through the brightest pixel along each axis."""
+    peak = [int(at) for at in np.unravel_index(kernel.argmax(), kernel.shape)]
+    return [np.moveaxis(kernel, axis, -1)[tuple(peak[:axis] + peak[axis + 1 :])] for axis in range(kernel.ndim)]
+
+
 def fwhm(kernel: Kernel) -> tuple[float, ...]:
     """The full width at half maximum along each axis, through the brightest pixel."""
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
     widths = []
-    for axis in range(kernel.ndim):
-        line = np.pad(kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+    for profile in through_peak(kernel):
+        line = np.pad(profile, 1)
         fine = interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
         above = np.flatnonzero(fine >= fine.max() / 2)
         widths.append(float(above[-1] - above[0] + 1) * 0.01)
     return tuple(widths)
-
-
-def effective_pixels(kernel: Kernel) -> float:
-    """Over how many pixels a unit-sum kernel spreads its light: 1 / Σk²."""
-    return 1 / math.fsum((kernel**2).ravel())

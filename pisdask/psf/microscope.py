@@ -36,7 +36,7 @@ class _Objective:
         table = np.arange(0, radius.max() + wavelength / self.aperture, wavelength / self.aperture / _TABLE_STEPS)
         field = (np.exp(1j * k * (z[:, None] * axial + mismatch)) * s * weights) @ special.j0(k * s[:, None] * table)
         spline = interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1, bc_type=("clamped", "not-a-knot"))
-        return np.maximum(spline(radius), 0)
+        return np.asarray(spline(radius)).clip(0)
 
     def focus(self, wavelength: float) -> float:
         """The z of the brightest plane, which an index mismatch moves."""
@@ -91,4 +91,4 @@ def _model(arguments: Arguments, scanned: bool) -> Kernel:
         opening = np.clip((pinhole - radius) / max(y[1] - y[0], x[1] - x[0]) + 0.5, 0, 1)
         psf = np.maximum(signal.fftconvolve(psf, opening[None], "same", axes=(1, 2)), 0)
         psf *= lens.intensity(excitation, z, radius)
-    return psf.reshape(len(z), -1, fine[0], 2 * radii[2] + 1, fine[1]).sum((2, 4))
+    return np.asarray(psf.reshape(len(z), -1, fine[0], 2 * radii[2] + 1, fine[1]).sum((2, 4)))

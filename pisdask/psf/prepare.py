@@ -83,7 +83,7 @@ def _wraps(kernel: Kernel) -> bool:
     long = [axis for axis, n in enumerate(kernel.shape) if n >= 5]
     if not long or any(0 < peak[axis] < kernel.shape[axis] - 1 for axis in long):
         return False
-    lines = [kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] - kernel.min() for axis in long]
+    lines = [geometry.through_peak(kernel)[axis] - kernel.min() for axis in long]
     return all(min(line[0], line[-1]) > 2 * line[len(line) // 2] + 0.01 * line.max() for line in lines)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from pisdask.psf.spec import Arguments
 from pisdask.regions import describe_shape
 from pisdask.units import Size
 
-Kernel = NDArray[np.float64]
+Kernel = NDArray[Any]  # float64
 MOST_PIXELS = 2**26
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _AIRY_ZERO = 3.8317059702  # of J1

@@ -9,13 +9,12 @@ import numpy as np
 
 from pisdask.operators.blur import Blur
 from pisdask.operators.compiled import Floats
-from pisdask.operators.pointwise import LEAST_MEAN
 from pisdask.operators.separable import box_mean
 from pisdask.solvers.problem import SEEN, Problem
 
 _WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood
 _ENOUGH_PHOTONS = 50
-_LIKELY_LOSS = 0.1  # a source whose flux the data fix less well than this keeps most of its shrinkage
+_LIKELY_LOSS = 0.2  # a source whose flux the data fix less well than this keeps most of its shrinkage
 
 
 def balance_width(dimensions: int, sky: float) -> int:
@@ -30,12 +29,13 @@ def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
     blur, tiny = Blur(problem.kernel, problem.shape, problem.window), np.float32(1e-12)
     sources, light = image - background, np.maximum(prediction - background, 0)
 
-    # A Newton step on the likelihood, for a common scale of the sources in each neighbourhood.
+    # What aperture photometry finds missing goes to the neighbourhood's sources, as far as it is significant.
     width = _WIDTH[image.ndim]
     local = partial(box_mean, width=width)
-    share = light / np.maximum(light + background, np.float32(LEAST_MEAN))
-    information = local(share * light * weight) + np.float32(1 / (_LIKELY_LOSS**2 * width**image.ndim))
-    gained = sources * np.maximum(local(local(share * (counts - weight * (light + background))) / information), -1)
+    held, expected = local(light * weight), local((light + background) * weight)
+    doubt = expected / (_LIKELY_LOSS**2 * width**image.ndim)
+    missing = (local(counts) - expected) * held / np.maximum(held**2 + doubt, tiny)
+    gained = sources * np.maximum(local(missing), -1)
     work = problem.padded(gained)
     light = np.maximum(light + blur.forward(work, work)[problem.window], 0)
 

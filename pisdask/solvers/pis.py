@@ -48,7 +48,9 @@ class Pis(Method):
         # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
         # Raising the sky there by about its noise keeps them from growing.
         sky = problem.background
-        self._background = sky + np.float32(_LIFT * bool(weights.sparsity)) * np.sqrt(sky) / (1 + sky / _FAINT_SKY)
+        self._background: Floats = sky + np.float32(_LIFT * bool(weights.sparsity)) * np.sqrt(sky) / (
+            1 + sky / _FAINT_SKY
+        )
         self._step = 1 / np.maximum(problem.sensitivity, np.float32(1))
         self._amplitude: Floats = np.sqrt(problem.start())
         self._ahead = self._amplitude.copy()
@@ -84,4 +86,4 @@ class Pis(Method):
 
 def _damping(smoothness: float) -> float:
     """The weight on roughness. Without it, fine detail that the data cannot see would never settle."""
-    return min(0.008 * smoothness + 0.12 * smoothness**2, 0.7)
+    return min(0.01 * smoothness + 0.25 * smoothness**2, 0.7)

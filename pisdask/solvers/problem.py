@@ -66,7 +66,7 @@ class Problem:
 
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
-        return np.maximum(self._smooth - self.background, self.faintest() + np.float32(1e-3))
+        return np.asarray(np.maximum(self._smooth - self.background, self.faintest() + np.float32(1e-3)))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""

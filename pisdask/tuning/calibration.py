@@ -25,10 +25,10 @@ _USUAL_ITERATIONS = 48
 _LEAST_PIXELS = 256
 _MOST_FOLDS = 2
 _WARNINGS = {
-    "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a rough "
-    "estimate and the weights are not tuned; restore the unresampled data if you have them",
-    "noise-free": "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and --smoothness "
-    "to control the result",
+    "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a "
+    "rough estimate and the weights are not tuned; restore the unresampled data if you have them",
+    "noise-free": "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and "
+    "--smoothness to control the result",
 }
 
 
@@ -88,7 +88,8 @@ def _look(
     read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int
 ) -> list[survey.Finding]:
     """The blocks that hold data. A mosaic that is mostly without any is looked at again in other places."""
-    cell, found = survey.cell_shape(kernel), {}
+    cell = survey.cell_shape(kernel)
+    found: dict[str, survey.Finding] = {}
     look = partial(_inspect, read, cell, planes * math.prod(shape) > 2**22)
     for attempt in range(attempts):
         blocks = survey.blocks(planes, shape, cell, attempt)
@@ -113,8 +114,8 @@ def calibrate(
             abs(np.sum(kernel * stripes[: kernel.shape[-1]])), abs(np.sum(kernel * stripes[: kernel.shape[-2], None]))
         )
         fit = fit_camera([finding.noise for finding in found], leak, request.gain, request.offset, request.read_noise)
-    exposures = np.concatenate([f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [[]])
-    exposure = rounded(np.nanquantile(exposures, 0.9), 3) if np.isfinite(exposures).any() else 1.0
+    exposures = np.concatenate([f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [np.empty(0)])
+    exposure = rounded(float(np.nanquantile(exposures, 0.9)), 3) if np.isfinite(exposures).any() else 1.0
     regularised = METHODS[request.method].regularised
     sky = request.sky or Sky.of(fit.camera.offset, 300)
     if regularised and found and not request.sky:

@@ -15,7 +15,7 @@ from pisdask.tuning.noise import rounded
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
 _SPARSITY = (0.0005, 0.4)
-_SMOOTHNESS = (0.1, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
+_SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}
 _STEP = 2.2
 _VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
@@ -34,7 +34,8 @@ def _preference(weights: Weights) -> float:
     often pick one that leaves noise there.
     """
     if not weights.smoothness:
-        return 12.0
+        # A weak soft threshold alone breaks every compact source into spikes, which predict the data just as well.
+        return 12 + 50 * min(math.log(max(weights.sparsity, 1e-4) / _CRISP.sparsity), 0) ** 2
     smooth = math.log(weights.smoothness / 0.8)
     strong = math.log(max(weights.sparsity, 1e-4) / 0.01) + _VALLEY * math.log(weights.smoothness / USUAL.smoothness)
     return (3.0 if smooth < 0 else 0.3) * smooth**2 + (3.0 if strong < 0 else 0.2) * strong**2

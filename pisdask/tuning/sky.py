@@ -89,8 +89,8 @@ class SkyEstimate:
         # Faint data need a wider look to tell dark from bright.
         photons = np.mean([np.nanmean(bins.first) - camera.zero for bins in self._found] or [0]) * camera.gain
         width = 3 if photons > 3 else 5
-        self._guide = np.concatenate([_local_mean(first, width).ravel() for first, _ in halves] or [[]])
-        self._value = np.concatenate([second.ravel() for _, second in halves] or [[]])
+        self._guide = np.concatenate([_local_mean(first, width).ravel() for first, _ in halves] or [np.empty(0)])
+        self._value = np.concatenate([second.ravel() for _, second in halves] or [np.empty(0)])
         self._usable = np.isfinite(self._value) & np.isfinite(self._guide)
 
     def _flat_fielded(self, half: Floats, bins: Bins) -> Values:

@@ -89,7 +89,7 @@ def _binned(array: NDArray[np.float32], sides: Sequence[int]) -> NDArray[np.floa
     for axis, side in enumerate(sides):
         count = array.shape[axis] // side
         parts = (array[(slice(None),) * axis + (slice(i, count * side, side),)] for i in range(side))
-        array = sum(parts, np.float32(0)) / np.float32(side)  # type: ignore[assignment]
+        array = np.asarray(sum(parts)) / np.float32(side)
     return array
 
 
@@ -97,7 +97,7 @@ def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
     """`coarse` doubles the bins, which bounds what a large mosaic sends back."""
     values = patch.values
     sides = [min(n, 8 if coarse and values.ndim == 2 else 4) for n in values.shape]
-    board = sum(np.ogrid[tuple(slice(0, n) for n in values.shape)]) % 2 == 0
+    board = np.asarray(sum(np.indices(values.shape, np.int32, sparse=True)) % 2 == 0)
     share = _binned(board.astype(np.float32), sides)
     if values.size == 1:
         first = second = values
@@ -133,7 +133,7 @@ def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
     chances = np.sqrt([cell.contrast for cell in rest])
     chances = np.maximum(chances - np.median(chances), 0) + 0.2 * chances
     chances = chances + 1e-6 * (chances.max() or 1) * np.array([cell.pixels for cell in rest]) / typical
-    chosen = []
+    chosen: list[Cell] = []
     while len(chosen) < count and chances[top := int(chances.argmax())] * (count - len(chosen)) >= chances.sum():
         chosen.append(rest[top])
         chances[top] = 0
