@@ -15,6 +15,7 @@ class Measured:
     seconds: float
     client_mb: float  # with the scheduler of a local cluster
     worker_mb: float
+    client_seconds: float  # of processor time
     summary: dict
 
     def __str__(self):
@@ -22,15 +23,16 @@ class Measured:
 
 
 def pisdask(*arguments):
-    start, client, worker = time.perf_counter(), 0, 0
+    start, client, worker, busy = time.perf_counter(), 0, 0, 0
     with subprocess.Popen([sys.executable, "-m", "pisdask", *map(str, arguments)], stdout=subprocess.PIPE) as process:
         parent = psutil.Process(process.pid)
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 client = max(client, parent.memory_info().rss)
+                busy = sum(parent.cpu_times()[:2])
                 worker = max([worker, *(child.memory_info().rss for child in parent.children(recursive=True))])
-            time.sleep(0.05)
+            time.sleep(0.1)
         printed = process.stdout.read()
     if process.returncode:
         sys.exit(f"pisdask {arguments[0]} failed")
-    return Measured(time.perf_counter() - start, client / 1e6, worker / 1e6, json.loads(printed or "{}"))
+    return Measured(time.perf_counter() - start, client / 1e6, worker / 1e6, busy, json.loads(printed or "{}"))

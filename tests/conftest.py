@@ -81,3 +81,11 @@ def samples():
     if not folder.is_dir():
         pytest.skip("set PISDASK_SAMPLES to a folder of public sample images")
     return folder
+
+
+@pytest.fixture
+def processes(tmp_path):
+    from clusters import Processes
+
+    with Processes(tmp_path) as started:
+        yield started

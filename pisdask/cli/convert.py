@@ -20,12 +20,13 @@ def convert(source: str, output: str, **options: Any) -> None:
     """
     from pisdask.formats import saving
     from pisdask.formats.image import Choice
-    from pisdask.formats.opening import local_path, open_image
+    from pisdask.formats.opening import open_image
+    from pisdask.formats.places import locate
     from pisdask.pipeline.selection import parse_region
 
-    settings, target = validated(given(options)), local_path(output)
+    settings, target = validated(given(options)), locate(output)
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
-    saving.check_output(target, [local_path(source)])
+    saving.check_output(target, [locate(source)])
     saving.check_replaceable(target, settings.overwrite)
     if settings.region:
         image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))

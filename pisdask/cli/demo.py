@@ -11,7 +11,7 @@ from pisdask.pipeline.settings import validated
 
 _PSF = "moffat:fwhm=4,beta=3"
 _MARKER = ".pisdask-demo"  # a demo replaces only what an earlier one left
-_SIDE, _TILE, _SHOWN = 1536, 512, 256
+_SIDE, _TILE, _SHOWN = 1152, 384, 256
 
 
 @click.command()
@@ -26,11 +26,12 @@ def demo(folder: str, **options: str | None) -> None:
     from pisdask.evaluation.picture import check_picture, save_picture
     from pisdask.evaluation.simulate import Simulation, simulate
     from pisdask.formats import saving
-    from pisdask.formats.opening import local_path, open_image
+    from pisdask.formats.opening import open_image
+    from pisdask.formats.places import locate
     from pisdask.pipeline.files import execute, raise_failures
 
     settings = validated(given(options) | {"tile": _TILE, "overwrite": True})
-    home = local_path(folder)
+    home = locate(folder)
     observed, restored, truth = paths = [home / f"{name}.zarr" for name in ("observed", "restored", "truth")]
     picture = home / "before-after.png"
     check_picture(picture)

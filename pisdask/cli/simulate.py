@@ -37,15 +37,15 @@ def simulate(
 ) -> None:
     """Simulate photon counts of any size, with their truth, as Zarr."""
     from pisdask.evaluation import simulate as simulation
-    from pisdask.formats.opening import local_path
+    from pisdask.formats.places import locate
 
     if not re.fullmatch(r"[1-9]\d{0,8}([,x][1-9]\d{0,8}){0,2}", shape):
         raise InputError(f"--shape is {shape!r}; give 1 to 3 positive lengths, such as 2048,2048 or 32,256,256")
     if math.isnan(peak + background):
         raise InputError("--peak or --background is nan; give a number of photons")
     lengths = tuple(int(word) for word in re.split("[,x]", shape))
-    observed = local_path(output)
-    clean = local_path(truth) if truth else observed.with_name(f"{observed.stem}-truth{observed.suffix}")
+    observed = locate(output)
+    clean = locate(truth) if truth else observed.with_name(f"{observed.stem}-truth{observed.suffix}")
     recipe = simulation.Simulation(lengths * (2 if len(lengths) == 1 else 1), scene, psf, peak, background, seed)
     simulation.simulate(recipe, observed, clean, overwrite)
     say("done", f"counts in {observed}, truth in {clean}")

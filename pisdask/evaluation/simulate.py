@@ -16,7 +16,8 @@ from pisdask.formats.image import Image, Pixels
 from pisdask.pipeline.arrays import threads_mapper
 from pisdask.pipeline.mosaic import open_mosaic
 from pisdask.pipeline.psfs import PsfSources
-from pisdask.pipeline.settings import AUTO, Settings
+from pisdask.pipeline.settings import Settings
+from pisdask.pipeline.values import AUTO
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 

@@ -16,7 +16,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats import fits_wcs, raw, stamp
+from pisdask.formats import fits_wcs, places, raw, stamp
 from pisdask.formats.choices import pick
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Metadata
@@ -35,12 +35,14 @@ _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     # A file object, because astropy would take a name for a URL or look at its suffix.
-    with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
-        yield hdus
+    with places.reading(path) as file:
+        unpack = _unpacker(path) if places.is_remote(path) else None  # astropy unpacks only local files
+        with fits.open(unpack(file) if unpack else file, memmap=False) as hdus:
+            yield hdus
 
 
 def _unpacker(path: Path) -> Any:
-    with path.open("rb") as file:
+    with places.reading(path) as file:
         return _UNPACKERS.get(file.read(2))
 
 
@@ -65,7 +67,7 @@ class FitsPixels(Pixels):
             folder.mkdir(parents=True, exist_ok=True)
             source = replace(self, path=folder / "unpacked.fits")
             try:
-                with unpack(self.path, "rb") as packed, source.path.open("wb") as plain:
+                with places.reading(self.path) as file, unpack(file) as packed, source.path.open("wb") as plain:
                     shutil.copyfileobj(packed, plain, 2**22)
             except (EOFError, gzip.BadGzipFile) as error:
                 raise InputError(f"{self.path} is cut short or damaged; fetch it again") from error

@@ -27,6 +27,10 @@ class Pixels:
         """The same values with quick random access, unpacked into `folder` if the file offers none."""
         return self
 
+    def file(self) -> Path | None:
+        """What must exist for a process to read these pixels."""
+        return getattr(self, "path", None)
+
     def lazy(self) -> Any:
         """The Dask array behind these pixels, if there is one."""
         return None
@@ -116,20 +120,26 @@ class ArrayPixels(Pixels):
 
 
 @dataclass(frozen=True)
-class _Cropped(Pixels):
+class _View(Pixels):
     source: Pixels
+
+    def staged(self, folder: Path) -> Pixels:
+        return replace(self, source=self.source.staged(folder))
+
+    def file(self) -> Path | None:
+        return self.source.file()
+
+
+@dataclass(frozen=True)
+class _Cropped(_View):
     box: Region
 
     def read(self, region: Region) -> NDArray[Any]:
         return self.source.read(regions.placed(region, self.box))
 
-    def staged(self, folder: Path) -> Pixels:
-        return replace(self, source=self.source.staged(folder))
-
 
 @dataclass(frozen=True)
-class _Arranged(Pixels):
-    source: Pixels
+class _Arranged(_View):
     stored: Axes
     shown: Axes
 
@@ -145,6 +155,3 @@ class _Arranged(Pixels):
         array = array[tuple(slice(None) if axis in kept else 0 for axis in self.stored)]
         array = array.transpose([kept.index(axis) for axis in self.shown if axis in kept])
         return array[tuple(slice(None) if axis in kept else None for axis in self.shown)]
-
-    def staged(self, folder: Path) -> Pixels:
-        return replace(self, source=self.source.staged(folder))

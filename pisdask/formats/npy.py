@@ -1,12 +1,13 @@
 """NumPy's .npy files. Ours end with a note after the last pixel, which NumPy does not read."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
 
 from pisdask.errors import InputError
-from pisdask.formats import axes, stamp
+from pisdask.formats import axes, places, stamp
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.raw import RawPixels
 
@@ -14,18 +15,19 @@ _LONGEST_NOTE = 2**26
 
 
 def open_npy(path: Path, choice: Choice) -> Image:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except ValueError as error:
-        raise InputError(
-            f"{path} is cut short or holds Python objects; save a numeric array with numpy.save"
-        ) from error
-    pixels = RawPixels(path, array.offset, array.shape, array.dtype, "C" if array.flags.c_contiguous else "F")
-    with path.open("rb") as file:
-        file.seek(array.offset + array.nbytes)
+    with places.reading(path) as file:
+        first = np.lib.format.read_magic(file) == (1, 0)
+        shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+            file
+        )
+        pixels = RawPixels(path, file.tell(), shape, dtype, "F" if fortran else "C")
+        end = file.tell() + math.prod(shape) * dtype.itemsize
+        if end > path.stat().st_size and not dtype.hasobject:
+            raise InputError(f"{path} is cut short: it ends before its last pixel; fetch it again")
+        file.seek(end)
         note = stamp.checked(stamp.parsed(file.read(_LONGEST_NOTE)), path)
-    names = axes.named(note["axes"] if note else [None] * array.ndim)
-    image = Image(pixels, array.shape, array.dtype.newbyteorder("="), names, (1,) * array.ndim, format="NumPy")
+    names = axes.named(note["axes"] if note else [None] * len(shape))
+    image = Image(pixels, shape, dtype.newbyteorder("="), names, (1,) * len(shape), format="NumPy")
     return stamp.applied(image, note, path)
 
 

@@ -1,11 +1,12 @@
 """Opening any supported input. The format is recognised by content, so the suffix does not matter."""
 
-import os
 from importlib import import_module
 from pathlib import Path
 
 from pisdask.errors import InputError, reason
+from pisdask.formats import places
 from pisdask.formats.image import Choice, Image
+from pisdask.formats.places import Location, container, is_remote, locate
 from pisdask.formats.zarr_read import is_zarr, open_zarr
 from pisdask.regions import describe_shape
 
@@ -19,27 +20,17 @@ _READERS: dict[tuple[bytes, ...], tuple[str, str]] = {
 _SUPPORTED = "give a Zarr or OME-Zarr store, or a FITS, TIFF or .npy file"
 
 
-def local_path(location: str | os.PathLike[str]) -> Path:
-    """An absolute path, since workers may have another working folder."""
-    if "://" in str(location):
-        raise InputError("URLs are not supported; give a path that every worker can see")
-    return Path(os.path.expanduser(location)).resolve()  # noqa: PTH111 (Path.expanduser raises on a name like ~old)
-
-
-def container(path: Path) -> Path:
-    """The file that holds `path`, if that points inside a zip file; otherwise `path`."""
-    return next((parent for parent in path.parents if parent.is_file()), path)
-
-
-def open_image(location: str | os.PathLike[str], choice: Choice | None = None, *, unfinished: bool = False) -> Image:
+def open_image(location: Location, choice: Choice | None = None, *, unfinished: bool = False) -> Image:
     """Open an image lazily. The output of a run that has not finished is refused unless `unfinished`."""
-    path, choice = local_path(location), choice or Choice()
+    path, choice = locate(location), choice or Choice()
     try:
         image = _dispatch(path, choice)
     except InputError:
         raise
     except PermissionError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check its permissions") from error
+        raise InputError(
+            f"{path} cannot be read ({reason(error)}); check its permissions or your credentials"
+        ) from error
     except Exception as error:  # each library has its own ways of failing on a damaged file
         raise InputError(f"{path} is damaged or of an unsupported kind ({reason(error)}); {_SUPPORTED}") from error
     if len(image.shape) < 2 or 0 in image.shape:
@@ -57,7 +48,7 @@ def open_image(location: str | os.PathLike[str], choice: Choice | None = None, *
 
 
 def _dispatch(path: Path, choice: Choice) -> Image:
-    if path.is_dir():
+    if is_zarr(path) or path.is_dir():
         if not is_zarr(path):
             raise InputError(
                 f"{path} is a folder but not a Zarr store (no zarr.json, .zarray or .zgroup); {_SUPPORTED}"
@@ -66,8 +57,10 @@ def _dispatch(path: Path, choice: Choice) -> Image:
     file = container(path)
     if not file.is_file():
         raise InputError(f"{path} does not exist; check the path")
-    with file.open("rb") as stream:
+    with places.reading(file) as stream:
         start = stream.read(8)
+    if is_remote(path) and start.startswith(b"PK"):
+        raise InputError(f"{path} is a zip file, which is read only from a local path; download or unpack it")
     if file != path:
         if not start.startswith(b"PK"):
             raise InputError(f"{path} does not exist; check the path")

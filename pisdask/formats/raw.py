@@ -1,7 +1,8 @@
 """Uncompressed pixels at a known offset of a file: .npy, and the inside of plain TIFF and FITS files."""
 
 import math
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
+from pisdask.formats import places
 from pisdask.formats.image import STREAM_PIXELS, Pixels
 from pisdask.regions import Region, Shape
 
 # Wider compressed rows than this, or larger blocks, are decoded many times over by the tiles that share them.
 _WIDEST_ROW = 4096
 _LARGEST_BLOCK = 2**22
+_SHORT_ROW = 2**16  # bytes
 
 
 @dataclass(frozen=True)
@@ -26,19 +29,39 @@ class RawPixels(Pixels):
     order: Literal["C", "F"] = "C"
 
     def read(self, region: Region) -> NDArray[Any]:
+        if places.is_remote(self.path):
+            return (
+                self._fetch(region)
+                if self.order == "C"
+                else replace(self, shape=self.shape[::-1], order="C").read(region[::-1]).T
+            )
         # Mapped anew for each read, so that touched pages do not pile up in the worker's memory.
         return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[region])
 
-    def write(self, region: Region, block: NDArray[Any]) -> None:
-        """Plain writes rather than a mapping, so that a full disk is an error and not a crash."""
-        partial = [i for i, n in enumerate(self.shape) if block.shape[i] != n]
-        run = max(partial, default=0)  # the block is contiguous in the file from this axis on
+    def _runs(self, region: Region) -> tuple[int, list[int]]:
+        """From which axis on `region` is contiguous in the file, and where each such run starts."""
+        lengths = regions.extent(region)
+        axis = max((i for i, n in enumerate(self.shape) if lengths[i] != n), default=0)
         steps = [math.prod(self.shape[i + 1 :]) * self.dtype.itemsize for i in range(len(self.shape))]
         corner = self.offset + sum(part.start * step for part, step in zip(region, steps, strict=True))
+        return axis, [corner + sum(map(operator.mul, index, steps)) for index in np.ndindex(lengths[:axis])]
+
+    def _fetch(self, region: Region) -> NDArray[Any]:
+        """By range requests. Short rows are fetched whole, which takes one request a plane instead of one a row."""
+        wide = region if self.shape[-1] * self.dtype.itemsize > _SHORT_ROW else (*region[:-1], slice(0, self.shape[-1]))
+        axis, starts = self._runs(wide)
+        size = math.prod(regions.extent(wide)[axis:]) * self.dtype.itemsize
+        system, name = places.file_system(self.path)
+        pieces = system.cat_ranges([name] * len(starts), starts, [start + size for start in starts], on_error="raise")
+        return np.frombuffer(b"".join(pieces), self.dtype).reshape(regions.extent(wide))[regions.within(region, wide)]
+
+    def write(self, region: Region, block: NDArray[Any]) -> None:
+        """Plain writes rather than a mapping, so that a full disk is an error and not a crash."""
+        axis, starts = self._runs(region)
         block = np.ascontiguousarray(block, self.dtype)
         with self.path.open("r+b") as file:
-            for index in np.ndindex(block.shape[:run]):
-                file.seek(corner + sum(i * step for i, step in zip(index, steps, strict=False)))
+            for start, index in zip(starts, np.ndindex(block.shape[:axis]), strict=True):
+                file.seek(start)
                 file.write(block[index].data)
 
 

@@ -9,6 +9,7 @@ from pisdask.formats.image import Image
 from pisdask.formats.metadata import Metadata
 
 KEY = "pisdask"
+RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 FORMAT_VERSION = 1
 
 

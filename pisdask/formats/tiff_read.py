@@ -12,7 +12,7 @@ import zarr
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats import axes, raw, stamp
+from pisdask.formats import axes, places, raw, stamp
 from pisdask.formats.choices import pick
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Channel, Metadata
@@ -26,6 +26,10 @@ _FINEST_PRINT = 120  # dots per centimetre
 _open_files = threading.local()
 
 
+def _tiff(path: Path) -> tifffile.TiffFile:
+    return tifffile.TiffFile(places.reading(path) if places.is_remote(path) else path)
+
+
 @dataclass(frozen=True)
 class TiffPixels(Pixels):
     path: Path
@@ -36,11 +40,11 @@ class TiffPixels(Pixels):
 
     def read(self, region: Region) -> NDArray[Any]:
         # Finding the series parses every page, so each thread keeps the last file that it read.
-        key = (self, self.path.stat().st_mtime_ns)
+        key = (self, self.path.stat().st_mtime)
         if getattr(_open_files, "key", None) != key:
             if hasattr(_open_files, "file"):
                 _open_files.file.close()
-            _open_files.file = tifffile.TiffFile(self.path)
+            _open_files.file = _tiff(self.path)
             _open_files.array = zarr.open_array(_open_files.file.series[self.series].aszarr(level=0), mode="r")
             _open_files.key = key
         return np.asarray(_open_files.array[region])
@@ -50,7 +54,7 @@ class TiffPixels(Pixels):
 
 
 def open_tiff(path: Path, choice: Choice) -> Image:
-    with tifffile.TiffFile(path) as file:
+    with _tiff(path) as file:
         found = {i: (str(i), s.name or "", describe_shape(s.shape)) for i, s in enumerate(file.series)}
         if not found:
             raise InputError(f"{path} holds no image, or is cut short; fetch it again")

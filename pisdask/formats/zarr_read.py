@@ -2,7 +2,7 @@
 
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.storage import LocalStore, ZipStore
+from zarr.storage import ZipStore
 
 from pisdask.errors import InputError, warn
-from pisdask.formats import axes, ngff, stamp
+from pisdask.formats import axes, ngff, places, stamp
 from pisdask.formats.choices import pick
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Metadata
@@ -28,9 +28,13 @@ def is_zarr(path: Path) -> bool:
     return any((path / marker).is_file() for marker in MARKERS)
 
 
+def _is_zip(path: Path) -> bool:
+    return not places.is_remote(path) and path.is_file()
+
+
 @contextmanager
 def _store(path: Path) -> Iterator[Any]:
-    store = ZipStore(path, mode="r") if path.is_file() else LocalStore(path, read_only=True)
+    store = ZipStore(path, mode="r") if _is_zip(path) else places.zarr_store(path, read_only=True)
     try:
         yield store
     finally:
@@ -40,25 +44,26 @@ def _store(path: Path) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class ZarrPixels(Pixels):
-    root: Path
+    path: Path
     inner: str = ""
 
     def read(self, region: Region) -> NDArray[Any]:
         # Opening reads the metadata, so a worker that cannot see the store fails instead of reading fill values.
-        with _store(self.root) as store:
+        with _store(self.path) as store:
             return np.asarray(zarr.open_array(store, path=self.inner, mode="r")[region])
 
 
 def open_zarr(path: Path, choice: Choice, inner: str = "") -> Image:
     """`path` is a folder or a zip file, and `inner` a path inside the zip file."""
     root = path
-    if path.is_file():
+    if _is_zip(path):
         inner = _zip_path(path, inner)
     else:
         # Start from the top of the hierarchy, since an array's axes may be described by its parents.
-        while is_zarr(root.parent) and root.parent != root:
-            root = root.parent
-        inner = "/".join(path.relative_to(root).parts)
+        with suppress(OSError):  # a parent may be closed to us
+            while root.parent != root and is_zarr(root.parent):
+                root = root.parent
+        inner = "/".join(path.parts[len(root.parts) :])
     with _store(root) as store:
         node = _node(store, inner)
         if node is None:
@@ -137,6 +142,7 @@ def _plain(root: Path, array: Any, parent: Any) -> Image:
         warn(f"{root} is packed with scale_factor or add_offset; its stored values are used, without unpacking them")
     attributes.pop("_FillValue", None)  # xarray encodes it for the array's own type and Zarr version
     attributes.pop("coordinates", None)
+    attributes.pop(stamp.RUN_KEY, None)
     unit = attributes.get("units")
     meta = Metadata(spacing=spacing, origin=origin, unit=unit if isinstance(unit, str) else None, attributes=attributes)
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fiu" else array.dtype

@@ -17,6 +17,7 @@ from pisdask.errors import warn
 from pisdask.formats import axes, ngff, stamp
 from pisdask.formats.image import Image
 from pisdask.formats.ome_axes import standardised
+from pisdask.formats.places import remove, zarr_store
 from pisdask.formats.zarr_read import ZarrPixels
 from pisdask.regions import Region, Shape
 
@@ -37,7 +38,7 @@ def create_array(path: Path, image: Image, chunks: Shape, version: Literal[2, 3]
         # Readers of OME-Zarr 0.4 know no checksum codec; gzip has a checksum of its own.
         layout = {"compressors": {"id": "gzip", "level": 1}, "chunk_key_encoding": {"name": "v2", "separator": "/"}}
     zarr.create_array(
-        path,
+        zarr_store(path),
         shape=image.shape,
         chunks=chunks,
         dtype=image.dtype,
@@ -49,8 +50,8 @@ def create_array(path: Path, image: Image, chunks: Shape, version: Literal[2, 3]
 
 
 def write_block(path: Path, region: Region, block: NDArray[Any]) -> None:
-    """Store whole chunks, even those that equal the fill value: a stored chunk is what marks a tile as done."""
-    zarr.open_array(path, mode="r+").with_config({"write_empty_chunks": True})[region] = block
+    """`region` must cover whole chunks."""
+    zarr.open_array(zarr_store(path), mode="r+")[region] = block
 
 
 def default_chunks(image: Image) -> Shape:
@@ -85,19 +86,21 @@ def create_pyramid(path: Path, image: Image, chunks: Shape, version: str) -> Non
     """The group and its empty finest level. `image` must be in `ome_layout`."""
     zarr_format: Literal[2, 3] = 2 if version == "0.4" else 3
     attributes = ngff.attributes(image, [[1] * len(image.shape)], [], version) | {stamp.KEY: stamp.make(image)}
-    zarr.create_group(path, zarr_format=zarr_format, attributes=attributes)
+    zarr.create_group(zarr_store(path), zarr_format=zarr_format, attributes=attributes)
     create_array(path / "0", image, chunks, zarr_format, stamped=False)
 
 
-def finish_pyramid(path: Path, image: Image, version: str) -> None:
+def finish_pyramid(path: Path, image: Image) -> None:
     """Bin the finest level by two in y and x until it fits a screen, and describe the levels."""
-    group = zarr.open_group(path, mode="r+")
-    level = replace(image, pixels=ZarrPixels(path, "0"), chunks=zarr.open_array(path / "0", mode="r").chunks)
+    group = zarr.open_group(zarr_store(path), mode="r+")
+    version = "0.4" if group.metadata.zarr_format == 2 else "0.5"
+    level = replace(
+        image, pixels=ZarrPixels(path, "0"), chunks=zarr.open_array(zarr_store(path / "0"), mode="r").chunks
+    )
     factors = [[1] * len(image.shape)]
     while max(level.shape[-2:]) > _SMALLEST_LEVEL:
         name = str(len(factors))
-        if name in group:
-            del group[name]
+        remove(path / name)  # what a killed run left
         shape = (*level.shape[:-2], *(math.ceil(n / 2) for n in level.shape[-2:]))
         coarse = replace(level, pixels=ZarrPixels(path, name), shape=shape)
         coarse = replace(coarse, chunks=default_chunks(coarse))
@@ -134,4 +137,4 @@ def write_ome_zarr(image: Image, path: Path, version: str) -> None:
     chunks = default_chunks(image)
     create_pyramid(path, image, chunks, version)
     _fill(path / "0", image, chunks)
-    finish_pyramid(path, image, version)
+    finish_pyramid(path, image)

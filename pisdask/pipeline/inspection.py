@@ -5,18 +5,20 @@ import re
 from dataclasses import asdict
 from typing import Any
 
+from pisdask.formats import ngff
 from pisdask.formats.image import Choice
-from pisdask.formats.opening import local_path, open_image
+from pisdask.formats.opening import open_image
+from pisdask.formats.places import locate
 from pisdask.pipeline.output import StoredTiles, tile_store
 
 
 def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]:
-    path = local_path(location)
+    path = locate(location)
     store = tile_store(path) if tile_store(path).exists() else path
     image = open_image(store, choice, unfinished=True).with_plane()
     meta, run = image.meta, None
     if record := image.record:
-        array = store / "0" if (store / "0").is_dir() else store
+        array = store / "0" if image.format == ngff.FORMAT else store
         done = record["tiles_total"] if record["status"] == "complete" else StoredTiles(array).count()
         run = {name: record.get(name) for name in ("status", "tiles_total", "settings", "versions", "flux_ratio")}
         run["tiles_done"] = done

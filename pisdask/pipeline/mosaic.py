@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +111,7 @@ def single(values: Any) -> Floats:
     """As float32, with NaN where masked. What is too large becomes infinite, and so a bad pixel too."""
     with np.errstate(over="ignore"):
         if np.ma.isMaskedArray(values):
-            values = values.astype(np.float32).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float32), np.nan)
         return np.asarray(values, np.float32)
 
 
@@ -136,7 +138,21 @@ class Mosaic:
         return block
 
     def patch(self, region: Region) -> Patch:
-        return self.decoder.patch(self.read(region), region)
+        """For tuning, which passes over damaged chunks; the tiles that need them will name them."""
+        try:
+            return self.decoder.patch(self.read(region), region)
+        except Exception:  # each reader and codec has its own errors
+            self.check_visible()
+        block = np.full((len(self.layers), *regions.extent(region)), np.nan, np.float32)
+        for piece in regions.grid(regions.extent(region), [128] * len(region)):
+            with suppress(Exception):
+                block[:, *piece] = self.read(regions.placed(piece, region))
+        return self.decoder.patch(block, region)
+
+    def check_visible(self) -> None:
+        for layer in self.layers:
+            if (file := layer.pixels.file()) is not None and not file.exists():
+                raise FileNotFoundError(f"there is no {file}")
 
     def arranged(self, arrange: Callable[[Image], Image], region: Region) -> tuple["Mosaic", Region]:
         """The mosaic and `region` after `arrange` has renamed, reordered or dropped axes of the image."""
@@ -168,7 +184,7 @@ def _on(layer: Image, region: Region) -> Region:
 
 def as_image(source: Any, name: str) -> Image:
     """A file, or an array. The masked pixels of a masked array become NaN."""
-    if isinstance(source, str | Path):
+    if isinstance(source, str | PathLike):
         return open_image(source)
     try:
         array: NDArray[Any] = source if hasattr(source, "dask") and hasattr(source, "blocks") else np.asanyarray(source)

@@ -1,6 +1,7 @@
 """Cutting the region into tiles: their halo, their size and the memory that one takes."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,9 +14,12 @@ from pisdask.pipeline.settings import spread
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape, describe_shape
 from pisdask.solvers.halo import halo_for
+from pisdask.solvers.method import Weights
 from pisdask.solvers.problem import padded_layout
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.holdout import MOST_ITERATIONS
+from pisdask.tuning.patch import Camera, Photometry
+from pisdask.tuning.sky import Sky
 
 _BYTES_PER_PIXEL = {2: 112, 3: 124}  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
@@ -91,8 +95,14 @@ def make_plan(
         min(need if given is None else given, n) for given, need, n in zip(given_halo, needed, plane, strict=True)
     )
 
+    # Reading any part of a stored chunk holds the whole of it, packed and unpacked.
+    decoding = max(
+        2 * layer.dtype.itemsize * math.prod(map(min, layer.chunks, layer.shape)) for layer in job.mosaic.layers
+    )
+    per_pixel = _BYTES_PER_PIXEL[dimensions] + 12 * (len(job.mosaic.layers) - 1)
+
     def size(tile: Shape) -> int:
-        return _BYTES_PER_PIXEL[dimensions] * _grid_pixels(tile, halo, plane, kernels)
+        return per_pixel * _grid_pixels(tile, halo, plane, kernels)
 
     def tile_of(side: int) -> Shape:
         # An axis is left whole where its halos would cost more than splitting saves.
@@ -116,11 +126,23 @@ def make_plan(
             f"and a worker has {format_bytes(int(max(room, 0)))} free per thread; raise --memory-limit, use fewer "
             "--workers or --threads, or lower --tile or --halo"
         )
+    if decoding > room:
+        raise InputError(
+            f"reading one chunk of the input takes {format_bytes(decoding)}, and a worker has "
+            f"{format_bytes(int(max(room, 0)))} free per thread; raise --memory-limit, or `pisdask convert` it"
+        )
     split = [side < n for side, n in zip(tile, plane, strict=True)]
     if any(cut and depth < min(need, n) / 2 for cut, depth, need, n in zip(split, halo, needed, plane, strict=True)):
         warn(f"--halo {describe_shape(halo)} may leave seams; auto would use {describe_shape(needed)}")
     halo = tuple(depth * cut for depth, cut in zip(halo, split, strict=True))
     return Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
+
+
+def check_room(job: Job, room: float) -> None:
+    """Refuse, before any tuning, workers that could not even hold the mildest plan."""
+    mildest = Calibration(Photometry(Camera()), Sky.of(1), Weights(), iterations=1)
+    with warnings.catch_warnings(action="ignore"):
+        make_plan(job, dict.fromkeys(job.requests, mildest), room)
 
 
 def _even(length: int, side: int) -> int:

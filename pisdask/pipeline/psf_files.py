@@ -12,19 +12,21 @@ from pisdask.errors import InputError
 from pisdask.formats import saving
 from pisdask.formats.image import Choice, Image, Pixels, from_array
 from pisdask.formats.metadata import Metadata
-from pisdask.formats.opening import local_path, open_image
+from pisdask.formats.opening import open_image
+from pisdask.formats.places import locate
 from pisdask.pipeline.job import maps_of
 from pisdask.pipeline.mosaic import Mosaic, open_mosaic
 from pisdask.pipeline.psfs import PsfSources, is_file, measure, measured_dimensions
 from pisdask.pipeline.selection import parse_region
-from pisdask.pipeline.settings import AUTO, Settings, spread
+from pisdask.pipeline.settings import Settings, spread
+from pisdask.pipeline.values import AUTO
 from pisdask.psf import models
 from pisdask.psf.prepare import Psf
 
 
 def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
-    path = local_path(output)
-    saving.check_output(path, map(local_path, inputs))
+    path = locate(output)
+    saving.check_output(path, map(locate, inputs))
     saving.check_replaceable(path, settings.overwrite)
     return path
 

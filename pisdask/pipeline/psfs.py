@@ -11,9 +11,10 @@ from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.formats.axes import unnamed
 from pisdask.formats.image import Image
-from pisdask.formats.opening import container, local_path
+from pisdask.formats.places import container, locate
 from pisdask.pipeline.mosaic import MOST_GUESSED_CHANNELS, Mosaic, as_image
-from pisdask.pipeline.settings import AUTO, Settings, spread
+from pisdask.pipeline.settings import Settings, spread
+from pisdask.pipeline.values import AUTO
 from pisdask.psf import geometry, models
 from pisdask.psf.extract import extract
 from pisdask.psf.prepare import Psf, prepare
@@ -53,7 +54,7 @@ def instrument(image: Image, channel: int) -> Instrument:
 
 
 def _opened(source: Any) -> Image:
-    if isinstance(source, str) and not container(local_path(source)).exists():
+    if isinstance(source, str) and not container(locate(source)).exists():
         near = difflib.get_close_matches(source.partition(":")[0].lower(), models.MODELS, 1)
         advice = f"did you mean {near[0]}?" if near else f"give a file, auto, or one of {', '.join(models.MODELS)}"
         raise InputError(f"--psf {source!r} is neither an existing file nor a model; {advice}")

@@ -1,4 +1,4 @@
-"""The record of a run, stored in its output. `docs/formats.md` describes it."""
+"""The record of a run, stored in its output. `docs/run-record.md` describes it."""
 
 import json
 import math
@@ -23,7 +23,9 @@ _DIGEST_BLOCKS = 64
 
 
 class Record(BaseModel):
+    id: str
     status: Literal["incomplete", "complete"]
+    overwrote: bool = False
     fingerprint: dict[str, Any]
     settings: dict[str, Any]
     calibrations: dict[int, Calibration]

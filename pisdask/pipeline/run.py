@@ -1,19 +1,22 @@
 """Feeding a cluster with windows of tiles, a few at a time, and counting what comes back."""
 
+import errno
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import Client, as_completed
+from distributed import KilledWorker, as_completed
 
-from pisdask.errors import reason
+from pisdask.errors import RunError, reason
 from pisdask.monitor.events import Listener, Progress
-from pisdask.pipeline.cluster import total_threads
+from pisdask.pipeline.target import UnfitWorkerError
+from pisdask.pipeline.watch import Watch
 from pisdask.pipeline.windows import Flux, Window, Work, indices, windows
 from pisdask.regions import Shape, describe_region
 
 _RETRIES = 1
 _FAILURES_KEPT = 20
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass
@@ -29,48 +32,50 @@ class Tally:
 class Run:
     """`is_stored` tells whether an earlier run left a tile's chunk."""
 
-    def __init__(self, client: Client, work: Work, is_stored: Callable[[Shape], bool], listener: Listener) -> None:
-        self._client, self._work, self._is_stored, self._listener = client, work, is_stored, listener
+    def __init__(self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], listener: Listener) -> None:
+        self._watch, self._work, self._is_stored, self._listener = watch, work, is_stored, listener
         self._tally = Tally()
-        self._pending = as_completed(loop=client.loop)
+        self._pending = as_completed(loop=watch.client.loop)
         self._tiles: dict[Any, tuple[Shape, bool]] = {}  # a future's tile, and whether it only checks it
 
-    def execute(self) -> Tally:
-        size = min(max(16, 2 * total_threads(self._client)), 256)
+    def execute(self, expected_threads: int = 0) -> Tally:
+        """`expected_threads` is what a cluster that is still growing may reach."""
+        size = min(max(16, 2 * self._watch.threads, 2 * expected_threads), 256)
         self._report()
         for window in windows(self._work.plan, size):
             stored = {index: self._is_stored(index) for index in indices(window)}
             if checked := [index for index in stored if stored[index]]:
-                self._watch(self._client.map(self._work.stored_flux, checked, pure=False), checked, checking=True)
+                self._follow(self._watch.client.map(self._work.stored_flux, checked, pure=False), checked, True)
             if fresh := [index for index in stored if not stored[index]]:
                 self._restore(Window(self._work, window).tasks(fresh))
-            # The next window goes out while the workers still have two tiles each, so none of them idles.
-            self._collect(until=max(size // 2, 2 * total_threads(self._client)))
-        self._collect(until=0)
+            # The next window goes out while every thread still has tiles waiting, so none of them idles.
+            while len(self._tiles) > max(size, 3 * self._watch.threads):
+                self._collect()
+        while self._tiles:
+            self._collect()
         return self._tally
 
     def _restore(self, tasks: dict[Shape, Any]) -> None:
-        self._watch(self._client.compute(list(tasks.values()), retries=_RETRIES), list(tasks), checking=False)
+        self._follow(self._watch.client.compute(list(tasks.values()), retries=_RETRIES), list(tasks), False)
 
-    def _watch(self, futures: list[Any], tiles: list[Shape], checking: bool) -> None:
+    def _follow(self, futures: list[Any], tiles: list[Shape], checking: bool) -> None:
         self._tiles |= {future.key: (index, checking) for future, index in zip(futures, tiles, strict=True)}
         self._pending.update(futures)
 
-    def _collect(self, until: int) -> None:
-        while len(self._tiles) > until:
-            future = next(self._pending)
+    def _collect(self) -> None:
+        self._watch.pause()
+        if not (done := self._pending.next_batch(block=False)):
+            return
+        for future, outcome in zip(done, self._watch.results(done), strict=True):
             index, checking = self._tiles.pop(future.key)
-            try:
-                outcome = future.result()
-            except Exception as error:  # whatever went wrong in one tile, the others go on
-                self._fail(index, error)
+            if isinstance(outcome, BaseException):
+                self._fail(index, outcome)
+            elif outcome is None:
+                self._restore(Window(self._work, tuple(slice(i, i + 1) for i in index)).tasks([index]))
             else:
-                if outcome is None:
-                    self._restore(Window(self._work, tuple(slice(i, i + 1) for i in index)).tasks([index]))
-                else:
-                    self._count(outcome if checking else outcome.item(), checking)
+                self._count(outcome if checking else outcome.item(), checking)
             future.release()
-            self._report()
+        self._report()
 
     def _count(self, flux: Flux, skipped: bool) -> None:
         tally = self._tally
@@ -78,10 +83,19 @@ class Run:
         tally.before, tally.after = tally.before + flux.before, tally.after + flux.after
 
     def _fail(self, index: Shape, error: BaseException) -> None:
+        """The other tiles go on, unless the cause would fail them all."""
+        if isinstance(error, UnfitWorkerError):
+            raise error
+        if isinstance(error, OSError) and error.errno in _NO_SPACE:
+            raise RunError(
+                f"no space is left for {self._work.target.path} ({error.strerror}); free some and repeat the command"
+            )
         self._tally.failed += 1
+        cause = (
+            "its workers kept dying, perhaps for lack of memory" if isinstance(error, KilledWorker) else reason(error)
+        )
         if len(self._tally.failures) < _FAILURES_KEPT:
-            place = describe_region(self._work.plan.tile_at(index))
-            self._tally.failures.append(f"tile {index} at [{place}]: {reason(error)}")
+            self._tally.failures.append(f"tile {index} at [{describe_region(self._work.plan.tile_at(index))}]: {cause}")
 
     def _report(self) -> None:
         self._listener(Progress(self._work.plan.total, self._tally.computed, self._tally.skipped, self._tally.failed))

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from socket import gethostname
 from typing import Any
 
 import dask.array as da
@@ -14,11 +14,11 @@ from dask.array.overlap import map_overlap
 from numpy.typing import NDArray
 
 from pisdask import regions
-from pisdask.formats.zarr_read import ZarrPixels
-from pisdask.formats.zarr_write import write_block
+from pisdask.errors import RunError, reason
 from pisdask.operators.compiled import Floats
 from pisdask.pipeline.mosaic import Mosaic
 from pisdask.pipeline.plan import Plan
+from pisdask.pipeline.target import Target, UnfitWorkerError
 from pisdask.pipeline.tile import Restorer
 from pisdask.regions import Region, Shape
 
@@ -36,13 +36,14 @@ class Work:
     mosaic: Mosaic
     plan: Plan
     restorer: Restorer
-    target: Path
+    target: Target
 
     def stored_flux(self, index: Shape) -> Flux | None:
         """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
         tile = self.plan.tile_at(index)
+        array = self.target.opened()
         try:
-            result = ZarrPixels(self.target).read(regions.within(tile, self.plan.region))
+            result = array[regions.within(tile, self.plan.region)]
         except Exception:  # each codec has its own error for a damaged chunk
             return None
         return Flux(*self.restorer.flux(self.mosaic.read(tile), tile, result))
@@ -82,7 +83,20 @@ class Window:
         return tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, block_id[1:], strict=True))
 
     def _read(self, block_id: Shape) -> Floats:
-        return self._work.mosaic.read(self._chunk(block_id))
+        region = self._chunk(block_id)
+        try:
+            return self._work.mosaic.read(region)
+        except Exception as error:  # each reader and codec has its own errors
+            self._work.target.opened()
+            try:
+                self._work.mosaic.check_visible()
+            except OSError:
+                advice = "put it on storage that all workers share"
+                raise UnfitWorkerError(
+                    f"a worker on {gethostname()} cannot see the input ({reason(error)}); {advice}"
+                ) from None
+            inside = regions.describe_region(regions.grown(region, [0] * len(region), self._work.plan.shape))
+            raise RunError(f"the input is unreadable within [{inside}] ({reason(error)})") from None
 
     def _restore(self, block: Floats, block_id: Shape) -> NDArray[Any]:
         work, plan = self._work, self._work.plan
@@ -92,7 +106,7 @@ class Window:
         )
         outer = plan.with_halo(tile)
         result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
-        write_block(work.target, regions.within(tile, plan.region), result)
+        work.target.write(regions.within(tile, plan.region), result)
         return np.full(
             (1,) * block.ndim, Flux(*work.restorer.flux(block[:, *regions.within(tile, held)], tile, result))
         )

@@ -66,7 +66,7 @@ def _peaks(patch: NDArray[np.float32], width: Kernel) -> _Peaks:
 
 def _offsets(shape: Sequence[int]) -> Kernel:
     """Each pixel's position from the centre, along a last axis."""
-    return np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
+    return np.stack([index - n // 2 for index, n in zip(np.indices(shape), shape, strict=True)], -1)
 
 
 def _cut(patch: NDArray[np.float32], place: NDArray[np.intp], radii: NDArray[np.intp]) -> Kernel:

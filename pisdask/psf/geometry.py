@@ -21,7 +21,7 @@ def light_beyond(kernel: Kernel, axis: int) -> Kernel:
     line = kernel.sum(tuple(i for i in range(kernel.ndim) if i != axis))
     middle = len(line) // 2
     rings = line[middle + 1 :] + line[:middle][::-1]
-    return np.append(np.cumsum(rings[::-1])[::-1], 0) / float(line.sum())
+    return np.append(np.cumsum(rings[::-1])[::-1] / line.sum(), 0)
 
 
 def radii_holding(kernel: Kernel, lost: float) -> tuple[int, ...]:

@@ -47,7 +47,7 @@ def gaussian(arguments: Arguments) -> Kernel:
     """exp(-r² / 2σ²)."""
     key = arguments.one_of("sigma", "fwhm")
     sigmas = [width / (FWHM_PER_SIGMA if key == "fwhm" else 1) for width in arguments.pixels(key)]
-    return np.exp(-_squared_radius(sigmas, 4, arguments.number("angle", 0, -math.inf)) / 2)
+    return np.asarray(np.exp(-_squared_radius(sigmas, 4, arguments.number("angle", 0, -math.inf)) / 2))
 
 
 def moffat(arguments: Arguments) -> Kernel:
@@ -56,7 +56,7 @@ def moffat(arguments: Arguments) -> Kernel:
     fwhm_per_alpha = 2 * math.sqrt(math.expm1(math.log(2) / beta))
     alphas = [width / fwhm_per_alpha for width in arguments.pixels(arguments.one_of("fwhm"))]
     reach = min(math.sqrt(math.expm1(min(math.log(1e3) / (beta - 1), 50))), 8 * fwhm_per_alpha)
-    return (1 + _squared_radius(alphas, reach, arguments.number("angle", 0, -math.inf))) ** -beta
+    return np.asarray((1 + _squared_radius(alphas, reach, arguments.number("angle", 0, -math.inf))) ** -beta)
 
 
 def airy(arguments: Arguments) -> Kernel:

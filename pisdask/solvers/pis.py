@@ -76,12 +76,11 @@ class Pis(Method):
         self._count, self._pace = self._count + 1, pace
 
     def image(self) -> Floats:
-        problem = self._problem
-        return (filtered(self._amplitude**2, self._taps) + problem.background)[problem.window]
+        return self._problem.with_background(filtered(self._amplitude**2, self._taps))
 
     def prediction(self) -> Floats:
         blurred = self._amplitude**2
-        return (self._blur.forward(blurred, blurred) + self._problem.background)[self._problem.window]
+        return self._problem.with_background(self._blur.forward(blurred, blurred))
 
 
 def _damping(smoothness: float) -> float:

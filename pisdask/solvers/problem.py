@@ -60,6 +60,10 @@ class Problem:
         ceiling = (np.sqrt(np.maximum(self._smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
         self.background = np.minimum(np.pad(observation.background, self._padding, "edge"), ceiling)
 
+    def with_background(self, image: Floats) -> Floats:
+        """`image + b` in the data's window."""
+        return np.asarray(image[self.window] + self.background[self.window])
+
     def padded(self, array: Floats) -> Floats:
         """An array of the data's shape on the grid, among zeros."""
         return np.pad(array, self._padding)
@@ -70,7 +74,7 @@ class Problem:
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
-        return np.sqrt(self.background * np.float32(0.09 / self._pixels))
+        return np.asarray(np.sqrt(self.background * np.float32(0.09 / self._pixels)))
 
     def gradient(self, blur: Blur, image: Floats, background: Floats, out: Floats) -> Floats:
         """`Hᵀ (counts / (H image + b) - M)`, the gradient of the log-likelihood. `out` may be `image`."""

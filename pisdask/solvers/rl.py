@@ -32,7 +32,7 @@ class RichardsonLucy(Method):
             pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 
     def image(self) -> Floats:
-        return (self._image + self._problem.background)[self._problem.window]
+        return self._problem.with_background(self._image)
 
     def prediction(self) -> Floats:
-        return (self._blur.forward(self._image, self._work) + self._problem.background)[self._problem.window]
+        return self._problem.with_background(self._blur.forward(self._image, self._work))

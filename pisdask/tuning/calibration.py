@@ -114,7 +114,9 @@ def calibrate(
             abs(np.sum(kernel * stripes[: kernel.shape[-1]])), abs(np.sum(kernel * stripes[: kernel.shape[-2], None]))
         )
         fit = fit_camera([finding.noise for finding in found], leak, request.gain, request.offset, request.read_noise)
-    exposures = np.concatenate([f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [np.empty(0)])
+    exposures = np.concatenate(
+        [f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [np.empty(0, np.float32)]
+    )
     exposure = rounded(float(np.nanquantile(exposures, 0.9)), 3) if np.isfinite(exposures).any() else 1.0
     regularised = METHODS[request.method].regularised
     sky = request.sky or Sky.of(fit.camera.offset, 300)

@@ -18,6 +18,7 @@ _SPARSITY = (0.0005, 0.4)
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}
 _STEP = 2.2
+_CONTENDING = 25  # log-likelihood
 _VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
 
 
@@ -51,13 +52,19 @@ class Search:
         self._splits, self._folds, self._mapper = splits, folds, mapper
         self._regularised = METHODS[splits[0].method].regularised
         self._losses: dict[Weights, float] = {}
+        self._solved: dict[tuple[Weights, int | None], list[Course]] = {}
         self._length = 0
         self.spent = 0.0  # iterations on the whole sample
 
-    def _courses(self, *arguments: Any) -> list[Course]:
-        courses: list[Course] = self._mapper(methodcaller("course", *arguments), self._splits)
-        self.spent += float(np.mean([max(course.losses) for course in courses]))
-        return courses
+    def _courses(self, weights: Weights, most: int | None = None) -> list[Course]:
+        if (weights, most) not in self._solved:
+            courses = self._solved[weights, most] = self._mapper(methodcaller("course", weights, most), self._splits)
+            self.spent += float(np.mean([max(course.losses) for course in courses]))
+        return self._solved[weights, most]
+
+    def _settled_cost(self, weights: Weights) -> float:
+        loss = sum(course.losses[max(course.losses)] for course in self._courses(weights))
+        return loss / self._folds + _preference(weights)
 
     def iterations(self, weights: Weights) -> int:
         return choose_iterations(self._courses(weights), self._regularised)
@@ -105,8 +112,11 @@ class Search:
         if not 0.35 < best.smoothness / USUAL.smoothness < 3.5:
             best = self._along(best, 1.9, 1)
         # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
-        if best.smoothness < 0.12 or (best.smoothness < 0.5 and self._cost(_CRISP) < self._cost(best) + 25):
-            best = min(best, self._along(_CRISP, 1.7, 1), key=self._cost)
+        if best.smoothness < 0.12 or (best.smoothness < 0.5 and self._cost(_CRISP) < self._cost(best) + _CONTENDING):
+            crisp = self._along(_CRISP, 1.7, 1)
+            if self._cost(crisp) < self._cost(best) + _CONTENDING:
+                # Both settle slowly, and a short trial shows neither at its end.
+                best = min(best, crisp, key=self._cost if iterations else self._settled_cost)
         return best
 
 
