@@ -21,7 +21,7 @@ from pisdask.tuning.holdout import MOST_ITERATIONS
 from pisdask.tuning.patch import Camera, Photometry
 from pisdask.tuning.sky import Sky
 
-_BYTES_PER_PIXEL = {2: 112, 3: 124}  # of the padded grid, at the peak of a solve
+_BYTES_PER_PIXEL = {2: 128, 3: 132}  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
 _PREFERRED_BYTES = 550e6
 _MOST_BYTES = 8e9

@@ -34,6 +34,8 @@ class Target:
                 f"{worker} runs pisdask {pisdask.__version__} and this run {self.version}; install that version there"
             )
         try:
+            if not places.is_remote(self.path):
+                self.path.stat()  # opening for writing would create the folder
             array = zarr.open_array(places.zarr_store(self.path), mode="r+")
         except (FileNotFoundError, PermissionError, zarr.errors.NodeNotFoundError) as error:
             raise UnfitWorkerError(
