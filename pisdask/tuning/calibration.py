@@ -23,7 +23,7 @@ from pisdask.tuning.sky import Sky, SkyEstimate
 Reader = Callable[[int, Region], Patch]
 _USUAL_ITERATIONS = 48
 _LEAST_PIXELS = 256
-_MOST_FOLDS = 2
+_MOST_FOLDS = 4
 _WARNINGS = {
     "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a "
     "rough estimate and the weights are not tuned; restore the unresampled data if you have them",

@@ -18,6 +18,7 @@ _SPARSITY = (0.0005, 0.4)
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}
 _STEP = 2.2
+_POINT_SHARE = 0.025  # of what lowering the smoothness had gained already
 _CONTENDING = 25  # log-likelihood
 _VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
 
@@ -39,7 +40,7 @@ def _preference(weights: Weights) -> float:
         return 12 + 50 * min(math.log(max(weights.sparsity, 1e-4) / _CRISP.sparsity), 0) ** 2
     smooth = math.log(weights.smoothness / 0.8)
     strong = math.log(max(weights.sparsity, 1e-4) / 0.01) + _VALLEY * math.log(weights.smoothness / USUAL.smoothness)
-    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (3.0 if strong < 0 else 0.2) * strong**2
+    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (5.0 if strong < 0 else 0.2) * strong**2
 
 
 class Search:
@@ -108,7 +109,8 @@ class Search:
             self._losses[best] = sum(course.loss_at(self._length) for course in courses)
         if not (sparsity and smoothness):
             return self._along(best, _STEP if sparsity else 1, _STEP if smoothness else 1)
-        best = self._along(self._along(best, _STEP, 1), _STEP**-_VALLEY, _STEP)
+        usual = self._along(best, _STEP, 1)
+        best = self._along(usual, _STEP**-_VALLEY, _STEP)
         if not 0.35 < best.smoothness / USUAL.smoothness < 3.5:
             best = self._along(best, 1.9, 1)
         # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
@@ -116,7 +118,10 @@ class Search:
             crisp = self._along(_CRISP, 1.7, 1)
             if self._cost(crisp) < self._cost(best) + _CONTENDING:
                 # Both settle slowly, and a short trial shows neither at its end.
-                best = min(best, crisp, key=self._cost if iterations else self._settled_cost)
+                cost = self._cost if iterations else self._settled_cost
+                # Spikes fit very bright sources a little better whatever their shape; true points gain far more.
+                margin = _POINT_SHARE * (self._cost(usual) - self._cost(best))
+                best = crisp if cost(crisp) + margin < cost(best) else best
         return best
 
 
