@@ -13,7 +13,7 @@ from astropy.io import fits
 from processes import pisdask
 
 SIDE, BAND = 23040, 512
-QUICK = ["--psf", "gaussian:sigma=2", "--sparsity", 0.02, "--smoothness", 0.25, "--iterations", 4, "--workers", 2]
+QUICK = ["--psf", "gaussian:sigma=2", "--sparsity", 0.02, "--smoothness", 0.25, "--iterations", 1, "--workers", 2]
 
 
 def write_fits(path, band):

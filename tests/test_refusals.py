@@ -113,7 +113,7 @@ def test_bad_psfs(cli, psf, words):
         {"memory_limit": "lots"},
         {"memory_limit": "100MB"},
         {"dashboard_address": "here"},
-        {"workers": 2, "scheduler": "tcp://127.0.0.1:1"},
+        {"cluster": "slurm", "scheduler_file": "missing.json"},
         {"scheduler_file": "missing.json"},
         {"colour": "red"},
     ],

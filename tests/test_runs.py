@@ -1,16 +1,20 @@
 """File-to-file runs on real clusters."""
 
 import re
+import runpy
 import signal
 import subprocess
 import sys
 import time
 import urllib.request
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 import zarr
+from astropy.io import fits
 from conftest import PISDASK
 from fields import FIXED, P, blurred, flags, gaussian, load_zarr, poisson, save_zarr, texture, tree
 from PIL import Image
@@ -141,3 +145,11 @@ def test_the_demo_shows_a_gain(shell, tmp_path):
     assert float(re.search(r"gain: (\S+) dB", demo.out)[1]) > 2
     assert re.search(r"plan: [4-9] tiles", demo.err)
     assert np.asarray(Image.open(tmp_path / "démo dir/before-after.png")).std() > 20
+
+
+def test_the_example_pipeline_runs(scheduler, tmp_path, monkeypatch):
+    monkeypatch.setattr(pisdask, "restore_file", partial(pisdask.restore_file, scheduler=scheduler), raising=False)
+    example = runpy.run_path(Path(__file__).parents[1] / "pipelines/quick_look.py")
+    example["main"](tmp_path / "in.zarr", tmp_path / "out.zarr", "gaussian:sigma=2")
+    whole = load_zarr(tmp_path / "out.zarr")
+    np.testing.assert_allclose(fits.getdata(tmp_path / "trial.fits"), whole[:64, :64], atol=1e-3 * whole.max())

@@ -35,7 +35,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if row := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
                 name = str(parameter.name)
                 groups.setdefault(
                     OPTIONS[name].group if name in OPTIONS else "PSF" if name == "psf" else "Run", []

@@ -16,7 +16,7 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from pisdask.errors import InputError, RunError, reason
+from pisdask.errors import InputError, RunError, reason, warn
 from pisdask.pipeline import queues
 from pisdask.pipeline.settings import Settings, flag
 from pisdask.pipeline.watch import Watch
@@ -26,7 +26,7 @@ _CONNECT_SECONDS = 15
 _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
-_OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address", "cluster")
+_OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
 
 
 def is_own(settings: Settings) -> bool:
@@ -34,11 +34,11 @@ def is_own(settings: Settings) -> bool:
 
 
 def check_cluster(settings: Settings) -> None:
-    if settings.scheduler and settings.scheduler_file:
-        raise InputError("--scheduler and --scheduler-file both name a cluster; give one of them")
+    if len(named := [flag(name) for name in ("scheduler", "scheduler_file", "cluster") if getattr(settings, name)]) > 1:
+        raise InputError(f"{' and '.join(named)} each name a cluster; give one of them")
     for name in _OWN_ONLY:
         if getattr(settings, name) is not None and not is_own(settings):
-            raise InputError(f"{flag(name)} shapes a new cluster, and a running scheduler was named; leave one out")
+            warn(f"{flag(name)} has no effect on a scheduler that is already running")
     if settings.scheduler_file and not Path(settings.scheduler_file).is_file():
         raise InputError(
             f"--scheduler-file {settings.scheduler_file} does not exist; start `dask scheduler` with it first"

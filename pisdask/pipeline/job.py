@@ -8,7 +8,8 @@ from typing import Any
 
 from pisdask.errors import InputError, warn
 from pisdask.formats.image import Image
-from pisdask.pipeline.mosaic import Layout, Mosaic, open_mosaic
+from pisdask.pipeline.layout import Layout
+from pisdask.pipeline.mosaic import Mosaic, open_mosaic
 from pisdask.pipeline.psfs import PsfSources
 from pisdask.pipeline.selection import parse_region
 from pisdask.pipeline.settings import Settings, flag, spread

@@ -1,10 +1,9 @@
-"""The input with its maps, seen as channels of planes. A plane is what one PSF blurs: 2-D or 3-D."""
+"""The input with its mask, exposure and background maps, read as one stack of layers."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,65 +13,15 @@ from numpy.typing import NDArray
 
 from pisdask import regions
 from pisdask.errors import InputError, reason
-from pisdask.formats import axes as axis_names
 from pisdask.formats.image import Image, from_array
 from pisdask.formats.opening import open_image
 from pisdask.operators.compiled import Floats
+from pisdask.pipeline.layout import Layout, layout_of, with_named_space
 from pisdask.pipeline.settings import Settings, flag
-from pisdask.regions import Region, Shape, describe_shape
+from pisdask.regions import Region, describe_shape
 from pisdask.tuning.patch import Patch
 
 DATA = "data"
-MOST_GUESSED_CHANNELS = 8
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which axes are blurred, and which tell channels apart. Planes along other axes share their tuning."""
-
-    shape: Shape
-    spatial: tuple[int, ...]
-    channel_axes: tuple[int, ...]
-
-    @cached_property
-    def other_axes(self) -> tuple[int, ...]:
-        return tuple(i for i in range(len(self.shape)) if i not in self.spatial + self.channel_axes)
-
-    @property
-    def plane_shape(self) -> Shape:
-        return tuple(self.shape[i] for i in self.spatial)
-
-    @property
-    def planes(self) -> int:
-        return math.prod(self.shape[i] for i in self.other_axes)
-
-    @property
-    def channels(self) -> int:
-        return math.prod(self.shape[i] for i in self.channel_axes)
-
-    def channel_of(self, region: Region) -> int:
-        channel = 0
-        for axis in self.channel_axes:
-            channel = channel * self.shape[axis] + region[axis].start
-        return channel
-
-    def channels_in(self, region: Region) -> list[int]:
-        numbers = np.arange(self.channels).reshape([self.shape[i] for i in self.channel_axes])
-        return [int(number) for number in np.ravel(numbers[tuple(region[i] for i in self.channel_axes)])]
-
-    def locate(self, channel: int, plane: int, part: Region) -> Region:
-        """The place in the whole array of `part` of a plane."""
-        region = dict(zip(self.spatial, part, strict=True))
-        for number, axes in ((channel, self.channel_axes), (plane, self.other_axes)):
-            for axis in reversed(axes):
-                number, index = divmod(number, self.shape[axis])
-                region[axis] = slice(index, index + 1)
-        return tuple(region[i] for i in range(len(self.shape)))
-
-    def expand(self, spatial: Shape, other: int) -> Shape:
-        """A value for every axis from values for the spatial ones."""
-        values = dict(zip(self.spatial, spatial, strict=True))
-        return tuple(values.get(i, other) for i in range(len(self.shape)))
 
 
 @dataclass(frozen=True)
@@ -198,38 +147,6 @@ def as_image(source: Any, name: str) -> Image:
     if isinstance(array, np.ma.MaskedArray):
         array = single(array)
     return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
-
-
-def with_named_space(image: Image, dimensions: int) -> Image:
-    """Name y and x, and z if the PSF is 3-D, where the file left them unnamed."""
-    if axis_names.colour_last(image.axes, image.shape):
-        raise InputError(
-            f"the image is {describe_shape(image.shape)} and its last axis could be colour or x; "
-            f"say which with --axes, such as {'tzyxc'[-len(image.shape) :]} or {'tczyx'[-len(image.shape) :]}"
-        )
-    image = image.with_plane()
-    if dimensions == 2 or "z" in image.axes:
-        return image
-    free = [axis for axis in image.axes if axis_names.unnamed(axis)]
-    depth = [axis for axis in free if image.length(axis) > 1] or free
-    if not depth:
-        raise InputError(
-            f"the PSF is 3-D but the image has no z axis (its axes are {', '.join(image.axes)}); "
-            "give a 2-D PSF, or name the z axis with --axes"
-        )
-    return image.renamed(tuple("z" if axis == depth[-1] else axis for axis in image.axes))
-
-
-def layout_of(image: Image, dimensions: int) -> Layout:
-    spatial = tuple(i for i, axis in enumerate(image.axes) if axis in ("z", "y", "x")[-dimensions:])
-    channels = [
-        i for i, axis in enumerate(image.axes) if axis not in ("t", "z", "y", "x") and not axis_names.unnamed(axis)
-    ]
-    # A short unnamed axis is probably the channel. If not, its planes are merely tuned one by one.
-    short = [
-        i for i, a in enumerate(image.axes) if axis_names.unnamed(a) and 1 < image.shape[i] <= MOST_GUESSED_CHANNELS
-    ]
-    return Layout(image.shape, spatial, tuple(channels or short[-1:]))
 
 
 def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[str, Any]) -> Mosaic:

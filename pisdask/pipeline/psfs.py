@@ -12,7 +12,8 @@ from pisdask.errors import InputError, warn
 from pisdask.formats.axes import unnamed
 from pisdask.formats.image import Image
 from pisdask.formats.places import container, locate
-from pisdask.pipeline.mosaic import MOST_GUESSED_CHANNELS, Mosaic, as_image
+from pisdask.pipeline.layout import MOST_GUESSED_CHANNELS
+from pisdask.pipeline.mosaic import Mosaic, as_image
 from pisdask.pipeline.settings import Settings, spread
 from pisdask.pipeline.values import AUTO
 from pisdask.psf import geometry, models

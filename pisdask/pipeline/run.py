@@ -12,9 +12,10 @@ from pisdask.monitor.events import Listener, Progress
 from pisdask.pipeline.target import UnfitWorkerError
 from pisdask.pipeline.watch import Watch
 from pisdask.pipeline.windows import Flux, Window, Work, indices, windows
-from pisdask.regions import Shape, describe_region
+from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
+_WINDOW_BYTES = 2**26  # a larger window wastes less on its ring, but keeps more input in memory
 _FAILURES_KEPT = 20
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -40,14 +41,14 @@ class Run:
 
     def execute(self, expected_threads: int = 0) -> Tally:
         """`expected_threads` is what a cluster that is still growing may reach."""
-        size = min(max(16, 2 * self._watch.threads, 2 * expected_threads), 256)
+        size = min(max(16, 2 * self._watch.threads, 2 * expected_threads, _WINDOW_BYTES // self._work.tile_bytes), 256)
         self._report()
         for window in windows(self._work.plan, size):
             stored = {index: self._is_stored(index) for index in indices(window)}
             if checked := [index for index in stored if stored[index]]:
                 self._follow(self._watch.client.map(self._work.stored_flux, checked, pure=False), checked, True)
             if fresh := [index for index in stored if not stored[index]]:
-                self._restore(Window(self._work, window).tasks(fresh))
+                self._restore(window, fresh)
             # The next window goes out while every thread still has tiles waiting, so none of them idles.
             while len(self._tiles) > max(size, 3 * self._watch.threads):
                 self._collect()
@@ -55,8 +56,10 @@ class Run:
             self._collect()
         return self._tally
 
-    def _restore(self, tasks: dict[Shape, Any]) -> None:
-        self._follow(self._watch.client.compute(list(tasks.values()), retries=_RETRIES), list(tasks), False)
+    def _restore(self, window: Region, tiles: list[Shape]) -> None:
+        graph, keys = Window(self._work, window).tasks(tiles)
+        futures = self._watch.client.get(graph, list(keys.values()), sync=False, retries=_RETRIES)
+        self._follow(futures, tiles, False)
 
     def _follow(self, futures: list[Any], tiles: list[Shape], checking: bool) -> None:
         self._tiles |= {future.key: (index, checking) for future, index in zip(futures, tiles, strict=True)}
@@ -71,7 +74,7 @@ class Run:
             if isinstance(outcome, BaseException):
                 self._fail(index, outcome)
             elif outcome is None:
-                self._restore(Window(self._work, tuple(slice(i, i + 1) for i in index)).tasks([index]))
+                self._restore(tuple(slice(i, i + 1) for i in index), [index])
             else:
                 self._count(outcome if checking else outcome.item(), checking)
             future.release()

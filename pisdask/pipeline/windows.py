@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import Task, convert_legacy_graph, cull
 from dask.array.overlap import map_overlap
 from numpy.typing import NDArray
 
@@ -21,6 +22,8 @@ from pisdask.pipeline.plan import Plan
 from pisdask.pipeline.target import Target, UnfitWorkerError
 from pisdask.pipeline.tile import Restorer
 from pisdask.regions import Region, Shape
+
+_FUSED_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,10 @@ class Work:
     plan: Plan
     restorer: Restorer
     target: Target
+
+    @property
+    def tile_bytes(self) -> int:
+        return 4 * len(self.mosaic.layers) * math.prod(self.plan.tile)
 
     def stored_flux(self, index: Shape) -> Flux | None:
         """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
@@ -111,8 +118,8 @@ class Window:
             (1,) * block.ndim, Flux(*work.restorer.flux(block[:, *regions.within(tile, held)], tile, result))
         )
 
-    def tasks(self, wanted: Collection[Shape]) -> dict[Shape, Any]:
-        """A delayed `Flux`, boxed in an array, for each wanted tile. Computing it writes the tile."""
+    def tasks(self, wanted: Collection[Shape]) -> tuple[dict[Any, Any], dict[Shape, Any]]:
+        """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Flux` in an array."""
         chunks = ((len(self._work.mosaic.layers),), *(tuple(np.diff(edges).tolist()) for edges in self._edges))
         # Names must differ between runs, since Dask takes equal names for equal results.
         unique = uuid.uuid4().hex
@@ -130,7 +137,25 @@ class Window:
             meta=np.empty((0,) * source.ndim, object),
             name=f"restore-{unique}",
         )
-        blocks = restored.to_delayed(optimize_graph=False)[0]
-        return {
-            index: blocks[tuple(i - first for i, first in zip(index, self._first, strict=True))] for index in wanted
-        }
+        keys = {i: (restored.name, 0, *(at - first for at, first in zip(i, self._first, strict=True))) for i in wanted}
+        graph = cull(convert_legacy_graph(dict(restored.dask)), list(keys.values()))
+        split = sum(map(bool, self._work.plan.halo))
+        if 3**split * self._work.tile_bytes <= _FUSED_BYTES:
+            graph = _fused(graph, keys.values(), source.name)
+        return graph, keys
+
+
+def _fused(graph: dict[Any, Any], keys: Collection[Any], reads: str) -> dict[Any, Any]:
+    """One task for each tile's slicing, joining and restoring, which leaves the scheduler a quarter of the tasks.
+
+    The task then needs its neighbours' whole chunks, so this suits only chunks of moderate size.
+    """
+    fused = {key: task for key, task in graph.items() if key[0] == reads}
+    for key in keys:
+        parts, waiting = {}, [key]
+        while waiting:
+            if (part := waiting.pop()) not in parts and part[0] != reads:
+                parts[part] = graph[part]
+                waiting += graph[part].dependencies
+        fused[key] = Task.fuse(*parts.values(), key=key)
+    return fused
