@@ -7,6 +7,10 @@ import numpy as np
 from scipy import ndimage, signal
 
 import pisdask
+from pisdask.formats.image import from_array
+from pisdask.pipeline.job import assemble
+from pisdask.pipeline.settings import Settings
+from pisdask.pipeline.summary import tuned_values
 from pisdask.psf.models import model
 
 RADIUS = np.hypot(*np.mgrid[-7:8, -7:8])
@@ -31,9 +35,10 @@ def worst(name):
     errors = {}
     for scene, values in scenes(np.add(shape, psf.shape) - 1):
         image = np.random.default_rng(1).poisson(np.maximum(signal.fftconvolve(values, psf, "valid"), 0))
-        tiled, whole = (pisdask.restore(image, psf, tile=tile, threads=1) for tile in (shape[-1] // 2, 10**6))
+        tuned = tuned_values(assemble(from_array(image), psf, Settings()).calibrate(0, lambda f, x: list(map(f, x))))
+        tiled, whole = (pisdask.restore(image, psf, tile=n, threads=1, **tuned) for n in (shape[-1] // 2, 10**6))
         errors[scene] = np.abs(tiled - whole).max() / min(image.max(), whole.max())
-    print(f"{name:26}", *(f"{scene} {error:.0e};" for scene, error in errors.items()), flush=True)
+    print(f"{name:26}", *(f"{scene} {error:.1e};" for scene, error in errors.items()), flush=True)
     return max(errors.values())
 
 

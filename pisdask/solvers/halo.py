@@ -23,7 +23,7 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float) -> 
         beyond = np.append(1, geometry.light_beyond(kernel, axis))
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
-        reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 5 * _side_lobe(kernel, axis))
+        reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 8 * _side_lobe(kernel, axis))
         halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + reach) / 4))
     return tuple(halo)
 
