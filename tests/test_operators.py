@@ -31,7 +31,7 @@ def test_blur_is_direct_convolution_and_leaves_its_input(case):
     kernel, grid, window = case
     image = noise(grid)
     result = Blur(kernel, grid, window).forward(image, np.zeros_like(image))
-    full = signal.convolve(noise(grid), kernel, "full", "direct")
+    full = signal.convolve(noise(grid).astype(float), kernel, "full", "direct")
     expected = full[tuple(slice(k // 2, k // 2 + n) for k, n in zip(kernel.shape, grid, strict=True))]
     np.testing.assert_allclose(result[window], expected[window], atol=1e-5)
     np.testing.assert_array_equal(image, noise(grid))

@@ -45,7 +45,7 @@ def assert_restored(outcome, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "directive"),
-    zip(QUEUE_NAMES, ["#SBATCH -p long", "#PBS -q long", "#$ -q long", "#BSUB -q long"], strict=True),
+    list(zip(QUEUE_NAMES, ["#SBATCH -p long", "#PBS -q long", "#$ -q long", "#BSUB -q long"], strict=True)),
 )
 def test_the_job_scripts(name, directive):
     options = {"queue": "long", "job-script-prologue": ["module load python", "echo a,b"]}

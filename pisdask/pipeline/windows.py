@@ -4,6 +4,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from socket import gethostname
 from typing import Any
@@ -26,6 +27,16 @@ from pisdask.regions import Region, Shape
 _FUSED_BYTES = 2**26
 
 
+@contextmanager
+def _without_causes() -> Iterator[None]:
+    """Dask sends an exception with its causes, and Zarr's cannot be unpickled, which would hide our message."""
+    try:
+        yield
+    except RunError as error:
+        error.__context__ = None
+        raise
+
+
 @dataclass(frozen=True)
 class Flux:
     before: float
@@ -45,6 +56,7 @@ class Work:
     def tile_bytes(self) -> int:
         return 4 * len(self.mosaic.layers) * math.prod(self.plan.tile)
 
+    @_without_causes()
     def stored_flux(self, index: Shape) -> Flux | None:
         """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
         tile = self.plan.tile_at(index)
@@ -89,6 +101,7 @@ class Window:
     def _chunk(self, block_id: Shape) -> Region:
         return tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, block_id[1:], strict=True))
 
+    @_without_causes()
     def _read(self, block_id: Shape) -> Floats:
         region = self._chunk(block_id)
         try:
@@ -105,6 +118,7 @@ class Window:
             inside = regions.describe_region(regions.grown(region, [0] * len(region), self._work.plan.shape))
             raise RunError(f"the input is unreadable within [{inside}] ({reason(error)})") from None
 
+    @_without_causes()
     def _restore(self, block: Floats, block_id: Shape) -> NDArray[Any]:
         work, plan = self._work, self._work.plan
         tile = plan.tile_at([first + i for first, i in zip(self._first, block_id[1:], strict=True)])
