@@ -82,9 +82,9 @@ def test_a_cluster_without_workers_and_a_lost_scheduler_end_the_run(processes, c
 
 BLIND = """
 import pathlib, zarr.storage
-exists, opening = pathlib.Path.exists, zarr.storage.LocalStore.__init__
+stat, opening = pathlib.Path.stat, zarr.storage.LocalStore.__init__
 def elsewhere(path): return str(path).replace("{0}", "absent.zarr")
-pathlib.Path.exists = lambda self: exists(pathlib.Path(elsewhere(self)))
+pathlib.Path.stat = lambda self, **options: stat(pathlib.Path(elsewhere(self)), **options)
 zarr.storage.LocalStore.__init__ = lambda self, root, **options: opening(self, elsewhere(root), **options)
 """
 OTHER_VERSION = "import pisdask; pisdask.__version__ = '0.0.1'"
