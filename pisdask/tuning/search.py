@@ -14,7 +14,8 @@ from pisdask.tuning.noise import rounded
 
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
-_SPARSITY = (0.0005, 0.4)
+_SPARSITY = (0.0015, 0.4)
+_THRESHOLD = (0.015, 0.4)  # the sparsity where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}
 _STEP = 2.2
@@ -81,7 +82,7 @@ class Search:
 
         def at(steps: float) -> Weights:
             return Weights(
-                _scaled(start.sparsity, sparsity, steps, _SPARSITY),
+                _scaled(start.sparsity, sparsity, steps, _SPARSITY if start.smoothness else _THRESHOLD),
                 _scaled(start.smoothness, smoothness, steps, _SMOOTHNESS),
             )
 
