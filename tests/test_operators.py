@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 
 from pisdask.operators import haar, separable, stencils
 from pisdask.operators.blur import Blur, transfer_function
-from pisdask.solvers.problem import padded_layout
+from pisdask.solvers.problem import Padding, padded_layout
 
 
 def noise(shape, seed=0):
@@ -63,7 +63,7 @@ def test_transfer_function_is_cached_by_kernel_and_shape():
 
 
 def test_the_margin_holds_the_psf():
-    grid, window = padded_layout((33, 35), np.full((41, 3), 1 / 123))
+    grid, window = padded_layout((33, 35), np.full((41, 3), 1 / 123), Padding())
     assert window[0].start >= 20 <= grid[0] - window[0].stop
 
 

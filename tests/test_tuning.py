@@ -9,6 +9,7 @@ import pisdask
 from pisdask.formats.image import from_array
 from pisdask.pipeline.job import assemble
 from pisdask.pipeline.settings import Settings
+from pisdask.solvers.method import Recipe
 from pisdask.solvers.problem import Observation
 from pisdask.tuning import survey
 from pisdask.tuning.holdout import Split
@@ -95,7 +96,7 @@ def test_resampled_data_are_warned_of_and_stay_sane():
 )
 def test_thinning_gives_uncorrelated_halves(counts):
     ones = np.ones(counts.shape, np.float32)
-    split = Split.deal(Observation(counts.astype(np.float32), ones, ones), P, "pis", 0, 2)[1]
+    split = Split.deal(Observation(counts.astype(np.float32), ones, ones), P, Recipe(), 0, 2)[1]
     assert abs(np.corrcoef(split.fit.counts.ravel(), split.rest.ravel())[0, 1]) < 0.015
     assert split.fit.counts.var() == pytest.approx(split.fit.counts.mean(), rel=0.03)
 

@@ -21,10 +21,13 @@ _cache: OrderedDict[tuple[bytes, Shape, Shape], Spectrum] = OrderedDict()
 _cache_lock = threading.Lock()
 
 
-def fast_shape(shape: Shape) -> Shape:
+def fast_shape(shape: Shape, multiple: int = 1) -> Shape:
     """The next lengths that transform quickly. Multiples of 256 are passed over: their rows share cache sets."""
-    lengths = [int(fft.next_fast_len(n, real=True)) for n in shape]
-    return tuple(int(fft.next_fast_len(n + 1, real=True)) if n % 256 == 0 else n for n in lengths)
+
+    def fast(length: int) -> int:
+        return multiple * int(fft.next_fast_len(-(-length // multiple), real=True))
+
+    return tuple(fast(n + 1) if n % 256 == 0 else n for n in map(fast, shape))
 
 
 def transfer_function(kernel: Kernel, shape: Shape) -> Spectrum:

@@ -12,12 +12,12 @@ from psutil import virtual_memory
 
 from pisdask import regions
 from pisdask.errors import InputError, warn
+from pisdask.pipeline.history import recorder
 from pisdask.pipeline.job import Job, assemble
 from pisdask.pipeline.mosaic import as_image
 from pisdask.pipeline.plan import make_plan
 from pisdask.pipeline.settings import OPTIONS, Settings, validated
-from pisdask.pipeline.tile import Restorer
-from pisdask.regions import Region
+from pisdask.regions import Shape
 from pisdask.tuning.search import Mapper
 
 _FOR_FILES = {name for name, option in OPTIONS.items() if option.group in ("Cluster", "Run")} | {"hdu", "series"}
@@ -33,7 +33,8 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
         psf: A 2-D or 3-D array centred at `n // 2`, a file, a model such as `"gaussian:sigma=2"`, `"auto"`, or a list
             with one of these per channel.
         **options: The options of `pisdask restore`, with `_` for `-`. `workers` times `threads` is the number of
-            threads used for a NumPy array, one per core by default.
+            threads used for a NumPy array, one per core by default. `history` may be a dictionary, which gets each
+            tile's index with an array of its objective, at the start and after every step.
 
     Returns:
         `f + background` as float32, in the shape and units of `image`. It is lazy if `image` is a Dask array.
@@ -76,15 +77,20 @@ def _restore_now(job: Job) -> Any:
     for message in {message for calibration in calibrations.values() for message in calibration.warnings}:
         warn(message)
     plan = make_plan(job, calibrations)
-    restorer = Restorer(
-        job.mosaic.decoder, settings.method, {c: psf.kernel for c, psf in job.psfs.items()}, calibrations
-    )
+    restorer = job.restorer(calibrations)
     result = np.empty(regions.extent(job.region), np.float32)
 
-    def fill(tile: Region) -> None:
+    def fill(index: Shape) -> Sequence[float]:
+        tile = plan.tile_at(index)
         outer = plan.with_halo(tile)
-        result[regions.within(tile, job.region)] = restorer(job.mosaic.read(outer), outer, tile)
+        restored = restorer(job.mosaic.read(outer), outer, tile)
+        result[regions.within(tile, job.region)] = restored.values
+        return restored.history
 
+    indices = list(np.ndindex(plan.counts))
     with threads_mapper(max(1, min(threads, virtual_memory().available // plan.task_bytes))) as mapper:
-        mapper(fill, list(plan.tiles()))
+        histories = mapper(fill, indices)
+    with recorder(settings.history) as record:
+        for index, history in zip(indices, histories, strict=True):
+            record(index, history)
     return result

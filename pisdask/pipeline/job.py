@@ -6,28 +6,33 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from pisdask.errors import InputError, warn
+from pisdask.errors import InputError
 from pisdask.formats.image import Image
+from pisdask.pipeline.history import check_history
 from pisdask.pipeline.layout import Layout
 from pisdask.pipeline.mosaic import Mosaic, open_mosaic
 from pisdask.pipeline.psfs import PsfSources
+from pisdask.pipeline.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.selection import parse_region
-from pisdask.pipeline.settings import Settings, flag, spread
+from pisdask.pipeline.settings import Settings, spread
+from pisdask.pipeline.tile import Restorer
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
 from pisdask.solvers.loop import METHODS
+from pisdask.solvers.method import Recipe
 from pisdask.tuning import sky
 from pisdask.tuning.calibration import Calibration, Request, calibrate
 from pisdask.tuning.patch import Patch
 from pisdask.tuning.search import Mapper
 from pisdask.tuning.sky import Sky
 
-PER_CHANNEL = ("iterations", "sparsity", "smoothness", "gain", "offset", "read_noise")
+PER_CHANNEL = ("iterations", "sparsity", "smoothness", "mu", "gain", "offset", "read_noise")
 
 
 @dataclass(frozen=True)
 class Job:
     settings: Settings
+    recipe: Recipe
     mosaic: Mosaic
     region: Region
     requests: dict[int, Request]  # by channel, for those inside the region
@@ -43,6 +48,10 @@ class Job:
 
     def staged(self, folder: Path) -> "Job":
         return replace(self, mosaic=self.mosaic.staged(folder))
+
+    def restorer(self, calibrations: dict[int, Calibration]) -> Restorer:
+        kernels = {channel: psf.kernel for channel, psf in self.psfs.items()}
+        return Restorer(self.mosaic.decoder, self.recipe, kernels, calibrations, self.settings.history is not None)
 
     def calibrate(self, channel: int, mapper: Mapper) -> Calibration:
         layout = self.layout
@@ -71,6 +80,8 @@ def maps_of(settings: Settings) -> dict[str, Any]:
 
 def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Image], Image] | None = None) -> Job:
     """`arrange` puts the axes in the order that the output's format needs."""
+    recipe = recipe_of(settings)
+    check_history(settings.history)
     sources = PsfSources(psf, image, settings)
     mosaic = open_mosaic(image, sources.dimensions, settings, maps_of(settings))
     region = parse_region(settings.region, mosaic.image)
@@ -86,21 +97,23 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         return dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
 
     values, backgrounds = {name: by_channel(name) for name in PER_CHANNEL}, by_channel("background")
-    if not METHODS[settings.method].regularised:
-        for name in ("sparsity", "smoothness"):
+    for name, unused in {"sparsity": 0.0, "smoothness": 0.0, "mu": None}.items():
+        if name not in METHODS[recipe.method].reads:
             if any(values[name].values()):
-                warn(f"{flag(name)} has no effect on --method {settings.method}")
-            values[name] = dict.fromkeys(channels, 0.0)
+                ignored(name, recipe.method)
+            values[name] = dict.fromkeys(channels, unused)
+    if recipe.stop:
+        values["iterations"] = {channel: count or MOST_ITERATIONS for channel, count in values["iterations"].items()}
     requests = {
         channel: Request(
-            settings.method,
+            recipe,
             **{name: values[name][channel] for name in PER_CHANNEL},
             sky=_sky(backgrounds[channel]),
             has_exposure=settings.exposure is not None,
         )
         for channel in channels
     }
-    return Job(settings, mosaic, region, requests, sources)
+    return Job(settings, recipe, mosaic, region, requests, sources)
 
 
 def _sky(background: Any) -> Sky | None:

@@ -12,7 +12,7 @@ from dask.base import tokenize
 from dask.delayed import delayed
 
 from pisdask import regions
-from pisdask.errors import warn
+from pisdask.errors import InputError, warn
 from pisdask.formats.image import Image
 from pisdask.operators.compiled import Floats
 from pisdask.pipeline.job import Job, read_plane
@@ -27,6 +27,8 @@ from pisdask.tuning.patch import Patch
 
 
 def restore_lazily(job: Job) -> Any:
+    if job.settings.history is not None:
+        raise InputError("history cannot be kept for a lazy result; restore a NumPy array, or use restore_file")
     layout, plan = job.layout, make_plan(job, None)
     outer = plan.with_halo(job.region)
     edges = [_edges(part, side, depth) for part, side, depth in zip(outer, plan.tile, plan.halo, strict=True)]
@@ -34,7 +36,7 @@ def restore_lazily(job: Job) -> Any:
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
     kernels = {channel: psf.kernel for channel, psf in job.psfs.items()}
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.settings.method, kernels))(calibrations)
+    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, kernels))(calibrations)
     depth = [depth * (len(line) > 2) for depth, line in zip(plan.halo, edges, strict=True)]
     restored = map_overlap(
         partial(_restore, edges, depth, outer),
@@ -79,7 +81,7 @@ def _restore(
 ) -> Floats:
     tile = tuple(slice(line[i], line[i + 1]) for line, i in zip(edges, block_id[1:], strict=True))
     held = regions.placed(regions.grown(regions.within(tile, outer), depth, regions.extent(outer)), outer)
-    return restorer(block, held, tile)[None]
+    return restorer(block, held, tile).values[None]
 
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:

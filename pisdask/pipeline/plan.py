@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dask.utils import format_bytes
@@ -14,8 +14,9 @@ from pisdask.pipeline.settings import spread
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape, describe_shape
 from pisdask.solvers.halo import halo_for
+from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
-from pisdask.solvers.problem import padded_layout
+from pisdask.solvers.problem import Padding, padded_layout
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.holdout import MOST_ITERATIONS
 from pisdask.tuning.patch import Camera, Photometry
@@ -51,28 +52,27 @@ class Plan:
         axes = zip(index, self.tile, self.region, strict=True)
         return tuple(slice(p.start + i * side, min(p.start + (i + 1) * side, p.stop)) for i, side, p in axes)
 
-    def tiles(self) -> Iterator[Region]:
-        return (regions.placed(tile, self.region) for tile in regions.grid(regions.extent(self.region), self.tile))
-
     def with_halo(self, tile: Region) -> Region:
         return regions.grown(tile, self.halo, self.shape)
 
 
-def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kernel]) -> int:
+def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kernel], padding: Padding) -> int:
     outer = tuple(min(side + 2 * depth, n) for side, depth, n in zip(tile, halo, plane, strict=True))
-    return max(math.prod(padded_layout(outer, kernel, 4)[0]) for kernel in kernels)
+    return max(math.prod(padded_layout(outer, kernel, padding)[0]) for kernel in kernels)
 
 
 def _needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
-    halos = []
+    halos, prior = [], METHODS[job.recipe.method].reach(job.recipe)
     for channel, request in job.requests.items():
         kernel = job.psfs[channel].kernel
         if calibrations:
             tuned = calibrations[channel]
-            halos.append(halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons))
+            halos.append(halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, prior))
         else:
             halos.append(
-                halo_for(kernel, request.smoothness or 0.5, request.iterations or MOST_ITERATIONS[kernel.ndim], 0)
+                halo_for(
+                    kernel, request.smoothness or 0.5, request.iterations or MOST_ITERATIONS[kernel.ndim], 0, prior
+                )
             )
     return tuple(max(depths) for depths in zip(*halos, strict=True))
 
@@ -91,6 +91,8 @@ def make_plan(
     needed = _needed_halo(job, calibrations)
     given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")
     given_tile = spread(tile or settings.tile, dimensions, "tile", "blurred axis")
+    if job.recipe.fit_background:
+        given_tile = tuple(given or n for given, n in zip(given_tile, plane, strict=True))
     halo = tuple(
         min(need if given is None else given, n) for given, need, n in zip(given_halo, needed, plane, strict=True)
     )
@@ -100,9 +102,12 @@ def make_plan(
         2 * layer.dtype.itemsize * math.prod(map(min, layer.chunks, layer.shape)) for layer in job.mosaic.layers
     )
     per_pixel = _BYTES_PER_PIXEL[dimensions] + 12 * (len(job.mosaic.layers) - 1)
+    kind = METHODS[job.recipe.method]
+    per_pixel += 4 * kind.extra_planes(job.recipe, dimensions)
+    padding = kind.padding(Weights(smoothness=0.5), job.recipe)
 
     def size(tile: Shape) -> int:
-        return per_pixel * _grid_pixels(tile, halo, plane, kernels)
+        return per_pixel * _grid_pixels(tile, halo, plane, kernels, padding)
 
     def tile_of(side: int) -> Shape:
         # An axis is left whole where its halos would cost more than splitting saves.
@@ -112,7 +117,7 @@ def make_plan(
         )
 
     def useful(tile: Shape) -> float:
-        return math.prod(tile) / _grid_pixels(tile, halo, plane, kernels)
+        return math.prod(tile) / _grid_pixels(tile, halo, plane, kernels, padding)
 
     side = max(_PREFERRED_SIDE[dimensions], 4 * max(halo) // _STEP * _STEP)
     while side > _STEP and size(tile_of(side)) > min(room, _MOST_BYTES):
@@ -134,6 +139,11 @@ def make_plan(
     split = [side < n for side, n in zip(tile, plane, strict=True)]
     if any(cut and depth < min(need, n) / 2 for cut, depth, need, n in zip(split, halo, needed, plane, strict=True)):
         warn(f"--halo {describe_shape(halo)} may leave seams; auto would use {describe_shape(needed)}")
+    if job.recipe.fit_background and any(split):
+        raise InputError(
+            f"--fit-background needs each plane in one tile, and these are cut into {describe_shape(tile)}; raise "
+            "--tile, or leave it out to have the background fitted once for all tiles"
+        )
     halo = tuple(depth * cut for depth, cut in zip(halo, split, strict=True))
     return Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
 

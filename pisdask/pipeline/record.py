@@ -14,6 +14,7 @@ from pisdask import regions
 from pisdask.formats.image import Image
 from pisdask.pipeline.job import PER_CHANNEL, Job
 from pisdask.pipeline.mosaic import DATA
+from pisdask.pipeline.recipes import options_of
 from pisdask.pipeline.settings import flag
 from pisdask.regions import describe_shape
 from pisdask.tuning.calibration import Calibration
@@ -68,7 +69,9 @@ def fingerprint(job: Job) -> dict[str, Any]:
     for psf in job.psfs.values():  # rounded, since another machine's arithmetic may differ in the last digits
         kernels.update(repr(psf.kernel.shape).encode() + np.round(psf.kernel / psf.kernel.max(), 6).tobytes())
     found: dict[str, Any] = {"psf": kernels.hexdigest(), "region": regions.describe_region(job.region)}
-    found |= {name: getattr(settings, name) for name in ("method", "nodata", "saturation", "tile", "halo")}
+    found |= {name: getattr(settings, name) for name in ("nodata", "saturation", "tile", "halo")} | options_of(
+        job.recipe
+    )
     found |= {name: [getattr(request, name) for request in job.requests.values()] for name in PER_CHANNEL}
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
     found["axes"] = job.mosaic.image.axes
@@ -86,9 +89,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         pairs = zip(old["pixels"].get(name, ["absent"]), new["pixels"].get(name, ["absent"]), strict=False)
         if any(before and after and before != after for before, after in pairs):
             changed.append("the input's pixels" if name == DATA else flag(name))
-    for name in old:
-        if name != "pixels" and old[name] != new[name]:
-            changed.append(
-                "the PSF" if name == "psf" else f"{flag(name)} (was {shown(old[name])}, now {shown(new[name])})"
-            )
+    for name in old | new:  # a record from before an option existed has it on `auto`
+        before, after = old.get(name), new.get(name)
+        if name != "pixels" and before != after and not (before is None and set(shown(after).split(",")) == {"auto"}):
+            changed.append("the PSF" if name == "psf" else f"{flag(name)} (was {shown(before)}, now {shown(after)})")
     return changed

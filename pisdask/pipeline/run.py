@@ -9,9 +9,10 @@ from distributed import KilledWorker, as_completed
 
 from pisdask.errors import RunError, reason
 from pisdask.monitor.events import Listener, Progress
+from pisdask.pipeline.history import Recorder
 from pisdask.pipeline.target import UnfitWorkerError
 from pisdask.pipeline.watch import Watch
-from pisdask.pipeline.windows import Flux, Window, Work, indices, windows
+from pisdask.pipeline.windows import Outcome, Window, Work, indices, windows
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
@@ -33,7 +34,10 @@ class Tally:
 class Run:
     """`is_stored` tells whether an earlier run left a tile's chunk."""
 
-    def __init__(self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], listener: Listener) -> None:
+    def __init__(
+        self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], listener: Listener, record: Recorder
+    ) -> None:
+        self._record = record
         self._watch, self._work, self._is_stored, self._listener = watch, work, is_stored, listener
         self._tally = Tally()
         self._pending = as_completed(loop=watch.client.loop)
@@ -76,14 +80,16 @@ class Run:
             elif outcome is None:
                 self._restore(tuple(slice(i, i + 1) for i in index), [index])
             else:
-                self._count(outcome if checking else outcome.item(), checking)
+                self._count(index, outcome if checking else outcome.item(), checking)
             future.release()
         self._report()
 
-    def _count(self, flux: Flux, skipped: bool) -> None:
+    def _count(self, index: Shape, outcome: Outcome, skipped: bool) -> None:
+        if not skipped:
+            self._record(index, outcome.history)
         tally = self._tally
         tally.computed, tally.skipped = tally.computed + (not skipped), tally.skipped + skipped
-        tally.before, tally.after = tally.before + flux.before, tally.after + flux.after
+        tally.before, tally.after = tally.before + outcome.before, tally.after + outcome.after
 
     def _fail(self, index: Shape, error: BaseException) -> None:
         """The other tiles go on, unless the cause would fail them all."""

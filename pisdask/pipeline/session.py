@@ -13,13 +13,13 @@ from pisdask.errors import InputError, RunError, reason, warn
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline import cluster
 from pisdask.pipeline.arrays import threads_mapper
+from pisdask.pipeline.history import recorder
 from pisdask.pipeline.job import Job
 from pisdask.pipeline.output import Output, StoredTiles
 from pisdask.pipeline.plan import Plan, check_room, make_plan
 from pisdask.pipeline.record import Record, differences, fingerprint, versions
 from pisdask.pipeline.run import Run
 from pisdask.pipeline.summary import Summary, as_flags, ratio, resolved_settings
-from pisdask.pipeline.tile import Restorer
 from pisdask.pipeline.watch import Watch
 from pisdask.pipeline.windows import Work
 from pisdask.regions import describe_shape
@@ -147,11 +147,12 @@ class Session:
         if not self._earlier:
             output.claim.check()
             output.create(job, record, plan.tile)
-        kernels = {channel: psf.kernel for channel, psf in job.psfs.items()}
         target = output.target(record)
-        work = Work(job.mosaic, plan, Restorer(job.mosaic.decoder, settings.method, kernels, calibrations), target)
+        work = Work(job.mosaic, plan, job.restorer(calibrations), target)
         is_stored = StoredTiles(target.path) if self._earlier else lambda _: False
-        tally = Run(watch, work, is_stored, self._listener).execute((settings.workers or 0) * (settings.threads or 1))
+        with recorder(settings.history, resumed=bool(self._earlier)) as keep_history:
+            run = Run(watch, work, is_stored, self._listener, keep_history)
+            tally = run.execute((settings.workers or 0) * (settings.threads or 1))
         summary = replace(
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
         )

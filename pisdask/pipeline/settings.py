@@ -11,7 +11,8 @@ from pisdask.errors import InputError
 from pisdask.pipeline import values as read
 
 T = TypeVar("T")
-METHOD_NAMES = ("pis", "rl")
+METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
+_PAPER = "The paper's methods"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
 
 
@@ -48,15 +49,15 @@ class Settings(BaseModel):
     method: Annotated[
         str,
         BeforeValidator(read.one_of(*METHOD_NAMES)),
-        Option("Solver", "|".join(METHOD_NAMES), "The algorithm. [default: pis]"),
+        Option("Solver", "NAME", f"One of {', '.join(METHOD_NAMES)}. [default: pis]"),
     ] = "pis"
     iterations: Annotated[
         Counts, read.each(read.number(1, 1e5, whole=True)), Option("Solver", "N", "Steps on each tile. [default: auto]")
     ] = (None,)
     sparsity: Annotated[
         Numbers,
-        read.each(read.number(0, 100)),
-        Option("Solver", "X", "Strength of the shrinkage; 0.02 is usual. [default: auto]"),
+        read.each(read.number(0, 1e9)),
+        Option("Solver", "X", "Weight of the prior; 0.02 is usual for pis. [default: auto]"),
     ] = (None,)
     smoothness: Annotated[
         Numbers,
@@ -68,6 +69,45 @@ class Settings(BaseModel):
         BeforeValidator(read.backgrounds),
         Option("Solver", "X|FILE", "Level of blank sky in input units, or an image of it. [default: auto]", True),
     ] = (None,)
+
+    stop: Annotated[
+        str | None,
+        read.optional(read.one_of("objective", "image")),
+        Option("Solver", "objective|image", "End a tile once this changes by less than --tolerance in a step."),
+    ] = None
+    tolerance: Annotated[
+        float | None,
+        read.optional(read.number(read.POSITIVE, 1)),
+        Option("Solver", "X", "The relative change for --stop. [default: 1e-6]"),
+    ] = None
+    history: Annotated[
+        Any,
+        BeforeValidator(read.history),
+        Option("Solver", "FILE", "Write each tile's objective at every step as CSV."),
+    ] = None
+
+    frame: Annotated[
+        str | None,
+        read.optional(lambda value: str(value).strip().lower()),
+        Option(_PAPER, "NAME", "pixel, undecimated-haar, or a wavelet such as db4. [default: by method]"),
+    ] = None
+    levels: Annotated[
+        int | None, read.optional(read.number(1, 8, whole=True)), Option(_PAPER, "N", "Of the frame. [default: 4]")
+    ] = None
+    power: Annotated[
+        float | None, read.optional(read.number(1, 2)), Option(_PAPER, "P", "Of the penalty, 1 to 2. [default: 1]")
+    ] = None
+    mu: Annotated[
+        Numbers, read.each(read.number(1e-12, 1e12)), Option(_PAPER, "X", "One over the step size. [default: auto]")
+    ] = (None,)
+    cycles: Annotated[
+        int | None,
+        read.optional(read.number(1, 256, whole=True)),
+        Option(_PAPER, "N", "Shifts that spiral averages. [default: 20]"),
+    ] = None
+    fit_background: Annotated[
+        bool, Option(_PAPER, None, "Keep the background an unknown throughout; for one tile a plane.")
+    ] = False
 
     gain: Annotated[
         Numbers, read.each(read.number(read.POSITIVE)), Option("Camera", "X", "Photons per input unit. [default: auto]")

@@ -6,11 +6,12 @@ from typing import Any
 
 from pisdask.pipeline.job import Job, maps_of
 from pisdask.pipeline.plan import Plan
+from pisdask.pipeline.recipes import options_of
 from pisdask.pipeline.settings import flag
 from pisdask.tuning.calibration import Calibration
 
 _PASSED_ON = ("nodata", "saturation", "axes", "hdu", "series", "region")
-_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", "iterations")
+_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", "mu", "iterations")
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def ratio(after: float, before: float) -> float | None:
 def tuned_values(calibration: Calibration) -> dict[str, Any]:
     values = asdict(calibration.photometry.camera) | asdict(calibration.weights)
     values |= {"background": calibration.sky.setting, "iterations": calibration.iterations}
-    return {name: values[name] for name in _TUNED}
+    return {name: values[name] for name in _TUNED if values[name] is not None}
 
 
 def as_flags(job: Job, calibration: Calibration) -> str:
@@ -67,8 +68,9 @@ def _one_or_all(values: list[Any]) -> Any:
 
 def resolved_settings(job: Job, calibrations: dict[int, Calibration], plan: Plan) -> dict[str, Any]:
     settings, channels = job.settings, [tuned_values(calibration) for calibration in calibrations.values()]
-    resolved = {"psf": _one_or_all([_named(source) for source in job.psf_sources.given]), "method": settings.method}
-    resolved |= {name: _one_or_all([channel[name] for channel in channels]) for name in _TUNED}
+    resolved = {"psf": _one_or_all([_named(source) for source in job.psf_sources.given])} | options_of(job.recipe)
+    names = [name for name in _TUNED if any(name in channel for channel in channels)]
+    resolved |= {name: _one_or_all([channel.get(name, "auto") for channel in channels]) for name in names}
     resolved |= {name: _named(source) for name, source in maps_of(settings).items()}
     resolved |= {name: [getattr(plan, name)[axis] for axis in job.layout.spatial] for name in ("tile", "halo")}
     resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}

@@ -1,5 +1,6 @@
 """The work on one tile, in input units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,14 @@ from pisdask.pipeline.mosaic import DATA, Decoder, single
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region
 from pisdask.solvers.loop import solve
+from pisdask.solvers.method import Recipe
 from pisdask.tuning.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    values: Floats
+    history: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +26,12 @@ class Restorer:
     """Holds all that is the same for every tile, so tiles agree without blending."""
 
     decoder: Decoder
-    method: str
+    recipe: Recipe
     kernels: dict[int, Kernel]
     calibrations: dict[int, Calibration]
+    history: bool = False
 
-    def __call__(self, block: Floats, outer: Region, tile: Region) -> Floats:
+    def __call__(self, block: Floats, outer: Region, tile: Region) -> Restored:
         """Restore `tile` from the stacked layers of `outer`, which is the tile with its halo."""
         decoder, layout = self.decoder, self.decoder.layout
         patch = decoder.patch(block, outer)
@@ -31,19 +40,20 @@ class Restorer:
         missing = ~np.isfinite(given)
         absent = np.zeros_like(missing) if decoder.nodata is None else given == single(decoder.nodata)
         result = np.full(given.shape, np.nan, np.float32)
+        history: list[float] = []
         if np.isfinite(patch.values).any() and not (missing | absent).all():
             channel = layout.channel_of(tile)
             tuned = self.calibrations[channel]
             seen = tuned.observation(patch, layout.plane_shape)
-            photons = solve(seen, self.kernels[channel], self.method, tuned.weights, tuned.iterations)
-            result = tuned.photometry.values(photons[core], seen.weight[core])
+            solution = solve(seen, self.kernels[channel], self.recipe, tuned.weights, tuned.iterations, self.history)
+            result, history = tuned.photometry.values(solution.image[core], seen.weight[core]), solution.history
         if patch.exposure is not None:
             result[~(decoder.layers(block)["exposure"][core] > 0)] = np.nan
         if decoder.saturation is not None:  # deep inside a saturated area the input is the best that is known
             np.copyto(result, given, where=np.isnan(result) & (given >= single(decoder.saturation)))
         np.copyto(result, given, where=absent)
         result[missing] = np.nan
-        return result.reshape(regions.extent(tile))
+        return Restored(result.reshape(regions.extent(tile)), history)
 
     def flux(self, block: Floats, tile: Region, result: Floats) -> tuple[float, float]:
         """The sums of a tile's good pixels before and after, both at the exposure that they were taken with."""

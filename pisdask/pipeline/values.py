@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 from pydantic import BeforeValidator
@@ -59,6 +59,12 @@ def each(check: Callable[[Any], Any], separators: str = ",") -> BeforeValidator:
 def source(value: Any) -> Any:
     if not (value is None or isinstance(value, str | os.PathLike) or getattr(value, "ndim", 0) >= 2):
         raise ValueError("a file or an array of the image's shape")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def history(value: Any) -> Any:
+    if not (value is None or isinstance(value, str | os.PathLike | MutableMapping)):
+        raise ValueError("a file name, or in Python a dictionary to fill")
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

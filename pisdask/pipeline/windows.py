@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from socket import gethostname
@@ -38,9 +38,12 @@ def _without_causes() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Flux:
+class Outcome:
+    """What a tile sends back: its flux before and after, and the history of its objective if that was asked for."""
+
     before: float
     after: float
+    history: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ class Work:
         return 4 * len(self.mosaic.layers) * math.prod(self.plan.tile)
 
     @_without_causes()
-    def stored_flux(self, index: Shape) -> Flux | None:
+    def stored_flux(self, index: Shape) -> Outcome | None:
         """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
         tile = self.plan.tile_at(index)
         array = self.target.opened()
@@ -65,7 +68,7 @@ class Work:
             result = array[regions.within(tile, self.plan.region)]
         except Exception:  # each codec has its own error for a damaged chunk
             return None
-        return Flux(*self.restorer.flux(self.mosaic.read(tile), tile, result))
+        return Outcome(*self.restorer.flux(self.mosaic.read(tile), tile, result))
 
 
 def windows(plan: Plan, tiles: int) -> Iterator[Region]:
@@ -127,13 +130,12 @@ class Window:
         )
         outer = plan.with_halo(tile)
         result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
-        work.target.write(regions.within(tile, plan.region), result)
-        return np.full(
-            (1,) * block.ndim, Flux(*work.restorer.flux(block[:, *regions.within(tile, held)], tile, result))
-        )
+        work.target.write(regions.within(tile, plan.region), result.values)
+        flux = work.restorer.flux(block[:, *regions.within(tile, held)], tile, result.values)
+        return np.full((1,) * block.ndim, Outcome(*flux, result.history))
 
     def tasks(self, wanted: Collection[Shape]) -> tuple[dict[Any, Any], dict[Shape, Any]]:
-        """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Flux` in an array."""
+        """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Outcome` in an array."""
         chunks = ((len(self._work.mosaic.layers),), *(tuple(np.diff(edges).tolist()) for edges in self._edges))
         # Names must differ between runs, since Dask takes equal names for equal results.
         unique = uuid.uuid4().hex

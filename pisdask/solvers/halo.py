@@ -12,8 +12,8 @@ from pisdask.solvers.flux import balance_width
 _BEYOND_ONE_SIGMA = 0.317
 
 
-def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float) -> Shape:
-    """Per axis. The rule bounds what `benchmarks/seams.py` measures.
+def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, prior: int = 0) -> Shape:
+    """Per axis. `prior` is the method's own reach. The rule bounds what `benchmarks/seams.py` measures.
 
     Each iteration spreads a cut's influence by a PSF width, as a random walk does. It carries further if the PSF
     has sharp edges, because the solver then rings at the frequencies that the PSF nearly erases.
@@ -24,7 +24,7 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float) -> 
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
         reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 8 * _side_lobe(kernel, axis))
-        halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + reach) / 4))
+        halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + prior + reach) / 4))
     return tuple(halo)
 
 

@@ -1,32 +1,78 @@
 """The one iteration loop, and the table of methods."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pisdask.operators.compiled import Floats
 from pisdask.psf.profiles import Kernel
+from pisdask.solvers.classic import ClassicPis
 from pisdask.solvers.flux import balanced
-from pisdask.solvers.method import Method, Weights
+from pisdask.solvers.gis import Gis
+from pisdask.solvers.method import Method, Recipe, Weights
+from pisdask.solvers.pidsplit import PidSplit
 from pisdask.solvers.pis import Pis
 from pisdask.solvers.problem import Observation, Problem
 from pisdask.solvers.rl import RichardsonLucy
+from pisdask.solvers.rltv import RichardsonLucyTv
+from pisdask.solvers.spiral import Spiral
+from pisdask.solvers.vstsr import Vstsr
 
-METHODS: dict[str, type[Method]] = {"pis": Pis, "rl": RichardsonLucy}
+METHODS: dict[str, type[Method]] = {
+    "pis": Pis,
+    "pis-classic": ClassicPis,
+    "rl": RichardsonLucy,
+    "rltv": RichardsonLucyTv,
+    "gis": Gis,
+    "pidsplit": PidSplit,
+    "vstsr": Vstsr,
+    "spiral": Spiral,
+}
 
 
-def iterate(state: Method, iterations: int) -> Method:
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In photons. `image` is NaN deep inside gaps, where no data see it."""
+
+    image: Floats
+    prediction: Floats
+    history: list[float]  # the objective at the start and after each step, if that was asked for
+
+
+def begin(observation: Observation, kernel: Kernel, recipe: Recipe, weights: Weights) -> Method:
+    kind = METHODS[recipe.method]
+    return kind(Problem(observation, kernel, kind.padding(weights, recipe)), weights, recipe)
+
+
+def iterate(state: Method, iterations: int, history: list[float] | None = None) -> Method:
+    """Take `iterations` steps, or fewer if the recipe's stopping rule is met. Each objective goes to `history`."""
+    rule, tolerance = state.recipe.stop, state.recipe.tolerance
+    if history is None and rule == "objective":
+        history = []
+    if history is not None:
+        history.append(state.objective())
+    image = state.image().astype(float) if rule == "image" else None
     for _ in range(iterations):
         state.step()
+        if history is not None:
+            history.append(state.objective())
+            if rule == "objective" and abs(history[-1] - history[-2]) <= tolerance * abs(history[-2]):
+                break
+        if image is not None:
+            before, image = image, state.image().astype(float)
+            if np.linalg.norm(image - before) <= tolerance * np.linalg.norm(before):
+                break
     return state
 
 
-def solve(observation: Observation, kernel: Kernel, method: str, weights: Weights, iterations: int) -> Floats:
-    """`f + b` in photons. It is NaN deep inside gaps, where no data see the image."""
-    kind = METHODS[method]
-    problem = Problem(observation, kernel, kind.spread(weights))
-    state = iterate(kind(problem, weights), iterations)
-    image, prediction = state.image(), state.prediction()
+def solve(
+    observation: Observation, kernel: Kernel, recipe: Recipe, weights: Weights, iterations: int, history: bool = False
+) -> Solution:
+    objectives: list[float] = []
+    state = iterate(begin(observation, kernel, recipe, weights), iterations, objectives if history else None)
+    problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
-    if kind.regularised:
+    if METHODS[recipe.method].settles:
         image = balanced(problem, image, prediction)
     image[~problem.free[problem.window] & (observation.weight == 0)] = np.nan
-    return image
+    return Solution(image, prediction, objectives)

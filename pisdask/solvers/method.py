@@ -5,26 +5,74 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from pisdask.operators.compiled import Floats
-from pisdask.solvers.problem import Problem
+from pisdask.solvers.problem import Padding, Problem
 
 
 @dataclass(frozen=True)
 class Weights:
+    """What may differ between channels. Without `mu`, a method finds its own step."""
+
     sparsity: float = 0.0
     smoothness: float = 0.0
+    mu: float | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method and the options of the same names, which all channels share."""
+
+    method: str = "pis"
+    frame: str = "undecimated-haar"
+    levels: int = 4
+    power: float = 1.0
+    cycles: int = 20
+    fit_background: bool = False
+    stop: str | None = None
+    tolerance: float = 1e-6
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """What default weights scale with: the mean counts of the tuning sample, and the PSF's 2-norm."""
+
+    counts: float
+    sharpness: float
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the log-likelihood's gradient at a pixel."""
+        return float(self.sharpness / max(self.counts, 1) ** 0.5)
 
 
 class Method(ABC):
     """A method's state on one problem."""
 
-    regularised: ClassVar[bool]  # whether it has weights, and settles instead of needing an early stop
+    reads: ClassVar[frozenset[str]] = frozenset()  # the fields of `Weights` and `Recipe` that have an effect on it
+    default: ClassVar[Recipe] = Recipe()
+    settles: ClassVar[bool] = False  # whether its weights are searched, so that it needs no early stop
+    needs_mu: ClassVar[bool] = False
+    longest_tuning: ClassVar[int] = 512
 
-    @abstractmethod
-    def __init__(self, problem: Problem, weights: Weights) -> None: ...
+    def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
+        self.problem, self.weights, self.recipe = problem, weights, recipe
 
     @classmethod
-    def spread(cls, weights: Weights) -> int:
-        """By how many pixels the method's own smoothing widens the PSF."""
+    def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
+        """The weights to use, or to search from. `sparsity` is the user's, on which the others may depend."""
+        return Weights()
+
+    @classmethod
+    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
+        return Padding()
+
+    @classmethod
+    def reach(cls, recipe: Recipe) -> int:
+        """Pixels of halo that its prior needs beyond the default method's."""
+        return 0
+
+    @classmethod
+    def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:
+        """Float32 arrays of the grid's size that it holds beyond the default method's."""
         return 0
 
     @abstractmethod
@@ -37,3 +85,7 @@ class Method(ABC):
     @abstractmethod
     def prediction(self) -> Floats:
         """`H f + b` in the data's window."""
+
+    def objective(self) -> float:
+        """What it minimises, or the negative log-likelihood if no formula says that."""
+        return self.problem.misfit(self.prediction())

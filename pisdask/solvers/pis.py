@@ -14,9 +14,10 @@ from pisdask.operators.blur import Blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.haar import HaarShrinkage
 from pisdask.operators.separable import filtered, gaussian_taps
-from pisdask.solvers.method import Method, Weights
-from pisdask.solvers.problem import Problem
+from pisdask.solvers.method import Brightness, Method, Recipe, Weights
+from pisdask.solvers.problem import Padding, Problem
 
+USUAL = Weights(sparsity=0.015, smoothness=0.25)
 MOMENTUM_CAP = 0.93
 _FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
 _ADAPT_EVERY = 8
@@ -27,10 +28,11 @@ _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves 
 
 
 class Pis(Method):
-    regularised = True
+    reads = frozenset({"sparsity", "smoothness"})
+    settles = True
 
-    def __init__(self, problem: Problem, weights: Weights) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
+        super().__init__(problem, weights, recipe)
         widths = problem.widths
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
@@ -59,11 +61,15 @@ class Pis(Method):
         self._count, self._pace = 0, 1.0
 
     @classmethod
-    def spread(cls, weights: Weights) -> int:
-        return len(gaussian_taps(weights.smoothness)) // 2
+    def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
+        return USUAL
+
+    @classmethod
+    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
+        return Padding(len(gaussian_taps(weights.smoothness)) // 2)
 
     def step(self) -> None:
-        self._problem.gradient(self._blur, self._work, self._background, self._work)
+        self.problem.gradient(self._blur, self._work, self._background, self._work)
         pointwise.ascend_amplitude(self._work.ravel(), self._ahead.ravel(), self._step.ravel())
         if self._count % _ADAPT_EVERY == 0:
             self._shrinkage.adapt(self._work)
@@ -72,15 +78,15 @@ class Pis(Method):
         pace = (1 + math.sqrt(1 + 4 * self._pace**2)) / 2
         momentum = min((self._pace - 1) / pace, MOMENTUM_CAP)
         state = (self._amplitude.ravel(), self._ahead.ravel(), self._work.ravel())
-        pointwise.accept(self._scratch.ravel(), self._problem.free.ravel(), _FLOOR, momentum, *state)
+        pointwise.accept(self._scratch.ravel(), self.problem.free.ravel(), _FLOOR, momentum, *state)
         self._count, self._pace = self._count + 1, pace
 
     def image(self) -> Floats:
-        return self._problem.with_background(filtered(self._amplitude**2, self._taps))
+        return self.problem.with_background(filtered(self._amplitude**2, self._taps))
 
     def prediction(self) -> Floats:
         blurred = self._amplitude**2
-        return self._problem.with_background(self._blur.forward(blurred, blurred))
+        return self.problem.with_background(self._blur.forward(blurred, blurred))
 
 
 def _damping(smoothness: float) -> float:

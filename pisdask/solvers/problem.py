@@ -22,43 +22,53 @@ class Observation:
     """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape.
 
     `sky` is the background's typical level over the whole mosaic, so it is the same for every tile.
+    `origin` is where the first pixel lies in the mosaic.
     """
 
     counts: Floats
     weight: Floats
     background: Floats
     sky: float = 1.0
+    origin: Shape | None = None
 
 
-def padded_layout(shape: Shape, kernel: Kernel, spread: int = 0) -> tuple[Shape, Region]:
+@dataclass(frozen=True)
+class Padding:
+    """What a method asks of the grid: pixels by which it widens the kernel, and a factor of every side."""
+
+    spread: int = 0
+    multiple: int = 1
+
+
+def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
     """The grid, and the data's window in it.
 
     The margin holds the PSF, so that nothing wraps around, and keeps a band of held pixels as wide as the
     frame's reach, so that opposite edges stay apart.
     """
     seen = geometry.radii_holding(kernel, SEEN)
-    margins = [max(n // 2 + spread, radius + haar.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
-    grid = fast_shape(tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True)))
+    margins = [max(n // 2 + padding.spread, radius + haar.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
+    grid = fast_shape(tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True)), padding.multiple)
     return grid, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
 
 
 class Problem:
-    """`spread` is how far a method's own smoothing widens the kernel."""
-
-    def __init__(self, observation: Observation, kernel: Kernel, spread: int = 0) -> None:
-        self.kernel, self.sky = kernel, observation.sky
+    def __init__(self, observation: Observation, kernel: Kernel, padding: Padding) -> None:
+        self.observation, self.kernel, self.sky = observation, kernel, observation.sky
         self.widths = np.array(geometry.fwhm(kernel))
-        self.shape, self.window = padded_layout(observation.counts.shape, kernel, spread)
+        self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding)
+        corner = observation.origin or (0,) * kernel.ndim
+        self.origin = tuple(at - part.start for at, part in zip(corner, self.window, strict=True))
         self._padding = [(part.start, n - part.stop) for part, n in zip(self.window, self.shape, strict=True)]
         self.weight = self.padded(observation.weight)
         self.counts = self.padded(np.where(observation.weight > 0, observation.counts, np.float32(0)))
         # Hᵀ M: the share of each pixel's light that the data record.
         self.sensitivity = Blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
         self.free = self.sensitivity > SEEN
-        self._smooth, self._pixels = self._smoothed()
+        self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
-        ceiling = (np.sqrt(np.maximum(self._smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
-        self.background = np.minimum(np.pad(observation.background, self._padding, "edge"), ceiling)
+        ceiling = (np.sqrt(np.maximum(self.smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
+        self.background = np.minimum(self.extended(observation.background), ceiling)
 
     def with_background(self, image: Floats) -> Floats:
         """`image + b` in the data's window."""
@@ -68,9 +78,23 @@ class Problem:
         """An array of the data's shape on the grid, among zeros."""
         return np.pad(array, self._padding)
 
+    def extended(self, array: Floats) -> Floats:
+        """An array of the data's shape on the grid, with its edges continued."""
+        return np.pad(array, self._padding, "edge")
+
+    def filled(self) -> Floats:
+        """The data at an exposure of 1, with their local mean in gaps and the margin, and under chance zeros."""
+        data = np.divide(self.counts, self.weight, out=self.smooth.copy(), where=self.weight > 0)
+        return np.asarray(np.maximum(data, np.clip(self.smooth / 4, 0, 1)))
+
+    def misfit(self, prediction: Floats) -> float:
+        """The negative log-likelihood of `H f + b`, without the terms that hold only data."""
+        mean = np.maximum(prediction, pointwise.LEAST_MEAN, dtype=float)
+        return float(np.sum(self.weight[self.window] * mean - self.counts[self.window] * np.log(mean)))
+
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
-        return np.asarray(np.maximum(self._smooth - self.background, self.faintest() + np.float32(1e-3)))
+        return np.asarray(np.maximum(self.smooth - self.background, self.faintest() + np.float32(1e-3)))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
@@ -94,4 +118,4 @@ class Problem:
         if not weight.all():
             nearest = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
             total = total[tuple(nearest)]
-        return np.pad(total, self._padding, "edge"), float(np.prod(2 * math.sqrt(math.pi) * sigmas))
+        return self.extended(total), float(np.prod(2 * math.sqrt(math.pi) * sigmas))

@@ -5,15 +5,13 @@ import numpy as np
 from pisdask.operators import pointwise
 from pisdask.operators.blur import Blur
 from pisdask.operators.compiled import Floats
-from pisdask.solvers.method import Method, Weights
+from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import SEEN, Problem
 
 
 class RichardsonLucy(Method):
-    regularised = False
-
-    def __init__(self, problem: Problem, weights: Weights) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
+        super().__init__(problem, weights, recipe)
         self._blur = Blur(problem.kernel, problem.shape, problem.window)
         self._work = np.zeros(problem.shape, np.float32)
         self._step = (problem.free / np.maximum(problem.sensitivity, SEEN)).astype(np.float32)
@@ -21,7 +19,7 @@ class RichardsonLucy(Method):
         self._flat = True
 
     def step(self) -> None:
-        problem = self._problem
+        problem = self.problem
         if self._flat:
             # From a flat image the step gives `Hᵀ counts / Hᵀ M` at any level, so no tile has to choose one.
             first = self._blur.adjoint(problem.counts, self._work) * self._step - problem.background
@@ -32,7 +30,7 @@ class RichardsonLucy(Method):
             pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 
     def image(self) -> Floats:
-        return self._problem.with_background(self._image)
+        return self.problem.with_background(self._image)
 
     def prediction(self) -> Floats:
-        return self._problem.with_background(self._blur.forward(self._image, self._work))
+        return self.problem.with_background(self._blur.forward(self._image, self._work))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from pisdask.operators.compiled import Floats
 from pisdask.operators.separable import filtered, gaussian_taps
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
-from pisdask.solvers.method import Method, Weights
+from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import Observation, Problem
 
 FIT_SHARE = 0.8
@@ -43,10 +43,10 @@ class Split:
     fit: Observation
     rest: Floats
     kernel: Kernel
-    method: str
+    recipe: Recipe
 
     @classmethod
-    def deal(cls, observation: Observation, kernel: Kernel, method: str, seed: int, folds: int) -> list["Split"]:
+    def deal(cls, observation: Observation, kernel: Kernel, recipe: Recipe, seed: int, folds: int) -> list["Split"]:
         """Binomial thinning; each fold holds out other photons.
 
         What is no whole photon is shared in proportion, which keeps the two images uncorrelated.
@@ -58,14 +58,8 @@ class Split:
             taken = rng.binomial(left, held / (1 - fold * held))
             left -= taken
             rest = (taken + held * (observation.counts - whole)).astype(np.float32)
-            splits.append(
-                cls(
-                    Observation(observation.counts - rest, observation.weight, background, observation.sky),
-                    rest,
-                    kernel,
-                    method,
-                )
-            )
+            fit = replace(observation, counts=observation.counts - rest, background=background)
+            splits.append(cls(fit, rest, kernel, recipe))
         return splits
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,10 +68,10 @@ class Split:
 
     @cached_property
     def _problem(self) -> Problem:
-        return Problem(self.fit, self.kernel)
+        return Problem(self.fit, self.kernel, METHODS[self.recipe.method].padding(Weights(), self.recipe))
 
     def _start(self, weights: Weights) -> Method:
-        return METHODS[self.method](self._problem, weights)
+        return METHODS[self.recipe.method](self._problem, weights, self.recipe)
 
     @cached_property
     def _scoring(self) -> tuple[Floats, Floats]:
@@ -108,8 +102,8 @@ class Split:
         """Solve from the start, as a tile does, until the image has settled or plainly overfits."""
         state = self._start(weights)
         marks = [16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512]
-        most = most or MOST_ITERATIONS[self.kernel.ndim]
-        marks = marks if state.regularised else [1, 2, 3, 4, 6, 8, 12, *marks]
+        most = most or min(MOST_ITERATIONS[self.kernel.ndim], state.longest_tuning)
+        marks = marks if state.settles else [1, 2, 3, 4, 6, 8, 12, *marks]
         good = self.fit.weight > 0
         noise = 0.05 * float(np.abs(self.fit.counts[good]).mean())
         losses: dict[int, float] = {}
@@ -118,20 +112,21 @@ class Split:
             losses[mark] = self._loss(iterate(state, mark - done))
             image = state.image()[good].astype(float)
             change = math.inf if before is None else float(np.mean((image - before) ** 2))
-            if (
+            # Slow methods hardly change in their first steps, and some get worse before they get better.
+            if done >= 8 and (
                 change <= (_SETTLED if done < 48 else _SETTLED / 2) ** 2 * (image.var() + noise)
                 and losses[done] - losses[mark] < _PLATEAU
             ):
                 return Course(losses, done)
-            if losses[mark] > min(losses.values()) + (_OVERFIT if not state.regularised else 5 * _OVERFIT):
+            if done >= 8 and losses[mark] > min(losses.values()) + (5 if state.settles else 1) * _OVERFIT:
                 break
             before = image
         return Course(losses, max(losses))
 
 
-def choose_iterations(courses: list[Course], regularised: bool) -> int:
+def choose_iterations(courses: list[Course], settles: bool) -> int:
     """As many as the slowest patch needs to settle, unless fewer predict the held-out photons plainly better."""
     marks = sorted({mark for course in courses for mark in course.losses})
     total = {mark: sum(course.loss_at(mark) for course in courses) for mark in marks}
     best, settled = min(total, key=total.__getitem__), max(course.settled for course in courses)
-    return settled if regularised and total[settled] < total[best] + 5 * _OVERFIT else best
+    return settled if settles and total[settled] < total[best] + 5 * _OVERFIT else best

@@ -59,7 +59,8 @@ class Photometry:
             * camera.gain
             * self.exposure
         )
-        return Observation(counts, weight, np.maximum(sky + self._read_variance(weight), 0).astype(np.float32), typical)
+        sky = np.maximum(sky + self._read_variance(weight), 0).astype(np.float32)
+        return Observation(counts, weight, sky, typical, tuple(part.start for part in patch.region))
 
     def values(self, photons: Floats, weight: Floats) -> Floats:
         """Input units, at an exposure of 1."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
+from pisdask.solvers.pis import USUAL
 from pisdask.tuning.holdout import Course, Split, choose_iterations
 from pisdask.tuning.noise import rounded
 
-USUAL = Weights(sparsity=0.015, smoothness=0.25)
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
 _SPARSITY = (0.0015, 0.4)
 _THRESHOLD = (0.015, 0.4)  # the sparsity where the smoothness is 0
@@ -52,7 +52,7 @@ class Search:
 
     def __init__(self, splits: Sequence[Split], folds: int, mapper: Mapper) -> None:
         self._splits, self._folds, self._mapper = splits, folds, mapper
-        self._regularised = METHODS[splits[0].method].regularised
+        self._settles = METHODS[splits[0].recipe.method].settles
         self._losses: dict[Weights, float] = {}
         self._solved: dict[tuple[Weights, int | None], list[Course]] = {}
         self._length = 0
@@ -69,7 +69,7 @@ class Search:
         return loss / self._folds + _preference(weights)
 
     def iterations(self, weights: Weights) -> int:
-        return choose_iterations(self._courses(weights), self._regularised)
+        return choose_iterations(self._courses(weights), self._settles)
 
     def _cost(self, weights: Weights) -> float:
         if weights not in self._losses:
@@ -100,13 +100,13 @@ class Search:
 
     def weights(self, best: Weights, sparsity: bool, smoothness: bool, iterations: int | None) -> Weights:
         """Search the weights that are marked True, starting from `best`."""
-        if not self._regularised or not (sparsity or smoothness):
+        if not self._settles or not (sparsity or smoothness):
             return best
         longest = _LONGEST_TRIAL[self._splits[0].kernel.ndim]
         self._length = min(iterations or longest, longest)
         if iterations is None:
             courses = self._courses(best, longest)
-            self._length = max(24, choose_iterations(courses, regularised=True))
+            self._length = max(24, choose_iterations(courses, settles=True))
             self._losses[best] = sum(course.loss_at(self._length) for course in courses)
         if not (sparsity and smoothness):
             return self._along(best, _STEP if sparsity else 1, _STEP if smoothness else 1)
