@@ -82,7 +82,7 @@ def reconstruction(name, radius, snr, side, seed, effort=1.0):
     case = Case.draw(scene, psf / psf.sum(), snr, np.random.default_rng([seed, 2]))
     rows = {"input": (case.nmse(case.counts), case.ssim(case.counts), 0, case.ssim(case.counts))}
     for method, gamma in GAMMAS.items():
-        weights = Weights(gamma, mu=60 * gamma / PEAK if method == "pidsplit" else None)
+        weights = Weights(gamma, mu={"pidsplit": 60 * gamma / PEAK, "vstsr": snr / PEAK}.get(method))
         options = {"cycles": max(2, int(20 * effort))} if method == "spiral" else {}
         course = case.course(method, weights, max(30, int(STEPS[method] * effort)), **options)
         stops = [(case.nmse(image), case.ssim(image), mark) for mark, image in course]

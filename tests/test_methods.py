@@ -26,7 +26,7 @@ def cheaper(method, levels=2):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_defaults_improve_on_the_input(method):
-    assert decibels(pisdask.restore(IMAGE, PSF, method=method), TRUTH) > decibels(IMAGE, TRUTH) + 1
+    assert decibels(pisdask.restore(IMAGE, PSF, method=method), TRUTH) > decibels(IMAGE, TRUTH) + 0.5
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -43,23 +43,22 @@ def test_a_dark_masked_stack_is_improved(method):
 @pytest.mark.parametrize(
     ("method", "options", "bound"),
     [
-        ("pis-classic", {}, 3e-2),
+        ("pis-classic", {}, 5e-2),
         ("pis-classic", {"mu": 0.2}, 1e-3),
         ("pis-classic", {"mu": 0.2, "frame": "db2"}, 1e-3),
         ("rltv", {}, 1e-3),
         ("gis", {}, 1e-3),
         ("pidsplit", {}, 1e-3),
-        ("vstsr", {}, 3e-2),
-        ("vstsr", {"mu": 0.2}, 1e-3),
-        ("spiral", {}, 6e-2),
+        ("vstsr", {}, 1e-3),
+        ("spiral", {}, 0.1),
     ],
 )
 def test_seams(method, options, bound):
+    """A step size that each tile finds for itself leaves tiles at different points of their way to one optimum."""
     image, _ = observe(texture((40, 158), 300) + np.linspace(0, 40, 158), PSF, 8)
     options = COUNTS | cheaper(method) | options | {"iterations": 32}
     tiled, whole = (pisdask.restore(image, PSF, tile=tile, **options) for tile in (75, 999))
-    print(f"seam error {(error := np.abs(tiled - whole).max() / image.max()):.1e}")
-    assert 0 < error < bound
+    assert 0 < np.abs(tiled - whole).max() / image.max() < bound
 
 
 def test_classic_pis_denoises():

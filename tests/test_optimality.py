@@ -102,7 +102,7 @@ def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
         from_one, _ = search_mu(lambda mu, descent=descent: state.trial(descent, mu), state.excess, 1.0)
         state.step()
         assert state.mu == pytest.approx(min(acceptable)) == from_one
-        assert (state.mu > 1) == (exposure > 1)
+        assert (state.mu > 1.1) == (exposure > 1)
 
 
 def test_algorithm_1_ends_when_the_step_changes_nothing():
@@ -130,7 +130,7 @@ def test_gis_reaches_the_optimum():
 @pytest.mark.parametrize("background", [0, 30], ids=["positivity idle", "positivity binding"])
 @pytest.mark.parametrize(("method", "term"), [("vstsr", anscombe), ("spiral", likelihood)])
 def test_the_constrained_methods_reach_the_optimum(method, term, background):
-    state = iterate(started(method, Weights(0.05), background, frame="pixel"), 600)
+    state = iterate(started(method, Weights(0.05, mu=0.05), background, frame="pixel"), 600)
     state = state.cycles[0] if method == "spiral" else state
     a = matrix(state, state.frame.synthesise, state.coefficients.size)
 
@@ -143,7 +143,7 @@ def test_the_constrained_methods_reach_the_optimum(method, term, background):
 
 
 def test_vstsr_reaches_the_optimum_in_its_frame():
-    state = iterate(started("vstsr", Weights(0.1), 0, levels=1), 1500)
+    state = iterate(started("vstsr", Weights(0.1, mu=0.05), 0, levels=1), 1500)
     gammas = 0.1 * (np.arange(state.coefficients.size) < state.frame.details)
     _, mean = optimum(matrix(state, state.frame.synthesise, len(gammas)), anscombe, gammas, 1, 0)
     np.testing.assert_allclose(state.prediction()[WEIGHT > 0], mean, rtol=2e-2)

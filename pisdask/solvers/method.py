@@ -33,9 +33,10 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Brightness:
-    """What default weights scale with: the mean counts of the tuning sample, and the PSF's 2-norm."""
+    """What default weights scale with: the tuning sample's mean counts and lowest decile, and the PSF's 2-norm."""
 
     counts: float
+    dark: float
     sharpness: float
 
     @property

@@ -9,7 +9,7 @@ from scipy import ndimage
 from pisdask.operators import haar, pointwise
 from pisdask.operators.blur import Blur, fast_shape
 from pisdask.operators.compiled import Floats
-from pisdask.operators.separable import filtered, gaussian_taps
+from pisdask.operators.separable import box_mean, filtered, gaussian_taps
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape
@@ -83,8 +83,11 @@ class Problem:
         return np.pad(array, self._padding, "edge")
 
     def filled(self) -> Floats:
-        """The data at an exposure of 1, with their local mean in gaps and the margin, and under chance zeros."""
-        data = np.divide(self.counts, self.weight, out=self.smooth.copy(), where=self.weight > 0)
+        """A start for `f + b`: the local mean, plus the share of the data's detail that is not noise (Lee's filter)."""
+        exposure = np.where(self.weight > 0, self.weight, np.float32(1))
+        detail = (self.counts / exposure - self.smooth) * (self.weight > 0)
+        noise, energy = (box_mean(array, 5) for array in (np.abs(self.smooth) / exposure, detail**2))
+        data = self.smooth + detail * np.maximum(1 - noise / np.maximum(energy, np.float32(1e-20)), 0)
         return np.asarray(np.maximum(data, np.clip(self.smooth / 4, 0, 1)))
 
     def misfit(self, prediction: Floats) -> float:

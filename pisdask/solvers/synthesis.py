@@ -18,7 +18,7 @@ from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 
 Doubles = NDArray[Any]  # float64, in the data's window
-_LEAST_LIGHT = 4.0  # photons
+LEAST_LIGHT = 4.0  # photons
 _DARK_WIDTH = 13
 _WIDEST_MARGIN = 32
 
@@ -46,7 +46,7 @@ class Synthesis(Method):
     objective do not drown in the rounding of a large one.
 
     These methods assume a positive background, and stall where `A c` meets 0. Where the data are darker than
-    `_LEAST_LIGHT`, the shortfall is therefore added to the counts and to `b` alike.
+    `LEAST_LIGHT`, the shortfall is therefore added to the counts and to `b` alike.
     """
 
     positive = False
@@ -60,7 +60,7 @@ class Synthesis(Method):
         self.weight = problem.weight[problem.window]
         self.good = self.weight > 0
         self._background = problem.observation.background
-        lift = np.maximum(_LEAST_LIGHT - ndimage.minimum_filter(problem.smooth[problem.window], _DARK_WIDTH), 0)
+        lift = np.maximum(LEAST_LIGHT - ndimage.minimum_filter(problem.smooth[problem.window], _DARK_WIDTH), 0)
         self.counts: Floats = np.maximum(problem.counts[problem.window] + lift * self.weight, 0)
         start = problem.filled() - problem.extended(self._background)
         self.coefficients = self.frame.analyse(np.maximum(start, 0) if self.positive else start)

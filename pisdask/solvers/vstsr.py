@@ -1,7 +1,7 @@
 """Dupé, Fadili and Starck's method: forward-backward splitting after the Anscombe transform `V x = 2 sqrt(x + 3/8)`.
 
-It minimises `½ ‖V counts - V A c‖² + sparsity · ‖details of c‖₁` subject to `Φ c >= 0`. The step is found by
-backtracking, since a step that is safe even where `A c = 0` would be hundreds of times too short.
+It minimises `½ ‖V counts - V A c‖² + sparsity · ‖details of c‖₁` subject to `Φ c >= 0`. A step that is safe even
+where `A c = 0` would be hundreds of times too short, so it suits the data's dark level, and shrinks if it must.
 """
 
 import math
@@ -14,23 +14,23 @@ from pisdask.solvers.classic import usual_gamma
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Problem
 from pisdask.solvers.step_size import search_mu
-from pisdask.solvers.synthesis import Doubles, Move, Synthesis
+from pisdask.solvers.synthesis import LEAST_LIGHT, Doubles, Move, Synthesis
 
 
 class Vstsr(Synthesis):
     reads = frozenset({"sparsity", "mu", "frame", "levels"})
-    positive = True
+    positive = needs_mu = True
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
         self._shrinkage = PositiveShrinkage(self.frame, self.frame.details, problem.free)
         self._stabilised = 2 * np.sqrt(self.counts + 3 / 8, dtype=float)
-        # The data term's curvature where the fit is good and the sky typically dark.
-        self._mu = weights.mu or 0.6 / float(np.quantile(self.mean[self.good], 0.1))
+        self._mu = weights.mu or 1.0
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
-        return Weights(usual_gamma(brightness, recipe))
+        """μ is the data term's curvature in dark places that are fitted well."""
+        return Weights(usual_gamma(brightness, recipe), mu=1 / max(brightness.dark, LEAST_LIGHT))
 
     def _root(self, mean: Doubles) -> Doubles:
         return np.asarray(np.sqrt(self.weight * mean + 3 / 8))

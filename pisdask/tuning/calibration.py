@@ -149,7 +149,9 @@ def calibrate(
 def _usual(request: Request, kernel: Kernel, sample: Sequence[Observation]) -> Weights:
     """The user's weights, and for the others those that the method's rule gives for the sample's brightness."""
     counts = np.concatenate([seen.counts[seen.weight > 0] for seen in sample] or [np.array([_USUAL_COUNTS])])
-    brightness = Brightness(float(counts.mean(dtype=float)), float(np.linalg.norm(kernel)))
+    brightness = Brightness(
+        float(counts.mean(dtype=float)), float(np.quantile(counts, 0.1)), float(np.linalg.norm(kernel))
+    )
     usual = METHODS[request.recipe.method].usual(brightness, request.recipe, request.sparsity)
     return Weights(
         rounded(usual.sparsity, 2) if request.sparsity is None else request.sparsity,
