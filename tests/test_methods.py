@@ -26,7 +26,7 @@ def cheaper(method, levels=2):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_defaults_improve_on_the_input(method):
-    assert decibels(pisdask.restore(IMAGE, PSF, method=method), TRUTH) > decibels(IMAGE, TRUTH) + 0.5
+    assert decibels(pisdask.restore(IMAGE, PSF, method=method, cycles=3 if method == "spiral" else None), TRUTH) > decibels(IMAGE, TRUTH) + 0.5
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -35,7 +35,7 @@ def test_a_dark_masked_stack_is_improved(method):
     counts, truth = observe(texture((14, 26, 26), 30), psf, 0.2)
     mask = np.zeros(counts.shape, bool)
     mask[3, 9, 9] = True
-    result = pisdask.restore(np.where(mask, 1e6, counts), psf, mask=mask, **COUNTS, **cheaper(method, 1), iterations=8)
+    result = pisdask.restore(np.where(mask, 1e6, counts), psf, mask=mask, **COUNTS, **cheaper(method, 1))
     assert result.min() >= 0
     assert decibels(result, truth) > decibels(counts, truth)
 
@@ -43,9 +43,8 @@ def test_a_dark_masked_stack_is_improved(method):
 @pytest.mark.parametrize(
     ("method", "options", "bound"),
     [
-        ("pis-classic", {}, 5e-2),
-        ("pis-classic", {"mu": 0.2}, 1e-3),
-        ("pis-classic", {"mu": 0.2, "frame": "db2"}, 1e-3),
+        ("pis-classic", {}, 1e-3),
+        ("pis-classic", {"frame": "db2"}, 1e-3),
         ("rltv", {}, 1e-3),
         ("gis", {}, 1e-3),
         ("pidsplit", {}, 1e-3),
@@ -54,7 +53,7 @@ def test_a_dark_masked_stack_is_improved(method):
     ],
 )
 def test_seams(method, options, bound):
-    """A step size that each tile finds for itself leaves tiles at different points of their way to one optimum."""
+    """SPIRAL finds its own steps, which leaves tiles at different points of their way to one optimum."""
     image, _ = observe(texture((40, 158), 300) + np.linspace(0, 40, 158), PSF, 8)
     options = COUNTS | cheaper(method) | options | {"iterations": 32}
     tiled, whole = (pisdask.restore(image, PSF, tile=tile, **options) for tile in (75, 999))
@@ -72,7 +71,7 @@ def test_sparse_deconvolution_finds_the_points_and_the_background(options):
     scene = np.zeros((48, 48))
     scene[20, 20], scene[20, 25] = 2000, 1000
     counts, _ = observe(scene, PSF, 30)
-    result = pisdask.restore(counts, PSF, method="pis-classic", frame="pixel", sparsity=0.2, iterations=300, **options)
+    result = pisdask.restore(counts, PSF, method="pis-classic", frame="pixel", sparsity=0.2, iterations=300, mu_search=True, **options)
     assert np.median(result) == pytest.approx(30, abs=1)
     assert sorted(np.argsort(result, None)[-2:]) == [16 * 40 + 16, 16 * 40 + 21]
 

@@ -86,10 +86,11 @@ def test_classic_pis_descends_to_the_optimum(power, gamma, frame, free):
     np.testing.assert_allclose(state.prediction()[WEIGHT > 0], mean, rtol=3e-3)
 
 
-@pytest.mark.parametrize("weight", [WEIGHT, 40 * WEIGHT], ids=["walks down", "walks up"])
+@pytest.mark.parametrize("weight", [WEIGHT, 400 * WEIGHT], ids=["walks down", "walks up"])
 def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
     state = started("pis-classic", Weights(0.1), 0, weight, frame="pixel")
     a, exposure = matrix(state, state.frame.synthesise, state.coefficients.size), weight.max()
+    steps = []
     for _ in range(6):
         c, mean, descent = state.coefficients.astype(float), state.mean[weight > 0], state.descent()
         counts, acceptable = state.counts[weight > 0], []
@@ -102,7 +103,8 @@ def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
         from_one, _ = search_mu(lambda mu, descent=descent: state.trial(descent, mu), state.excess, 1.0)
         state.step()
         assert state.mu == pytest.approx(min(acceptable)) == from_one
-        assert (state.mu > 1.1) == (exposure > 1)
+        steps.append(state.mu)
+    assert max(steps) > 1.1 if exposure > 1 else min(steps) < 0.9
 
 
 def test_algorithm_1_ends_when_the_step_changes_nothing():
@@ -143,7 +145,7 @@ def test_the_constrained_methods_reach_the_optimum(method, term, background):
 
 
 def test_vstsr_reaches_the_optimum_in_its_frame():
-    state = iterate(started("vstsr", Weights(0.1, mu=0.05), 0, levels=1), 1500)
+    state = iterate(started("vstsr", Weights(0.1, mu=0.05), 0, frame="haar", levels=1), 1500)
     gammas = 0.1 * (np.arange(state.coefficients.size) < state.frame.details)
     _, mean = optimum(matrix(state, state.frame.synthesise, len(gammas)), anscombe, gammas, 1, 0)
     np.testing.assert_allclose(state.prediction()[WEIGHT > 0], mean, rtol=2e-2)

@@ -144,6 +144,8 @@ def make_plan(
             f"--fit-background needs each plane in one tile, and these are cut into {describe_shape(tile)}; raise "
             "--tile, or leave it out to have the background fitted once for all tiles"
         )
+    if job.recipe.mu_search and any(split):
+        warn("with --mu-search each tile takes its own steps, which leaves seams; raise --tile, or leave it out")
     halo = tuple(depth * cut for depth, cut in zip(halo, split, strict=True))
     return Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
 

@@ -29,6 +29,8 @@ def recipe_of(settings: Settings) -> Recipe:
         )
     if "cycles" in kind.reads and recipe.frame == frames.UNDECIMATED:
         raise InputError(f"--method {recipe.method} needs an orthogonal basis; give a --frame such as haar or db4")
+    if recipe.mu_search and any(settings.mu):
+        raise InputError("--mu fixes the step and --mu-search searches for it; give one of them")
     return recipe
 
 

@@ -100,6 +100,9 @@ class Settings(BaseModel):
     mu: Annotated[
         Numbers, read.each(read.number(1e-12, 1e12)), Option(_PAPER, "X", "One over the step size. [default: auto]")
     ] = (None,)
+    mu_search: Annotated[
+        bool, Option(_PAPER, None, "Find μ at every step by the paper's Algorithm 1; tiles then differ.")
+    ] = False
     cycles: Annotated[
         int | None,
         read.optional(read.number(1, 256, whole=True)),

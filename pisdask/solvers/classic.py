@@ -11,7 +11,8 @@ from pisdask.solvers.synthesis import PoissonSynthesis
 
 
 class ClassicPis(PoissonSynthesis):
-    reads = frozenset({"sparsity", "mu", "frame", "levels", "power", "fit_background"})
+    reads = frozenset({"sparsity", "mu", "frame", "levels", "power", "mu_search", "fit_background"})
+    needs_mu = True
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
@@ -21,7 +22,8 @@ class ClassicPis(PoissonSynthesis):
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
-        return Weights(usual_gamma(brightness, recipe))
+        """A μ that each tile searched for itself would leave seams, so by default all share one."""
+        return Weights(usual_gamma(brightness, recipe), mu=None if recipe.mu_search else brightness.curvature)
 
     def step(self) -> None:
         """A fixed μ is raised for any step that it would not let descend."""

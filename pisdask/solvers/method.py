@@ -8,6 +8,9 @@ from pisdask.operators.compiled import Floats
 from pisdask.solvers.problem import Padding, Problem
 
 
+LEAST_LIGHT = 4.0  # photons; see `Synthesis`
+
+
 @dataclass(frozen=True)
 class Weights:
     """What may differ between channels. Without `mu`, a method finds its own step."""
@@ -26,6 +29,7 @@ class Recipe:
     levels: int = 4
     power: float = 1.0
     cycles: int = 20
+    mu_search: bool = False
     fit_background: bool = False
     stop: str | None = None
     tolerance: float = 1e-6
@@ -38,6 +42,11 @@ class Brightness:
     counts: float
     dark: float
     sharpness: float
+
+    @property
+    def curvature(self) -> float:
+        """Of the likelihood in dark places that are fitted well, where it is largest."""
+        return 1 / max(self.dark, LEAST_LIGHT)
 
     @property
     def noise(self) -> float:

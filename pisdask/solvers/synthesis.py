@@ -14,11 +14,10 @@ from pisdask.operators.blur import Blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.shrinkage import shrunk
 from pisdask.regions import Shape
-from pisdask.solvers.method import Method, Recipe, Weights
+from pisdask.solvers.method import LEAST_LIGHT, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 
 Doubles = NDArray[Any]  # float64, in the data's window
-LEAST_LIGHT = 4.0  # photons
 _DARK_WIDTH = 13
 _WIDEST_MARGIN = 32
 

@@ -14,7 +14,7 @@ from pisdask.solvers.classic import usual_gamma
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Problem
 from pisdask.solvers.step_size import search_mu
-from pisdask.solvers.synthesis import LEAST_LIGHT, Doubles, Move, Synthesis
+from pisdask.solvers.synthesis import Doubles, Move, Synthesis
 
 
 class Vstsr(Synthesis):
@@ -29,8 +29,7 @@ class Vstsr(Synthesis):
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
-        """μ is the data term's curvature in dark places that are fitted well."""
-        return Weights(usual_gamma(brightness, recipe), mu=1 / max(brightness.dark, LEAST_LIGHT))
+        return Weights(usual_gamma(brightness, recipe), mu=brightness.curvature)
 
     def _root(self, mean: Doubles) -> Doubles:
         return np.asarray(np.sqrt(self.weight * mean + 3 / 8))
