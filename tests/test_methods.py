@@ -26,7 +26,10 @@ def cheaper(method, levels=2):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_defaults_improve_on_the_input(method):
-    assert decibels(pisdask.restore(IMAGE, PSF, method=method, cycles=3 if method == "spiral" else None), TRUTH) > decibels(IMAGE, TRUTH) + 0.5
+    assert (
+        decibels(pisdask.restore(IMAGE, PSF, method=method, cycles=3 if method == "spiral" else None), TRUTH)
+        > decibels(IMAGE, TRUTH) + 0.5
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -71,7 +74,9 @@ def test_sparse_deconvolution_finds_the_points_and_the_background(options):
     scene = np.zeros((48, 48))
     scene[20, 20], scene[20, 25] = 2000, 1000
     counts, _ = observe(scene, PSF, 30)
-    result = pisdask.restore(counts, PSF, method="pis-classic", frame="pixel", sparsity=0.2, iterations=300, mu_search=True, **options)
+    result = pisdask.restore(
+        counts, PSF, method="pis-classic", frame="pixel", sparsity=0.2, iterations=300, mu_search=True, **options
+    )
     assert np.median(result) == pytest.approx(30, abs=1)
     assert sorted(np.argsort(result, None)[-2:]) == [16 * 40 + 16, 16 * 40 + 21]
 

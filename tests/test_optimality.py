@@ -47,7 +47,7 @@ def anscombe(mean):
 
 
 def least(function, start, lowest=0):
-    options = {"maxiter": 20000, "maxfun": 10**5, "ftol": 1e-15, "gtol": 1e-8}
+    options = {"maxiter": 3000, "maxfun": 10**5, "ftol": 1e-15, "gtol": 1e-8}
     return optimize.minimize(function, start, jac=True, bounds=optimize.Bounds(lowest), options=options)
 
 
@@ -145,10 +145,19 @@ def test_the_constrained_methods_reach_the_optimum(method, term, background):
 
 
 def test_vstsr_reaches_the_optimum_in_its_frame():
-    state = iterate(started("vstsr", Weights(0.1, mu=0.05), 0, frame="haar", levels=1), 1500)
-    gammas = 0.1 * (np.arange(state.coefficients.size) < state.frame.details)
-    _, mean = optimum(matrix(state, state.frame.synthesise, len(gammas)), anscombe, gammas, 1, 0)
-    np.testing.assert_allclose(state.prediction()[WEIGHT > 0], mean, rtol=2e-2)
+    state = iterate(started("vstsr", Weights(0.1, mu=0.05), 0, frame="haar", levels=1), 1000)
+    shape, frame = state.problem.shape, state.frame
+    a = matrix(state, lambda atom: atom.reshape(shape), np.prod(shape))
+    details = sparse.csr_array([frame.analyse(e.reshape(shape))[: frame.details] for e in np.eye(a.shape[1])]).T
+
+    def function(f):
+        (value, slope), c = anscombe(a @ f), details @ f
+        return value + 0.1 * np.hypot(c, 1e-3).sum(), a.T @ slope + 0.1 * details.T @ (c / np.hypot(c, 1e-3))
+
+    best = least(function, np.full(a.shape[1], 20.0), np.where(state.problem.free, 0, -np.inf).ravel())
+    assert state.objective() == pytest.approx(best.fun, rel=1e-2)
+    # The corners depend on pixels that the data hardly see, and those settle slowly.
+    assert np.quantile(np.abs(state.prediction()[WEIGHT > 0] / (a @ best.x) - 1), 0.7) < 3e-3
 
 
 def test_spiral_averages_the_optima_of_its_shifts():

@@ -7,12 +7,12 @@ from pathlib import Path
 import click
 
 from pisdask.cli.console import show_json
-from pisdask.cli.options import json_option
+from pisdask.cli.options import FILE, json_option
 
 
 @click.command()
-@click.argument("image")
-@click.argument("reference")
+@click.argument("image", type=FILE)
+@click.argument("reference", type=FILE)
 @json_option
 def compare(image: str, reference: str, as_json: bool) -> None:
     """Measure the NMSE, PSNR and SSIM of IMAGE against REFERENCE, out of core."""

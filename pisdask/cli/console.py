@@ -13,6 +13,7 @@ from tqdm import tqdm
 from pisdask.monitor.events import Event, Listener, Note, Progress
 
 _LOG_SECONDS = 10
+_level: str | None = None
 
 
 def plain(text: str) -> str:
@@ -20,8 +21,24 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
+def verbosity_options(command: click.Command) -> None:
+    """Give `command` --quiet and --verbose."""
+
+    def choose(ctx: click.Context, option: click.Parameter, chosen: bool) -> None:
+        global _level
+        if chosen or (ctx.parent is None and option.name == "quiet"):
+            _level = option.name if chosen else None
+
+    for names, text in (("-q --quiet", "Print only warnings and errors."), ("-v --verbose", "Also print each tile.")):
+        early = names.endswith("quiet")  # it also clears the level of an earlier call in this process
+        command.params.append(
+            click.Option(names.split(), is_flag=True, expose_value=False, callback=choose, is_eager=early, help=text)
+        )
+
+
 def say(topic: str, text: str) -> None:
-    tqdm.write(f"{topic}: {plain(text)}", sys.stderr)
+    if _level != "quiet" or topic in ("warning", "failed", "error"):
+        tqdm.write(f"{topic}: {plain(text)}", sys.stderr)
 
 
 def show_json(value: Any) -> None:
@@ -37,13 +54,15 @@ class _Display:
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Note):
-            say(event.topic, event.text)
-        else:
+            if _level == "verbose" or not event.detail:
+                say(event.topic, event.text)
+        elif _level != "quiet":
             self._advance(event)
 
     def _advance(self, event: Progress) -> None:
         now, done = time.monotonic(), event.computed + event.skipped + event.failed
-        self._started = self._started or now
+        if not done:  # a batch starts over for each input
+            self._started = now
         rate = event.computed / max(now - self._started, 1e-9)
         left = tqdm.format_interval((event.total - done) / rate) if rate else "?"
         text = f"{done}/{event.total} tiles, {rate:.3g} tiles/s, {left} left" + f", {event.failed} failed" * bool(
@@ -56,6 +75,7 @@ class _Display:
             self.bar.update(done - self.bar.n)
             if done == event.total:
                 self.bar.close()
+                self.bar = None
         elif done == event.total or now - self._logged >= _LOG_SECONDS:
             self._logged = now
             say("progress", text)

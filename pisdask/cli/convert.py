@@ -5,13 +5,13 @@ from typing import Any
 import click
 
 from pisdask.cli.console import say
-from pisdask.cli.options import given, setting_options
+from pisdask.cli.options import FILE, given, setting_options
 from pisdask.pipeline.settings import validated
 
 
 @click.command()
-@click.argument("source", metavar="INPUT")
-@click.argument("output")
+@click.argument("source", metavar="INPUT", type=FILE)
+@click.argument("output", type=FILE)
 @setting_options("axes", "hdu", "series", "region", "ome_version", "overwrite")
 def convert(source: str, output: str, **options: Any) -> None:
     """Change an image's format, keeping its values, shape and metadata.

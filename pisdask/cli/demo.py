@@ -5,7 +5,7 @@ import math
 import click
 
 from pisdask.cli.console import display, plain, say
-from pisdask.cli.options import given, setting_options
+from pisdask.cli.options import FILE, given, setting_options
 from pisdask.errors import InputError
 from pisdask.pipeline.settings import validated
 
@@ -15,7 +15,7 @@ _SIDE, _TILE, _SHOWN = 1152, 384, 256
 
 
 @click.command()
-@click.argument("folder", metavar="[DIR]", default="pisdask-demo")
+@click.argument("folder", metavar="[DIR]", default="pisdask-demo", type=FILE)
 @setting_options("workers", "dashboard_address")
 def demo(folder: str, **options: str | None) -> None:
     """Simulate a mosaic, restore it and show the result.
@@ -28,13 +28,15 @@ def demo(folder: str, **options: str | None) -> None:
     from pisdask.formats import saving
     from pisdask.formats.opening import open_image
     from pisdask.formats.places import locate
+    from pisdask.monitor.report import check_report
     from pisdask.pipeline.files import execute, raise_failures
 
-    settings = validated(given(options) | {"tile": _TILE, "overwrite": True})
     home = locate(folder)
+    settings = validated(given(options) | {"tile": _TILE, "overwrite": True, "report": str(home / "report.html")})
     observed, restored, truth = paths = [home / f"{name}.zarr" for name in ("observed", "restored", "truth")]
     picture = home / "before-after.png"
     check_picture(picture)
+    check_report(home / "report.html")
     for path in paths:
         saving.check_output(path, [])
         if saving.occupied(path) and not (home / _MARKER).exists():
@@ -55,3 +57,4 @@ def demo(folder: str, **options: str | None) -> None:
         click.echo(f"{name}: NMSE {result.nmse:.4f}, PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.3f}")
     click.echo(f"gain: {10 * math.log10((before.nmse or 1) / (after.nmse or 1)):+.2f} dB")
     click.echo(f"picture: {plain(str(picture))}")
+    click.echo(f"report: {plain(str(settings.report))}")

@@ -5,12 +5,12 @@ from typing import Any
 import click
 
 from pisdask.cli.console import plain, show_json
-from pisdask.cli.options import json_option, setting_options
+from pisdask.cli.options import FILE, json_option, setting_options
 from pisdask.regions import describe_shape
 
 
 @click.command()
-@click.argument("source", metavar="INPUT")
+@click.argument("source", metavar="INPUT", type=FILE)
 @setting_options("axes", "hdu", "series")
 @json_option
 def info(source: str, as_json: bool, **choice: str | None) -> None:

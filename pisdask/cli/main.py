@@ -1,5 +1,6 @@
 """The `pisdask` command. Heavy libraries are imported inside the commands, to keep `--help` quick."""
 
+import itertools
 import logging
 import signal
 import sys
@@ -10,13 +11,30 @@ from typing import Any
 import click
 
 import pisdask
-from pisdask.cli import compare, convert, demo, info, psf, restore, simulate
-from pisdask.cli.console import say
+from pisdask.cli import compare, completion, convert, demo, info, psf, report, restore, run, simulate
+from pisdask.cli.console import say, verbosity_options
 from pisdask.errors import InputError, PisdaskWarning, RunError, reason
+
+_GROUPS: dict[str, list[click.Command]] = {
+    "Restore": [demo.demo, restore.restore, run.run],
+    "Judge": [report.report, compare.compare, info.info],
+    "Prepare": [psf.psf, convert.convert, simulate.simulate, completion.completion],
+}
+_EXAMPLES = """\b
+Examples:
+  pisdask demo
+  pisdask restore field.fits sharp.fits --psf auto --report sharp.html
+  pisdask run pipelines/microscopy.toml
+"""
 
 
 class _Commands(click.Group):
     """Turns warnings and errors into single lines, and errors into the documented exit codes."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{command.name:10}", command.get_short_help_str(90)) for command in commands])
 
     def invoke(self, ctx: click.Context) -> Any:
         if ctx.params["traceback"]:
@@ -45,12 +63,16 @@ class _Commands(click.Group):
         sys.exit(code)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    cls=_Commands, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.option("--traceback", is_flag=True, help="Show Python's tracebacks and the libraries' own messages.")
 @click.version_option(pisdask.__version__, prog_name="pisdask")
 def main(traceback: bool) -> None:
     """Restore blurred, photon-limited mosaics of any size. Start with `pisdask demo`."""
 
 
-for _command in (restore.restore, demo.demo, info.info, convert.convert, psf.psf, simulate.simulate, compare.compare):
+for _command in itertools.chain(*_GROUPS.values()):
     main.add_command(_command)
+for _command in (main, restore.restore, run.run, demo.demo, convert.convert, simulate.simulate):
+    verbosity_options(_command)

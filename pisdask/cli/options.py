@@ -1,13 +1,16 @@
 """Click options made from the settings model, which alone parses and checks their values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import click
 
-from pisdask.pipeline.settings import OPTIONS, flag
+from pisdask.pipeline.settings import METHOD_NAMES, OPTIONS, flag
 
+_GROUPS = {"psf": "PSF", "input": "Files", "output": "Files"}
 F = TypeVar("F", bound=Callable[..., Any])
+FILE = click.Path(readable=False)  # only so that the shell completes it
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 
 
@@ -16,12 +19,27 @@ def setting_options(*names: str) -> Callable[[F], F]:
         for name in reversed(names):
             option = OPTIONS[name]
             kind: dict[str, Any] = {"metavar": option.metavar, "multiple": option.repeatable}
+            if "FILE" in (option.metavar or ""):
+                kind["type"] = FILE
+            elif name == "method" or "|" in (option.metavar or ""):
+                kind["shell_complete"] = partial(
+                    _starting, METHOD_NAMES if name == "method" else str(option.metavar).split("|")
+                )
             function = click.option(flag(name), help=option.help, **(kind if option.metavar else {"is_flag": True}))(
                 function
             )
         return function
 
     return decorate
+
+
+def _starting(words: Sequence[str], ctx: click.Context, option: click.Parameter, typed: str) -> list[str]:
+    return [word for word in words if word.startswith(typed)]
+
+
+def psf_option(required: bool) -> Callable[[F], F]:
+    text = "A file, a model such as gaussian:sigma=2 (see `pisdask psf --help`), or auto. Repeat it for each channel."
+    return click.option("--psf", required=required, multiple=True, metavar="FILE|MODEL|auto", type=FILE, help=text)
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,9 +55,7 @@ class GroupedCommand(click.Command):
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
                 name = str(parameter.name)
-                groups.setdefault(
-                    OPTIONS[name].group if name in OPTIONS else "PSF" if name == "psf" else "Run", []
-                ).append(row)
+                groups.setdefault(OPTIONS[name].group if name in OPTIONS else _GROUPS.get(name, "Run"), []).append(row)
         for title, rows in groups.items():
             with formatter.section(title):
                 formatter.write_dl(rows)

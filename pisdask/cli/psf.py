@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from pisdask.cli.console import say
-from pisdask.cli.options import given, setting_options
+from pisdask.cli.options import FILE, given, setting_options
 from pisdask.pipeline.settings import validated
 
 _MODELS = """\b
@@ -38,8 +38,8 @@ def psf() -> None:
 
 
 @psf.command(epilog=_MODELS)
-@click.argument("spec")
-@click.argument("output")
+@click.argument("spec", type=FILE)
+@click.argument("output", type=FILE)
 @click.option("--like", metavar="IMAGE", help="Take the pixel size and optics from this image's metadata.")
 @setting_options("psf_oversampling", "psf_recenter", "axes", "hdu", "series", "overwrite")
 def model(spec: str, output: str, like: str | None, **options: Any) -> None:
@@ -51,8 +51,8 @@ def model(spec: str, output: str, like: str | None, **options: Any) -> None:
 
 
 @psf.command()
-@click.argument("source", metavar="INPUT")
-@click.argument("output")
+@click.argument("source", metavar="INPUT", type=FILE)
+@click.argument("output", type=FILE)
 @click.option("--size", metavar="N[,N,N]", help="The PSF's size in pixels. [default: 6 FWHM, or 4 in 3-D]")
 @setting_options("mask", "nodata", "saturation", "axes", "hdu", "series", "region", "overwrite")
 def extract(source: str, output: str, size: str | None, **options: Any) -> None:

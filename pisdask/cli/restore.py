@@ -1,12 +1,15 @@
 """`pisdask restore`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from pisdask.cli.console import display, say, show_json
-from pisdask.cli.options import GroupedCommand, given, json_option, setting_options
-from pisdask.pipeline.settings import OPTIONS, validated
+from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
+from pisdask.pipeline.settings import OPTIONS, Settings, validated
+
+if TYPE_CHECKING:
+    from pisdask.pipeline.summary import Summary
 
 _EXAMPLES = """\b
 Examples:
@@ -17,15 +20,9 @@ Examples:
 
 
 @click.command(cls=GroupedCommand, epilog=_EXAMPLES)
-@click.argument("source", metavar="INPUT")
-@click.argument("output")
-@click.option(
-    "--psf",
-    required=True,
-    multiple=True,
-    metavar="FILE|MODEL|auto",
-    help="A file, a model such as gaussian:sigma=2 (see `pisdask psf --help`), or auto. Repeat it for each channel.",
-)
+@click.argument("source", metavar="INPUT", type=FILE)
+@click.argument("output", type=FILE)
+@psf_option(required=True)
 @setting_options(*OPTIONS)
 @json_option
 def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **options: Any) -> None:
@@ -42,8 +39,14 @@ def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **opt
     if as_json:
         show_json(summary.as_dict())
     raise_failures(summary)
+    announce(summary, settings)
+
+
+def announce(summary: "Summary", settings: Settings) -> None:
     if settings.dry_run:
         say("dry run", "nothing was written")
     else:
         flux = "" if summary.flux_ratio is None else f", flux ratio {summary.flux_ratio:.4f}"
         say("done", f"{summary.output} in {summary.seconds:.1f} s{flux}")
+        if settings.report:
+            say("report", settings.report)

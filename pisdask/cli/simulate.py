@@ -6,14 +6,17 @@ import re
 import click
 
 from pisdask.cli.console import say
-from pisdask.cli.options import setting_options
+from pisdask.cli.options import FILE, setting_options
 from pisdask.errors import InputError
 
 
 @click.command()
-@click.argument("output")
+@click.argument("output", type=FILE)
 @click.option("--truth", metavar="PATH", help="Where the truth goes. [default: OUTPUT with -truth before .zarr]")
 @click.option("--shape", default="2048,2048", metavar="[Z,]Y,X", show_default=True, help="One number gives a square.")
+@click.option(
+    "--channels", type=click.IntRange(1, 64), default=1, show_default=True, help="Each is fainter than the last."
+)
 @click.option("--scene", type=click.Choice(["stars", "cells"]), default="stars", show_default=True)
 @click.option("--psf", default="gaussian:sigma=2", metavar="FILE|MODEL", show_default=True)
 @click.option(
@@ -28,6 +31,7 @@ def simulate(
     output: str,
     truth: str | None,
     shape: str,
+    channels: int,
     scene: str,
     psf: str,
     peak: float,
@@ -46,6 +50,8 @@ def simulate(
     lengths = tuple(int(word) for word in re.split("[,x]", shape))
     observed = locate(output)
     clean = locate(truth) if truth else observed.with_name(f"{observed.stem}-truth{observed.suffix}")
-    recipe = simulation.Simulation(lengths * (2 if len(lengths) == 1 else 1), scene, psf, peak, background, seed)
+    recipe = simulation.Simulation(
+        lengths * (2 if len(lengths) == 1 else 1), scene, psf, peak, background, seed, channels
+    )
     simulation.simulate(recipe, observed, clean, overwrite)
     say("done", f"counts in {observed}, truth in {clean}")

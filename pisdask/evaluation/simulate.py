@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ class Simulation:
     peak: float = 200.0
     background: float = 5.0
     seed: int = 0
+    channels: int = 1
 
 
 def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: bool = False) -> None:
@@ -50,24 +52,32 @@ def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: boo
     chunks = tuple(map(min, _CHUNK[len(shape)], shape))
     clean = Image(Pixels(), shape, np.dtype(np.float32), ("z", "y", "x")[-len(shape) :], chunks)
     kernel = _kernel(simulation.psf, clean)
+    if several := simulation.channels > 1:
+        clean = replace(clean, shape=(simulation.channels, *shape), axes=("c", *clean.axes), chunks=(1, *chunks))
     with ExitStack() as stack:
         counts_draft, truth_draft = (stack.enter_context(saving.replacing(path)) for path in (observed, truth))
-        zarr_write.create_array(counts_draft, replace(clean, dtype=np.dtype(np.uint32)), chunks)
-        zarr_write.create_array(truth_draft, clean, chunks)
+        zarr_write.create_array(counts_draft, replace(clean, dtype=np.dtype(np.uint32)), clean.chunks)
+        zarr_write.create_array(truth_draft, clean, clean.chunks)
 
-        def write(region: Region) -> None:
+        def write(channel: int, region: Region) -> None:
             # The scene goes on beyond the image, so light enters from outside as it does on a real detector.
             outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(region, kernel.shape, strict=True))
-            scene = simulation.peak * draw(simulation.scene, outer, simulation.seed)
+            scene = simulation.peak / (1 + channel) * draw(simulation.scene, outer, simulation.seed + channel)
             mean = np.maximum(signal.fftconvolve(scene, kernel, "valid"), 0) + simulation.background
-            rng = np.random.default_rng([simulation.seed, 1, *(part.start for part in region)])
-            zarr_write.write_block(counts_draft, region, rng.poisson(mean).astype(np.uint32))
+            rng = np.random.default_rng([simulation.seed, 1 + channel, *(part.start for part in region)])
             sharp = scene[regions.within(region, outer)] + simulation.background
-            zarr_write.write_block(truth_draft, region, sharp.astype(np.float32))
+            place = (slice(channel, channel + 1), *region) if several else region
+            for draft, block in (
+                (counts_draft, rng.poisson(mean).astype(np.uint32)),
+                (truth_draft, sharp.astype(np.float32)),
+            ):
+                zarr_write.write_block(draft, place, block.reshape(regions.extent(place)))
 
         mapper = stack.enter_context(threads_mapper(CPU_COUNT))
         for batch in regions.grid(shape, regions.block_shape(shape, chunks, 2**26)):
-            mapper(write, [regions.placed(chunk, batch) for chunk in regions.grid(regions.extent(batch), chunks)])
+            places = [regions.placed(chunk, batch) for chunk in regions.grid(regions.extent(batch), chunks)]
+            for channel in range(simulation.channels):
+                mapper(partial(write, channel), places)
 
 
 def _kernel(psf: str, image: Image) -> Kernel:

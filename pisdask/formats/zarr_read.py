@@ -78,6 +78,17 @@ def open_zarr(path: Path, choice: Choice, inner: str = "") -> Image:
         return stamp.applied(image, array.attrs.get(stamp.KEY), path)
 
 
+def images_in(path: Path) -> list[str]:
+    """The images of a group that holds several, such as a plate. Whatever is wrong with it shows on opening."""
+    with suppress(Exception):
+        if is_zarr(path):
+            with _store(path) as store:
+                node = _node(store, "")
+                names = [name for name, _ in _images(node, "")] if isinstance(node, zarr.Group) else []
+                return names if len(names) > 1 else []
+    return []
+
+
 def _up(inner: str) -> str:
     return inner.rpartition("/")[0]
 

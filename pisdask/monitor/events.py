@@ -10,6 +10,7 @@ class Note:
 
     topic: str
     text: str
+    detail: bool = False  # shown only on request
 
 
 @dataclass(frozen=True)

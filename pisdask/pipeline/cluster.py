@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ _CONNECT_SECONDS = 15
 _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
+Connect = Callable[[Settings, Callable[[], None]], AbstractContextManager[Watch]]
 _OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
 
 
@@ -132,9 +133,20 @@ def _close(client: Client) -> None:
         client.close(timeout=5)
 
 
+class SharedCluster(ExitStack):
+    """A cluster that starts when a run first needs it, and then serves the runs that follow."""
+
+    _client: Client | None = None
+
+    @contextmanager
+    def connected(self, settings: Settings, guard: Callable[[], None]) -> Iterator[Watch]:
+        if self._client is None:
+            self._client = Client(_start(settings, self), set_as_default=False) if is_own(settings) else _join(settings)
+            self.callback(_close, self._client)
+        yield Watch(self._client, settings.worker_timeout or (3600 if settings.cluster else 60), guard)
+
+
 @contextmanager
 def connected(settings: Settings, guard: Callable[[], None]) -> Iterator[Watch]:
-    with ExitStack() as stack:
-        client = Client(_start(settings, stack), set_as_default=False) if is_own(settings) else _join(settings)
-        stack.callback(_close, client)
-        yield Watch(client, settings.worker_timeout or (3600 if settings.cluster else 60), guard)
+    with SharedCluster() as cluster, cluster.connected(settings, guard) as watch:
+        yield watch

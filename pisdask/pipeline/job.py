@@ -65,13 +65,13 @@ def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, pl
     return read(layout.locate(channel, plane, part))
 
 
-def _is_map(background: Any) -> bool:
+def is_map(background: Any) -> bool:
     return not (background is None or isinstance(background, float) or str(background)[:5] == sky.PREFIX)
 
 
 def maps_of(settings: Settings) -> dict[str, Any]:
     """The files or arrays that go with the image."""
-    images = [background for background in settings.background if _is_map(background)]
+    images = [background for background in settings.background if is_map(background)]
     if images and len(settings.background) > 1:
         raise InputError("--background has an image and further values; give one image that holds all channels")
     maps = {"mask": settings.mask, "exposure": settings.exposure, "background": images[0] if images else None}
@@ -119,6 +119,6 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
 def _sky(background: Any) -> Sky | None:
     if background is None:
         return None
-    if _is_map(background):
+    if is_map(background):
         return Sky.of(0)  # the patches bring the image
     return Sky.parse(background) if isinstance(background, str) else Sky(((background,),))

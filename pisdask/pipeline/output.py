@@ -21,13 +21,13 @@ from pisdask.pipeline.record import Record
 from pisdask.pipeline.target import Target
 from pisdask.regions import Shape
 
-_WORK_SUFFIX = ".pisdask-work"
+WORK_SUFFIX = ".pisdask-work"
 _MARKER = "pisdask.txt"
 _TILES = "tiles.zarr"
 
 
 def tile_store(path: Path) -> Path:
-    return path if saving.is_store(path) else path.with_name(path.name + _WORK_SUFFIX) / _TILES
+    return path if saving.is_store(path) else path.with_name(path.name + WORK_SUFFIX) / _TILES
 
 
 def _record_in(place: Path) -> Record | None:
@@ -41,7 +41,7 @@ class Output:
     def __init__(self, path: Path, source: Image, ome_version: str) -> None:
         self.path, self._version = path, ome_version
         self.pyramid = saving.is_pyramid(path, source)
-        self._work, self._store = path.with_name(path.name + _WORK_SUFFIX), tile_store(path)
+        self._work, self._store = path.with_name(path.name + WORK_SUFFIX), tile_store(path)
         self._array = self._store / "0" if self.pyramid else self._store
         self.scratch = self._work / "scratch"
         self.claim = Claim(self._work / "claim.json", path)
@@ -101,6 +101,10 @@ class Output:
     def target(self, record: Record) -> Target:
         return Target(self._array, record.id, pisdask.__version__)
 
+    def update(self, job: Job, record: Record) -> None:
+        self.claim.check()
+        zarr.open(places.zarr_store(self._store), mode="r+").attrs[stamp.KEY] = stamp.make(self._result(job, record))
+
     def discard_tiles(self) -> None:
         if self._store != self.path:
             places.remove(self._store)
@@ -118,7 +122,7 @@ class Output:
                 unfinished.unlink(missing_ok=True)
         if self.pyramid:
             zarr_write.finish_pyramid(self._store, result)
-        zarr.open(places.zarr_store(self._store), mode="r+").attrs[stamp.KEY] = stamp.make(result)
+        self.update(job, record)
 
 
 class StoredTiles:

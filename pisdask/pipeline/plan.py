@@ -61,7 +61,7 @@ def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kerne
     return max(math.prod(padded_layout(outer, kernel, padding)[0]) for kernel in kernels)
 
 
-def _needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
+def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     halos, prior = [], METHODS[job.recipe.method].reach(job.recipe)
     for channel, request in job.requests.items():
         kernel = job.psfs[channel].kernel
@@ -88,7 +88,7 @@ def make_plan(
     dimensions, plane = len(layout.spatial), layout.plane_shape
     wanted = tuple(regions.extent(job.region)[axis] for axis in layout.spatial)
     kernels = list({id(psf): psf.kernel for psf in job.psfs.values()}.values())
-    needed = _needed_halo(job, calibrations)
+    needed = needed_halo(job, calibrations)
     given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")
     given_tile = spread(tile or settings.tile, dimensions, "tile", "blurred axis")
     if job.recipe.fit_background:

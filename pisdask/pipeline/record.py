@@ -12,8 +12,10 @@ from pydantic import BaseModel
 import pisdask
 from pisdask import regions
 from pisdask.formats.image import Image
-from pisdask.pipeline.job import PER_CHANNEL, Job
+from pisdask.formats.places import Location, locate
+from pisdask.pipeline.job import PER_CHANNEL, Job, maps_of
 from pisdask.pipeline.mosaic import DATA
+from pisdask.pipeline.psfs import is_file
 from pisdask.pipeline.recipes import options_of
 from pisdask.pipeline.settings import flag
 from pisdask.regions import describe_shape
@@ -33,9 +35,21 @@ class Record(BaseModel):
     tiles_total: int
     versions: dict[str, str]
     flux_ratio: float | None = None
+    sources: dict[str, Any] = {}
+    fits: list[list[float | None]] = []
+    seconds: dict[str, float] = {}
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
+
+
+def sources(job: Job, source: Location) -> dict[str, Any]:
+    """The run's files by their full names, under which a report finds them again."""
+    found: dict[str, Any] = {"input": str(locate(source))}
+    found["psf"] = [
+        str(locate(psf)) if is_file(psf) else psf if isinstance(psf, str) else "array" for psf in job.psf_sources.given
+    ]
+    return found | {name: str(locate(file)) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
 
 
 def versions() -> dict[str, str]:

@@ -8,11 +8,11 @@ from typing import Any
 from distributed import KilledWorker, as_completed
 
 from pisdask.errors import RunError, reason
-from pisdask.monitor.events import Listener, Progress
-from pisdask.pipeline.history import Recorder
+from pisdask.monitor.events import Progress
 from pisdask.pipeline.target import UnfitWorkerError
+from pisdask.pipeline.tracker import Tracker
 from pisdask.pipeline.watch import Watch
-from pisdask.pipeline.windows import Outcome, Window, Work, indices, windows
+from pisdask.pipeline.windows import Outcome, Window, Work, indices, restoring_key, windows
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
@@ -34,11 +34,8 @@ class Tally:
 class Run:
     """`is_stored` tells whether an earlier run left a tile's chunk."""
 
-    def __init__(
-        self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], listener: Listener, record: Recorder
-    ) -> None:
-        self._record = record
-        self._watch, self._work, self._is_stored, self._listener = watch, work, is_stored, listener
+    def __init__(self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], tracker: Tracker) -> None:
+        self._watch, self._work, self._is_stored, self._tracker = watch, work, is_stored, tracker
         self._tally = Tally()
         self._pending = as_completed(loop=watch.client.loop)
         self._tiles: dict[Any, tuple[Shape, bool]] = {}  # a future's tile, and whether it only checks it
@@ -72,6 +69,8 @@ class Run:
     def _collect(self) -> None:
         self._watch.pause()
         if not (done := self._pending.next_batch(block=False)):
+            if self._tracker.due:
+                self._report()
             return
         for future, outcome in zip(done, self._watch.results(done), strict=True):
             index, checking = self._tiles.pop(future.key)
@@ -80,13 +79,12 @@ class Run:
             elif outcome is None:
                 self._restore(tuple(slice(i, i + 1) for i in index), [index])
             else:
-                self._count(index, outcome if checking else outcome.item(), checking)
+                self._count(index, outcome, checking)
             future.release()
         self._report()
 
     def _count(self, index: Shape, outcome: Outcome, skipped: bool) -> None:
-        if not skipped:
-            self._record(index, outcome.history)
+        self._tracker.finish(index, outcome, skipped)
         tally = self._tally
         tally.computed, tally.skipped = tally.computed + (not skipped), tally.skipped + skipped
         tally.before, tally.after = tally.before + outcome.before, tally.after + outcome.after
@@ -100,6 +98,7 @@ class Run:
                 f"no space is left for {self._work.target.path} ({error.strerror}); free some and repeat the command"
             )
         self._tally.failed += 1
+        self._tracker.fail(index)
         cause = (
             "its workers kept dying, perhaps for lack of memory" if isinstance(error, KilledWorker) else reason(error)
         )
@@ -107,4 +106,6 @@ class Run:
             self._tally.failures.append(f"tile {index} at [{describe_region(self._work.plan.tile_at(index))}]: {cause}")
 
     def _report(self) -> None:
-        self._listener(Progress(self._work.plan.total, self._tally.computed, self._tally.skipped, self._tally.failed))
+        progress = Progress(self._work.plan.total, self._tally.computed, self._tally.skipped, self._tally.failed)
+        waiting = ((restoring_key(key), index) for key, (index, checking) in self._tiles.items() if not checking)
+        self._tracker.report(progress, waiting)

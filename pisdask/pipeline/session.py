@@ -4,13 +4,16 @@ import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 import pisdask
 from pisdask.errors import InputError, RunError, reason, warn
+from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
+from pisdask.monitor.tile_map import TileMap
 from pisdask.pipeline import cluster
 from pisdask.pipeline.arrays import threads_mapper
 from pisdask.pipeline.history import recorder
@@ -20,6 +23,7 @@ from pisdask.pipeline.plan import Plan, check_room, make_plan
 from pisdask.pipeline.record import Record, differences, fingerprint, versions
 from pisdask.pipeline.run import Run
 from pisdask.pipeline.summary import Summary, as_flags, ratio, resolved_settings
+from pisdask.pipeline.tracker import Tracker
 from pisdask.pipeline.watch import Watch
 from pisdask.pipeline.windows import Work
 from pisdask.regions import describe_shape
@@ -109,7 +113,7 @@ class Session:
             calibrations = self._calibrate(mapper)
         return self._summary(calibrations, self._plan(calibrations, cluster.task_room(self._job.settings)))
 
-    def perform(self) -> Summary:
+    def perform(self, connect: cluster.Connect, sources: dict[str, Any]) -> Summary:
         done, job, output = self._earlier, self._job, self._output
         if done and done.status == "complete":
             output.discard_tiles()
@@ -118,18 +122,20 @@ class Session:
             return Summary(str(output.path), total, done.settings, tiles_skipped=total, flux_ratio=done.flux_ratio)
         if not done:
             check_room(job, cluster.task_room(job.settings))
-        with cluster.connected(job.settings, output.claim.check) as watch:
+        with connect(job.settings, output.claim.check) as watch:
             self._say("dashboard", str(watch.client.dashboard_link))
+            board = Board(watch.client, str(output.path))
+            self._say("tile map", board.address or "not available, as the scheduler cannot serve pisdask's page")
             watch.await_workers()
             watch.vet(job.mosaic)
-            summary, record = self._restore(watch)
+            summary, record = self._restore(watch, board, sources)
         if not summary.tiles_failed:
             output.claim.check()
             finished = record.model_copy(update={"status": "complete", "flux_ratio": summary.flux_ratio})
             output.finish(job, finished, resumed=bool(done))
         return summary
 
-    def _restore(self, watch: Watch) -> tuple[Summary, Record]:
+    def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
         calibrations = self._calibrate(watch.map)
         plan = self._plan(calibrations, cluster.task_room(settings, watch))
@@ -143,6 +149,8 @@ class Session:
             calibrations=calibrations,
             tiles_total=plan.total,
             versions=versions(),
+            sources=sources,
+            seconds={"tuning": self._tuning_seconds},
         )
         if not self._earlier:
             output.claim.check()
@@ -150,10 +158,26 @@ class Session:
         target = output.target(record)
         work = Work(job.mosaic, plan, job.restorer(calibrations), target)
         is_stored = StoredTiles(target.path) if self._earlier else lambda _: False
+        tiles = TileMap(plan.counts, job.layout.spatial[-2:])
+        tiles.recall(record.fits)
         with recorder(settings.history, resumed=bool(self._earlier)) as keep_history:
-            run = Run(watch, work, is_stored, self._listener, keep_history)
-            tally = run.execute((settings.workers or 0) * (settings.threads or 1))
+            tracker = Tracker(
+                plan,
+                tiles,
+                board,
+                self._listener,
+                keep_history,
+                lambda *now: output.update(job, _advanced(record, *now)),
+            )
+            tally = Run(watch, work, is_stored, tracker).execute((settings.workers or 0) * (settings.threads or 1))
+        record = _advanced(record, tiles, tracker.seconds)
         summary = replace(
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
         )
         return replace(summary, flux_ratio=ratio(tally.after, tally.before), failures=tally.failures), record
+
+
+def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:
+    """`record` is as this run found or began it."""
+    times = record.seconds | {"tiles": round(record.seconds.get("tiles", 0) + seconds, 3)}
+    return record.model_copy(update={"fits": tiles.fits, "seconds": times})

@@ -196,6 +196,9 @@ class Settings(BaseModel):
         BeforeValidator(read.one_of("0.4", "0.5")),
         Option("Run", "0.4|0.5", "The version of an OME-Zarr output. [default: 0.5]"),
     ] = "0.5"
+    report: Annotated[
+        str | None, BeforeValidator(read.file_name), Option("Run", "FILE", "Write a report on the result, as HTML.")
+    ] = None
     dry_run: Annotated[bool, Option("Run", None, "Print the plan and write nothing.")] = False
     overwrite: Annotated[bool, Option("Run", None, "Replace an output that pisdask wrote before.")] = False
 

@@ -18,6 +18,7 @@ from pisdask.tuning.calibration import Calibration
 @dataclass(frozen=True, eq=False)
 class Restored:
     values: Floats
+    fit: float | None = None
     history: Sequence[float] = ()
 
 
@@ -40,6 +41,7 @@ class Restorer:
         missing = ~np.isfinite(given)
         absent = np.zeros_like(missing) if decoder.nodata is None else given == single(decoder.nodata)
         result = np.full(given.shape, np.nan, np.float32)
+        fit: float | None = None
         history: list[float] = []
         if np.isfinite(patch.values).any() and not (missing | absent).all():
             channel = layout.channel_of(tile)
@@ -47,13 +49,14 @@ class Restorer:
             seen = tuned.observation(patch, layout.plane_shape)
             solution = solve(seen, self.kernels[channel], self.recipe, tuned.weights, tuned.iterations, self.history)
             result, history = tuned.photometry.values(solution.image[core], seen.weight[core]), solution.history
+            fit = _fit(seen.counts[core], seen.weight[core] * solution.prediction[core])
         if patch.exposure is not None:
             result[~(decoder.layers(block)["exposure"][core] > 0)] = np.nan
         if decoder.saturation is not None:  # deep inside a saturated area the input is the best that is known
             np.copyto(result, given, where=np.isnan(result) & (given >= single(decoder.saturation)))
         np.copyto(result, given, where=absent)
         result[missing] = np.nan
-        return Restored(result.reshape(regions.extent(tile)), history)
+        return Restored(result.reshape(regions.extent(tile)), fit, history)
 
     def flux(self, block: Floats, tile: Region, result: Floats) -> tuple[float, float]:
         """The sums of a tile's good pixels before and after, both at the exposure that they were taken with."""
@@ -63,3 +66,10 @@ class Restorer:
             offset = self.calibrations[self.decoder.layout.channel_of(tile)].photometry.camera.offset
             after = (after - offset) * patch.exposure + offset
         return float(patch.values.sum(where=good, dtype=float)), float(after.sum(where=good))
+
+
+def _fit(counts: Floats, mean: Floats) -> float | None:
+    """Squared residuals over the noise's variance, so 1 is ideal. The offset keeps faint pixels from swaying it."""
+    scale = 1 / (np.abs(mean) + np.float32(0.1))
+    expected = float(np.sum(np.abs(mean) * scale))
+    return float(np.sum((counts - mean) ** 2 * scale)) / expected if expected > 1 else None

@@ -62,6 +62,12 @@ def source(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def file_name(value: Any) -> str | None:
+    if not (value is None or isinstance(value, str | os.PathLike)):
+        raise ValueError("a file name")
+    return None if value is None else str(os.fspath(value))
+
+
 def history(value: Any) -> Any:
     if not (value is None or isinstance(value, str | os.PathLike | MutableMapping)):
         raise ValueError("a file name, or in Python a dictionary to fill")

@@ -6,14 +6,14 @@ import uuid
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from socket import gethostname
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask._task_spec import Task, convert_legacy_graph, cull
+from dask._task_spec import Task, TaskRef, convert_legacy_graph, cull
 from dask.array.overlap import map_overlap
-from numpy.typing import NDArray
 
 from pisdask import regions
 from pisdask.errors import RunError, reason
@@ -39,10 +39,11 @@ def _without_causes() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a tile sends back: its flux before and after, and the history of its objective if that was asked for."""
+    """What a tile sends back: its flux before and after, its fit, and its objective's history if asked for."""
 
     before: float
     after: float
+    fit: float | None = None
     history: Sequence[float] = ()
 
 
@@ -122,7 +123,7 @@ class Window:
             raise RunError(f"the input is unreadable within [{inside}] ({reason(error)})") from None
 
     @_without_causes()
-    def _restore(self, block: Floats, block_id: Shape) -> NDArray[Any]:
+    def _restore(self, block: Floats, block_id: Shape) -> "_Finished":
         work, plan = self._work, self._work.plan
         tile = plan.tile_at([first + i for first, i in zip(self._first, block_id[1:], strict=True)])
         held = tuple(
@@ -130,12 +131,12 @@ class Window:
         )
         outer = plan.with_halo(tile)
         result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
-        work.target.write(regions.within(tile, plan.region), result.values)
         flux = work.restorer.flux(block[:, *regions.within(tile, held)], tile, result.values)
-        return np.full((1,) * block.ndim, Outcome(*flux, result.history))
+        outcome = Outcome(*flux, result.fit, result.history)
+        return _Finished(regions.within(tile, plan.region), result.values, outcome)
 
     def tasks(self, wanted: Collection[Shape]) -> tuple[dict[Any, Any], dict[Shape, Any]]:
-        """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Outcome` in an array."""
+        """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Outcome`."""
         chunks = ((len(self._work.mosaic.layers),), *(tuple(np.diff(edges).tolist()) for edges in self._edges))
         # Names must differ between runs, since Dask takes equal names for equal results.
         unique = uuid.uuid4().hex
@@ -158,7 +159,31 @@ class Window:
         split = sum(map(bool, self._work.plan.halo))
         if 3**split * self._work.tile_bytes <= _FUSED_BYTES:
             graph = _fused(graph, keys.values(), source.name)
-        return graph, keys
+        writes = {index: (f"write-{unique}", *key[1:]) for index, key in keys.items()}
+        graph |= {key: Task(key, partial(_write, self._work.target), TaskRef(keys[i])) for i, key in writes.items()}
+        return graph, writes
+
+
+def restoring_key(key: Any) -> Any:
+    """Of the task that restores the tile which the task `key` writes."""
+    return (key[0].replace("write", "restore"), *key[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class _Finished:
+    place: Region
+    values: Floats
+    outcome: Outcome
+
+    def __sizeof__(self) -> int:
+        """Tells Dask to write the tile where it was restored."""
+        return self.values.nbytes
+
+
+@_without_causes()
+def _write(target: Target, finished: _Finished) -> Outcome:
+    target.write(finished.place, finished.values)
+    return finished.outcome
 
 
 def _fused(graph: dict[Any, Any], keys: Collection[Any], reads: str) -> dict[Any, Any]:

@@ -7,7 +7,6 @@ from typing import ClassVar
 from pisdask.operators.compiled import Floats
 from pisdask.solvers.problem import Padding, Problem
 
-
 LEAST_LIGHT = 4.0  # photons; see `Synthesis`
 
 

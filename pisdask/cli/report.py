@@ -1,0 +1,30 @@
+"""`pisdask report`."""
+
+from typing import Any
+
+import click
+
+from pisdask.cli.console import plain
+from pisdask.cli.options import FILE, given, psf_option, setting_options
+
+
+@click.command(epilog="Example: pisdask report sharp.fits")
+@click.argument("output", type=FILE)
+@click.argument("page", metavar="[FILE.html]", required=False, type=FILE)
+@click.option(
+    "--input", metavar="FILE", type=FILE, help="The run's input, if it has moved. So too for the files below."
+)
+@psf_option(required=False)
+@setting_options("mask", "exposure", "background")
+def report(output: str, page: str | None, **sources: Any) -> None:
+    """Judge a finished OUTPUT on one web page that opens offline.
+
+    The page is OUTPUT.html unless another is named. It reads the run's input and PSF again.
+    """
+    from pisdask.formats.places import locate
+    from pisdask.pipeline.review import report_on
+
+    path = locate(output)
+    target = locate(page) if page else path.with_name(f"{path.name}.html")
+    report_on(path, target, {name: list(v) if isinstance(v, tuple) else v for name, v in given(sources).items()})
+    click.echo(f"report: {plain(str(target))}")

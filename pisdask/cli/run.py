@@ -1,0 +1,81 @@
+"""`pisdask run`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pisdask.cli.console import display, say, show_json
+from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
+from pisdask.cli.restore import announce
+from pisdask.errors import InputError, RunError
+from pisdask.pipeline.settings import OPTIONS
+
+_EXAMPLES = """\b
+Examples:
+  pisdask run pipelines/astronomy.toml
+  pisdask run plate.toml --workers 16 --iterations 30
+"""
+_SIMULATED = ("shape", "channels", "scene", "psf", "peak", "background", "seed")
+
+
+@click.command(cls=GroupedCommand, epilog=_EXAMPLES)
+@click.argument("pipeline", metavar="PIPELINE.toml", type=FILE)
+@click.option("--input", multiple=True, metavar="FILE|PATTERN", type=FILE, help="In place of the file's inputs.")
+@click.option("--output", metavar="FILE", type=FILE, help="In place of the file's output.")
+@psf_option(required=False)
+@setting_options(*OPTIONS)
+@json_option
+def run(pipeline: str, as_json: bool, **options: Any) -> None:
+    """Restore one or many inputs with the settings of a file.
+
+    Its keys are the options of `restore`, and flags override them. Repeat the command to finish what is left.
+    """
+    from pisdask.pipeline import batch
+    from pisdask.pipeline.pipeline_file import read_pipeline
+
+    path = Path(pipeline).expanduser().absolute()
+    keys = batch.overridden(read_pipeline(path), given(options))
+    simulated = keys.pop("simulate", None)
+    items = batch.expand(keys)
+    if simulated is not None and not options["input"]:
+        _simulate(path, simulated, items[0].source, items[0].settings.dry_run)
+    results = []
+    with display() as listener:
+        for result in batch.run_batch(items, listener):
+            results.append(result)
+            if result.error and len(items) > 1:
+                say("failed", f"{result.item.source}: {result.error}")
+            elif result.summary and not result.error:
+                announce(result.summary, result.item.settings)
+    errors = [result.error for result in results if result.error]
+    if as_json:
+        jobs = [
+            {"input": r.item.source, "error": r.error and str(r.error)} | (r.summary.as_dict() if r.summary else {})
+            for r in results
+        ]
+        show_json({"jobs_total": len(jobs), "jobs_failed": len(errors), "jobs": jobs})
+    if len(items) == len(errors) == 1:
+        raise errors[0]
+    if errors:
+        refused = len(errors) == len(items) and all(isinstance(error, InputError) for error in errors)
+        raise (InputError if refused else RunError)(
+            f"{len(errors)} of {len(items)} jobs failed; mend the causes above and repeat the command to redo those"
+        )
+
+
+def _simulate(pipeline: Path, table: Any, source: str, dry_run: bool) -> None:
+    """The examples make their own input, where it is missing."""
+    from pisdask.cli.simulate import simulate
+    from pisdask.formats.places import locate
+    from pisdask.pipeline.pipeline_file import check_key
+
+    if locate(source).exists():
+        return
+    if dry_run or not isinstance(table, dict):
+        raise InputError(f"{source} does not exist; a [simulate] table makes it, though not in a dry run")
+    words = [source]
+    for name, value in table.items():
+        check_key(pipeline, name, _SIMULATED)
+        words += [f"--{name}", ",".join(map(str, value)) if isinstance(value, list) else str(value)]
+    simulate.invoke(simulate.make_context("simulate", words, click.get_current_context().parent))

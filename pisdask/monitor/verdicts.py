@@ -1,0 +1,56 @@
+"""What looks wrong in a result, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pisdask.monitor.evidence import Channel, Evidence
+
+SEAM_BOUND = 1e-3
+_GOOD_FIT = (0.5, 1.3)
+_FLUX_BOUND = 0.02
+_TOO_WIDE = 0.08
+_CLIPPED = 6
+
+
+def typical_fit(evidence: Evidence) -> float | None:
+    """The median over the tiles. A run that stored no fits is judged by its crops."""
+    fits = [fit for row in evidence.run.get("fits") or [] for fit in row if fit is not None]
+    crops = (crop.residuals for channel in evidence.channels for crop in channel.crops)
+    fits = fits or [float(np.nanmean(crop**2)) for crop in crops if np.isfinite(crop).any()]
+    return float(np.median(fits)) if fits else None
+
+
+def verdicts(evidence: Evidence) -> list[str]:
+    found = []
+    for channel in evidence.channels:
+        found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in _of_channel(channel)]
+    fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
+    if fit is not None and not _GOOD_FIT[0] <= fit <= _GOOD_FIT[1]:
+        remedy = "the PSF, or lower --gain" if fit > 1 else "for noise in the result, or raise --gain"
+        found.append(
+            f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects. "
+            f"Check {remedy}."
+        )
+    if flux is not None and abs(flux - 1) > _FLUX_BOUND:
+        found.append(
+            f"The total flux changed by {flux - 1:+.1%}. A very wide PSF gives back light that left the field, and a "
+            "total near 0 makes the ratio unstable; otherwise check --background."
+        )
+    return found
+
+
+def _of_channel(channel: Channel) -> Iterator[str]:
+    yield from (f"{text[0].upper()}{text[1:]}." for text in channel.warnings)
+    if (clipped := max(crop.clipped for crop in channel.crops)) >= _CLIPPED:
+        yield (
+            f"The input looks saturated: {clipped} pixels of one crop share its highest value. Give that level as "
+            "--saturation, or bright sources become rings."
+        )
+    if max(crop.narrower for crop in channel.crops) > _TOO_WIDE:
+        yield (
+            "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
+            "Measure it with --psf auto. Hot pixels and cosmic rays do the same, and need a --mask."
+        )
+    if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
+        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak. Raise --halo."

@@ -1,0 +1,115 @@
+"""Many inputs on one cluster."""
+
+import glob
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pisdask.errors import InputError, RunError, reason
+from pisdask.formats import places
+from pisdask.formats.places import locate
+from pisdask.formats.zarr_read import images_in
+from pisdask.monitor.events import Listener, Note
+from pisdask.pipeline import cluster
+from pisdask.pipeline.files import execute, raise_failures
+from pisdask.pipeline.output import WORK_SUFFIX
+from pisdask.pipeline.settings import Settings, validated
+from pisdask.pipeline.summary import Summary
+
+_NAME = "{name}"
+_ENDINGS = re.compile(r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy))+$", re.IGNORECASE)
+_CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
+
+
+@dataclass(frozen=True)
+class Item:
+    source: str
+    output: str
+    psf: Any
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Result:
+    item: Item
+    summary: Summary | None = None
+    error: Exception | None = None
+
+
+def overridden(keys: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A flag that names a cluster replaces the file's, however that names its own."""
+    dropped = _CLUSTER_KEYS if _CLUSTER_KEYS & flags.keys() else set()
+    if dropped and "cluster" not in flags:
+        dropped = dropped | {"cluster_option", "workers", "threads", "memory_limit", "dashboard_address"}
+    return {name: value for name, value in keys.items() if name not in dropped} | dict(flags)
+
+
+def expand(keys: Mapping[str, Any]) -> list[Item]:
+    """One item for each file of a pattern and each image of a Zarr group, such as the fields of a plate."""
+    for name in ("input", "output", "psf"):
+        if not keys.get(name) or (name == "output" and not isinstance(keys[name], str)):
+            raise InputError(f'the pipeline needs one {name}; add a line {name} = "...", or give --{name}')
+    patterns = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
+    items = []
+    for source in dict.fromkeys(source for pattern in patterns for source in _matches(pattern)):
+        stem = _ENDINGS.sub("", source.name)
+        for series in [""] if keys.get("series") is not None else images_in(source) or [""]:
+            own = {
+                key: _filled(value, f"{stem}_{series.replace('/', '_')}" if series else stem)
+                for key, value in keys.items()
+            }
+            _, output, psf = own.pop("input"), own.pop("output"), own.pop("psf")
+            items.append(Item(str(source), output, psf, validated(own | ({"series": series} if series else {}))))
+    # On a second run, a pattern may match what the first one wrote.
+    written = {str(locate(item.output)): item.source for item in items}
+    items = [item for item in items if written.get(item.source, item.source) == item.source]
+    for name in ("output", "report", "history"):
+        targets = Counter(item.output if name == "output" else getattr(item.settings, name) for item in items)
+        if shared := [target for target, count in targets.items() if target and count > 1]:
+            raise InputError(
+                f"{targets[shared[0]]} inputs would share the {name} {shared[0]}; put {_NAME} in it, as in "
+                f"sharp/{_NAME}.fits, and give the inputs different names"
+            )
+    if not items:
+        raise InputError("every input is also an output; choose another output")
+    return items
+
+
+def _filled(value: Any, name: str) -> Any:
+    if isinstance(value, list | tuple):
+        return [_filled(item, name) for item in value]
+    return value.replace(_NAME, name) if isinstance(value, str) else value
+
+
+def _matches(pattern: str) -> list[Path]:
+    path = locate(pattern)
+    if not re.search(r"[*?[]", pattern) or path.exists():
+        return [path]
+    if places.is_remote(path):
+        system, name = places.file_system(path)
+        found = [system.unstrip_protocol(match) for match in system.glob(name)]
+    else:
+        found = glob.glob(str(path), recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    if not (found := [match for match in found if WORK_SUFFIX not in match]):
+        raise InputError(f"no file matches the input {pattern}; paths are relative to the pipeline file")
+    return [locate(match) for match in sorted(found)]
+
+
+def run_batch(items: list[Item], listener: Listener) -> Iterator[Result]:
+    """In turn, each with the whole cluster. An input that fails does not stop the others."""
+    cluster.check_cluster(items[0].settings)
+    with cluster.SharedCluster() as shared:
+        for number, item in enumerate(items, 1):
+            listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
+            summary = None
+            try:
+                summary = execute(item.source, item.output, item.psf, item.settings, listener, shared.connected)
+                raise_failures(summary)
+            except Exception as error:  # a reader's own error on one file must not end the batch either
+                known = isinstance(error, InputError | RunError)
+                yield Result(item, summary, error if known else RunError(f"{reason(error)} ({type(error).__name__})"))
+            else:
+                yield Result(item, summary)
