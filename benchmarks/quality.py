@@ -29,13 +29,14 @@ def decibels(estimate, truth):
 
 
 def best_richardson_lucy(counts, psf, truth):
+    """Its score, and the iterations that give it."""
     padded, inner = np.pad(counts.astype(np.float32), 40, "reflect"), np.s_[40:-40, 40:-40]
-    best = -np.inf
+    best = (-np.inf, 0)
     for iterations in np.unique(np.geomspace(1, 1000, 30).astype(int)):
         score = decibels(restoration.richardson_lucy(padded, psf, iterations, clip=False)[inner], truth)
-        if score < best:
+        if score < best[0]:
             break
-        best = score
+        best = (score, int(iterations))
     return best
 
 
@@ -49,7 +50,7 @@ def main():
             scale, sky = 0.97 * peak / blurred.max(), 0.03 * peak
             counts, truth = np.random.default_rng(0).poisson(scale * blurred + sky), scale * inner + sky
             result = pisdask.restore(counts, psf)
-            gains.append(decibels(result, truth) - best_richardson_lucy(counts, psf, truth))
+            gains.append(decibels(result, truth) - best_richardson_lucy(counts, psf, truth)[0])
             print(
                 f"{name:18} peak {peak:4}: {gains[-1]:+.2f} dB, flux {result.sum() / truth.sum() - 1:+.1%}", flush=True
             )

@@ -1,15 +1,16 @@
 import threading
 import time
+from functools import reduce
 
 import numpy as np
 import pytest
 import pywt
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 from pisdask.operators import haar, separable, stencils
-from pisdask.operators.blur import Blur, transfer_function
+from pisdask.operators.blur import FftBlur, make_blur, transfer_function
 from pisdask.solvers.problem import Padding, padded_layout
 
 
@@ -22,6 +23,10 @@ def blurs(draw):
     axes = draw(st.integers(2, 3))
     shape, size = (draw(st.tuples(*[st.integers(1, most)] * axes)) for most in (13, 6))
     kernel = np.random.default_rng(draw(st.integers(0, 99))).random(size) + 0.01
+    if draw(st.booleans()):
+        kernel = reduce(
+            np.multiply.outer, [np.moveaxis(kernel, axis, 0).reshape(k, -1)[:, 0] for axis, k in enumerate(size)]
+        )
     grid = tuple(n + 2 * k for n, k in zip(shape, size, strict=True))
     return kernel / kernel.sum(), grid, tuple(slice(k, k + n) for n, k in zip(shape, size, strict=True))
 
@@ -30,7 +35,7 @@ def blurs(draw):
 def test_blur_is_direct_convolution_and_leaves_its_input(case):
     kernel, grid, window = case
     image = noise(grid)
-    result = Blur(kernel, grid, window).forward(image, np.zeros_like(image))
+    result = make_blur(kernel, grid, window).forward(image, np.zeros_like(image))
     full = signal.convolve(noise(grid).astype(float), kernel, "full", "direct")
     expected = full[tuple(slice(k // 2, k // 2 + n) for k, n in zip(kernel.shape, grid, strict=True))]
     np.testing.assert_allclose(result[window], expected[window], atol=1e-5)
@@ -40,15 +45,29 @@ def test_blur_is_direct_convolution_and_leaves_its_input(case):
 @given(blurs())
 def test_adjoint_passes_the_dot_test(case):
     kernel, grid, window = case
-    blur, image, data = Blur(kernel, grid, window), noise(grid, 1), np.zeros(grid, np.float32)
+    blur, image, data = make_blur(kernel, grid, window), noise(grid, 1), np.zeros(grid, np.float32)
     data[window] = noise(grid, 2)[window]
     there = np.vdot(blur.forward(image, np.zeros_like(image)), data)
     assert np.vdot(image, blur.adjoint(data, np.empty_like(data))) == pytest.approx(there, abs=1e-4, rel=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(700, 210), (40, 64, 120)])
+def test_the_fast_paths_match_a_plain_fft_on_a_large_grid(shape):
+    lines = [np.random.default_rng(size).random(size) / size for size in (14, 17, 7)[: len(shape)]]
+    kernel, window = reduce(np.multiply.outer, lines), tuple(slice(9, n - 9) for n in shape)
+    data, transfer = np.pad(noise(shape)[window], 9), transfer_function(kernel, shape)
+    quick = make_blur(kernel, shape, window)
+    assert isinstance(quick, separable.SeparableBlur)
+    for blur in (quick, FftBlur(kernel, shape, window)):
+        expected = fft.irfftn(fft.rfftn(noise(shape)) * transfer)
+        np.testing.assert_allclose(blur.forward(noise(shape), np.zeros_like(data))[window], expected[window], atol=1e-6)
+        expected = fft.irfftn(fft.rfftn(data) * transfer.conj())
+        np.testing.assert_allclose(blur.adjoint(data, np.ones_like(data)), expected, atol=1e-6)
+
+
 def test_adjoint_is_the_transposed_matrix():
     kernel, grid = np.array([[0.1, 0.2, 0.0, 0.1], [0.0, 0.5, 0.1, 0.0]]), (5, 6)
-    blur, basis = Blur(kernel, grid), np.eye(30, dtype=np.float32).reshape(30, *grid)
+    blur, basis = FftBlur(kernel, grid), np.eye(30, dtype=np.float32).reshape(30, *grid)
     forward, adjoint = ([f(e, np.empty_like(e)).ravel() for e in basis] for f in (blur.forward, blur.adjoint))
     np.testing.assert_allclose(adjoint, np.transpose(forward), atol=1e-6)
 

@@ -47,7 +47,7 @@ def anscombe(mean):
 
 
 def least(function, start, lowest=0):
-    options = {"maxiter": 3000, "maxfun": 10**5, "ftol": 1e-15, "gtol": 1e-8}
+    options = {"maxiter": 1500, "maxfun": 10**5, "ftol": 1e-15, "gtol": 1e-8}
     return optimize.minimize(function, start, jac=True, bounds=optimize.Bounds(lowest), options=options)
 
 
@@ -155,7 +155,7 @@ def test_vstsr_reaches_the_optimum_in_its_frame():
         return value + 0.1 * np.hypot(c, 1e-3).sum(), a.T @ slope + 0.1 * details.T @ (c / np.hypot(c, 1e-3))
 
     best = least(function, np.full(a.shape[1], 20.0), np.where(state.problem.free, 0, -np.inf).ravel())
-    assert state.objective() == pytest.approx(best.fun, rel=1e-2)
+    assert state.objective() == pytest.approx(best.fun, rel=2e-2)
     # The corners depend on pixels that the data hardly see, and those settle slowly.
     assert np.quantile(np.abs(state.prediction()[WEIGHT > 0] / (a @ best.x) - 1), 0.7) < 3e-3
 

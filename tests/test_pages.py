@@ -21,7 +21,7 @@ RUN = ["in.zarr", f"{NAME}.zarr", "--psf", "gaussian:sigma=2"]
 
 @pytest.fixture(autouse=True)
 def mosaic(tmp_path):
-    save_zarr(tmp_path / "in.zarr", poisson(blurred(texture((384, 512), 200)) + 5))
+    save_zarr(tmp_path / "in.zarr", poisson(blurred(texture((288, 384), 200)) + 5))
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def page():
 
 
 def test_a_run_is_watched_live_and_judged_afterwards(page, processes, scheduler, tmp_path):
-    options = FIXED | {"iterations": 250, "tile": 128, "halo": 48, "report": "r.html"}
+    options = FIXED | {"iterations": 250, "tile": 96, "halo": 32, "report": "r.html"}
     with Client(scheduler, set_as_default=False) as client:
         client.get_task_stream()
         run = processes.restore(*RUN, *flags(options), "--scheduler", scheduler)

@@ -15,7 +15,7 @@ from pisdask.cli.options import FILE, json_option
 @click.argument("reference", type=FILE)
 @json_option
 def compare(image: str, reference: str, as_json: bool) -> None:
-    """Measure the NMSE, PSNR and SSIM of IMAGE against REFERENCE, out of core."""
+    """Measure the NMSE, PSNR and SSIM of IMAGE against REFERENCE."""
     from pisdask.evaluation import compare as comparison
     from pisdask.formats.opening import open_image
 

@@ -14,7 +14,7 @@ from pisdask.pipeline.settings import validated
 @click.argument("output", type=FILE)
 @setting_options("axes", "hdu", "series", "region", "ome_version", "overwrite")
 def convert(source: str, output: str, **options: Any) -> None:
-    """Change an image's format, keeping its values, shape and metadata.
+    """Change the format, keeping values, shape and metadata.
 
     OUTPUT ends in .zarr, .ome.zarr, .fits, .tif, .ome.tif or .npy.
     """

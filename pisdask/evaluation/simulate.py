@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
 from dask.system import CPU_COUNT
-from scipy import signal
 
 from pisdask import regions
 from pisdask.errors import InputError
@@ -63,7 +63,7 @@ def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: boo
             # The scene goes on beyond the image, so light enters from outside as it does on a real detector.
             outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(region, kernel.shape, strict=True))
             scene = simulation.peak / (1 + channel) * draw(simulation.scene, outer, simulation.seed + channel)
-            mean = np.maximum(signal.fftconvolve(scene, kernel, "valid"), 0) + simulation.background
+            mean = np.maximum(scipy.signal.fftconvolve(scene, kernel, "valid"), 0) + simulation.background
             rng = np.random.default_rng([simulation.seed, 1 + channel, *(part.start for part in region)])
             sharp = scene[regions.within(region, outer)] + simulation.background
             place = (slice(channel, channel + 1), *region) if several else region

@@ -12,10 +12,12 @@ from scipy import fft
 from pisdask import regions
 from pisdask.operators import pointwise
 from pisdask.operators.compiled import Floats
+from pisdask.operators.separable import SeparableBlur, factors
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 
 Spectrum = NDArray[Any]  # complex64
+_MOST_TAPS = 65
 _CACHE_BYTES = 2**26
 _cache: OrderedDict[tuple[bytes, Shape, Shape], Spectrum] = OrderedDict()
 _cache_lock = threading.Lock()
@@ -45,7 +47,7 @@ def transfer_function(kernel: Kernel, shape: Shape) -> Spectrum:
         return _cache[key]
 
 
-class Blur:
+class FftBlur:
     """`H`: convolution of an image on a grid of `shape`, observed inside `window`.
 
     The grid is periodic, so the window must keep a kernel radius from its edges for `H` to be the linear
@@ -59,7 +61,7 @@ class Blur:
         self._spectrum = np.empty_like(self._transfer)
 
     def forward(self, image: Floats, out: Floats) -> Floats:
-        """`out = H image` on the window's rows; its other rows are left alone. `out` may be `image`."""
+        """`out = H image` on the window's rows; its other rows stay finite. `out` may be `image`."""
         self._transform(image, ())
         pointwise.filter_spectrum(self._spectrum.ravel(), self._transfer.ravel(), 1)
         return self._transform_back(out, self._rows)
@@ -85,6 +87,15 @@ class Blur:
             _in_place(self._spectrum[rows[:axis]], axis, inverse=True)
         np.fft.irfft(self._spectrum[rows], self.shape[-1], norm="ortho", out=out[rows])
         return out
+
+
+Blur = FftBlur | SeparableBlur
+
+
+def make_blur(kernel: Kernel, shape: Shape, window: Region) -> Blur:
+    """A PSF that is a product of one profile for each axis, as a Gaussian is, needs no FFT unless it is wide."""
+    lines = factors(kernel) if max(kernel.shape) <= _MOST_TAPS else None
+    return SeparableBlur(lines, shape, window) if lines else FftBlur(kernel, shape, window)
 
 
 def _in_place(spectrum: Spectrum, axis: int, inverse: bool) -> None:

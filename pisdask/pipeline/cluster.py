@@ -27,6 +27,11 @@ _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
 Connect = Callable[[Settings, Callable[[], None]], AbstractContextManager[Watch]]
+# Dask has glibc give every freed array back to the system, and faulting its pages in again doubled a tile's set-up.
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 _OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
 
 
@@ -107,7 +112,7 @@ def _start(settings: Settings, stack: ExitStack) -> Any:
             return cluster
         stack.enter_context(_main_hidden())
         # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
-        stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
+        stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False} | _ALLOCATOR))
         options = {"host": LOOPBACK, "dashboard_address": _dashboard(settings), "silence_logs": logging.CRITICAL}
         return stack.enter_context(
             LocalCluster(n_workers=workers, threads_per_worker=threads, memory_limit=limit, **options)

@@ -16,7 +16,8 @@ from pisdask.pipeline.plan import needed_halo
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape
-from pisdask.solvers.loop import solve
+from pisdask.solvers.loop import begin, iterate, solve
+from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Observation
 from pisdask.tuning.calibration import Calibration
 
@@ -24,6 +25,7 @@ _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
 _SAMPLES, _SAMPLE_SIDE = 12, 64
 _SHOWN_SIDE = 768
+_FREE_STEPS = 128
 _SIGNIFICANT = 8.0
 _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 
@@ -100,7 +102,7 @@ class Viewer:
             residuals=residuals[shown],
             history=solution.history,
             seam=float(np.abs(again - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
-            narrower=_narrower(seen, solution.prediction, core, kernel),
+            narrower=_narrower(tuned.observation(patch.part(core), job.layout.plane_shape), kernel),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
         )
 
@@ -112,10 +114,15 @@ def _samples(part: slice) -> list[slice]:
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 
-def _narrower(seen: Observation, prediction: Floats, core: Region, kernel: Kernel) -> float:
-    """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess."""
-    bends = -(seen.weight * ndimage.laplace(prediction.astype(float)))[core]
-    mean = np.maximum(seen.weight * prediction, 1)[core]
-    overlap = float(np.sum((seen.counts - seen.weight * prediction)[core] * bends / mean))
+def _narrower(seen: Observation, kernel: Kernel) -> float:
+    """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
+
+    The fit has no prior, whose smoothing would look the same.
+    """
+    if kernel.size == 1:
+        return 0.0
+    prediction = iterate(begin(seen, kernel, Recipe(), Weights()), _FREE_STEPS).prediction().astype(float)
+    bends, mean = -seen.weight * ndimage.laplace(prediction), np.maximum(seen.weight * prediction, 1)
+    overlap = float(np.sum((seen.counts - seen.weight * prediction) * bends / mean))
     energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
-    return 2 * overlap / energy / variance if overlap > _SIGNIFICANT * math.sqrt(energy) and kernel.size > 1 else 0.0
+    return 2 * overlap / energy / variance if overlap > _SIGNIFICANT * math.sqrt(energy) else 0.0

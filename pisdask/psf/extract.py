@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
 from numpy.typing import NDArray
-from scipy import fft, ndimage, spatial
+from scipy import fft, ndimage
 
 from pisdask.errors import InputError
 from pisdask.psf import cleaning, geometry
@@ -98,7 +99,7 @@ def _typical_width(found: Sequence[_Peaks], guess: Kernel | None = None) -> Kern
 
 def _isolated(peaks: _Peaks, width: Kernel, radii: NDArray[np.intp]) -> list[Kernel]:
     """Stamps above their local background, with bad pixels and neighbours as NaN."""
-    tree = spatial.KDTree(peaks.places / width)
+    tree = scipy.spatial.KDTree(peaks.places / width)
     offsets = _offsets(tuple(2 * radii + 1))
     distance = np.linalg.norm(offsets / width, axis=-1)
     outskirts = distance >= np.quantile(distance, 0.7)

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import interpolate, ndimage
+import scipy  # loads its slow subpackages on first use
+from scipy import ndimage
 
 from pisdask.psf.profiles import Kernel, checked_radii
 
@@ -41,7 +42,9 @@ def resampled(kernel: Kernel, ratios: Sequence[float]) -> Kernel:
         length = kernel.shape[axis]
         light = np.cumsum(np.insert(kernel, 0, 0, axis), axis)
         edges = np.clip((np.arange(2 * radius + 2) - radius - 0.5) * ratio + length / 2, 0, length)
-        kernel = np.maximum(np.diff(interpolate.CubicSpline(np.arange(length + 1), light, axis)(edges), axis=axis), 0)
+        kernel = np.maximum(
+            np.diff(scipy.interpolate.CubicSpline(np.arange(length + 1), light, axis)(edges), axis=axis), 0
+        )
     return kernel
 
 
@@ -61,7 +64,7 @@ def fwhm(kernel: Kernel) -> tuple[float, ...]:
     widths = []
     for profile in through_peak(kernel):
         line = np.pad(profile, 1)
-        fine = interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
+        fine = scipy.interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
         above = np.flatnonzero(fine >= fine.max() / 2)
         widths.append(float(above[-1] - above[0] + 1) * 0.01)
     return tuple(widths)

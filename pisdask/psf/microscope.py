@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, signal, special
+import scipy  # loads its slow subpackages on first use
+from scipy import special
 
 from pisdask.errors import InputError
 from pisdask.psf.profiles import Kernel, checked_radii
@@ -35,7 +36,7 @@ class _Objective:
         k = 2 * math.pi / wavelength
         table = np.arange(0, radius.max() + wavelength / self.aperture, wavelength / self.aperture / _TABLE_STEPS)
         field = (np.exp(1j * k * (z[:, None] * axial + mismatch)) * s * weights) @ special.j0(k * s[:, None] * table)
-        spline = interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1, bc_type=("clamped", "not-a-knot"))
+        spline = scipy.interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1, bc_type=("clamped", "not-a-knot"))
         return np.asarray(spline(radius)).clip(0)
 
     def focus(self, wavelength: float) -> float:
@@ -89,6 +90,6 @@ def _model(arguments: Arguments, scanned: bool) -> Kernel:
     psf = lens.intensity(emission, z, radius)
     if scanned:
         opening = np.clip((pinhole - radius) / max(y[1] - y[0], x[1] - x[0]) + 0.5, 0, 1)
-        psf = np.maximum(signal.fftconvolve(psf, opening[None], "same", axes=(1, 2)), 0)
+        psf = np.maximum(scipy.signal.fftconvolve(psf, opening[None], "same", axes=(1, 2)), 0)
         psf *= lens.intensity(excitation, z, radius)
     return np.asarray(psf.reshape(len(z), -1, fine[0], 2 * radii[2] + 1, fine[1]).sum((2, 4)))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from pisdask.operators import pointwise, stencils
-from pisdask.operators.blur import Blur
+from pisdask.operators.blur import make_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.haar import HaarShrinkage
 from pisdask.operators.separable import filtered, gaussian_taps
@@ -39,7 +39,7 @@ class Pis(Method):
         kernel = np.pad(problem.kernel, [(len(taps) // 2,) * 2 for taps in self._taps])
         for axis, taps in enumerate(self._taps):
             kernel = ndimage.correlate1d(kernel, taps, axis, mode="constant")
-        self._blur = Blur(kernel, problem.shape, problem.window)
+        self._blur = make_blur(kernel, problem.shape, problem.window)
         self._damping = _damping(weights.smoothness)
         soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2)
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pisdask.operators import haar, pointwise
-from pisdask.operators.blur import Blur, fast_shape
+from pisdask.operators.blur import Blur, fast_shape, make_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.separable import box_mean, filtered, gaussian_taps
 from pisdask.psf import geometry
@@ -63,7 +63,7 @@ class Problem:
         self.weight = self.padded(observation.weight)
         self.counts = self.padded(np.where(observation.weight > 0, observation.counts, np.float32(0)))
         # Hᵀ M: the share of each pixel's light that the data record.
-        self.sensitivity = Blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
+        self.sensitivity = make_blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
         self.free = self.sensitivity > SEEN
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pisdask.operators import pointwise
-from pisdask.operators.blur import Blur
+from pisdask.operators.blur import make_blur
 from pisdask.operators.compiled import Floats
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import SEEN, Problem
@@ -12,7 +12,7 @@ from pisdask.solvers.problem import SEEN, Problem
 class RichardsonLucy(Method):
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
-        self._blur = Blur(problem.kernel, problem.shape, problem.window)
+        self._blur = make_blur(problem.kernel, problem.shape, problem.window)
         self._work = np.zeros(problem.shape, np.float32)
         self._step = (problem.free / np.maximum(problem.sensitivity, SEEN)).astype(np.float32)
         self._image = problem.start()

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
 from numpy.typing import NDArray
-from scipy import interpolate, ndimage
+from scipy import ndimage
 
 from pisdask import regions
 from pisdask.errors import InputError
@@ -55,7 +56,7 @@ class Sky:
             count = mesh.shape[axis]
             if count > 1:
                 centres = (np.arange(count) + 0.5) * length / count - 0.5
-                mesh = interpolate.CubicSpline(centres, mesh, axis, "natural")(places)
+                mesh = scipy.interpolate.CubicSpline(centres, mesh, axis, "natural")(places)
         return np.broadcast_to(mesh, (len(rows), len(columns)))
 
     def on(self, region: Region, shape: Shape) -> Floats:

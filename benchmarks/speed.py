@@ -1,0 +1,177 @@
+"""Every speed target, as medians of ratios from one run. Exits 1 on a miss.
+
+Usage: speed.py [--rounds N] [iteration] [recipe] [workers] [small] [quality]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import processes
+import quality as scored
+from scipy import signal
+from skimage.restoration import richardson_lucy
+
+import pisdask
+from pisdask.operators.blur import FftBlur
+from pisdask.psf.models import model
+from pisdask.solvers.problem import Padding, padded_layout
+
+FIXED = {"gain": 1, "offset": 0, "read_noise": 0, "background": 5, "sparsity": 0.02, "smoothness": 0.25}
+FLAGS = [word for name, value in FIXED.items() for word in ("--" + name.replace("_", "-"), value)]
+RECIPE = """
+import sys, dask.array as da, distributed, numpy as np
+from skimage.restoration import richardson_lucy
+psf = np.load(sys.argv[3])
+with distributed.Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    image = da.from_zarr(sys.argv[1]).astype("f4").rechunk(1024)
+    options = dict(psf=psf, num_iter=30, clip=False, meta=np.empty((0, 0), "f4"))
+    image.map_overlap(richardson_lucy, depth=len(psf) - 1, boundary="reflect", **options).to_zarr(sys.argv[2])
+"""
+
+
+def moffat(*shape):
+    psf = (1 + sum(x**2 for x in np.ogrid[tuple(slice(-(n // 2), n // 2 + 1) for n in shape)]) / 15.4) ** -3
+    return (psf / psf.sum()).astype(np.float32)
+
+
+def seconds(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def show(text, values, least=0, most=np.inf):
+    value = np.median(values)
+    met = least <= value <= most
+    print(f"{text}: {value:.2f}" + ("" if met else f", MISSED ({least or most})"), flush=True)
+    return met
+
+
+@contextmanager
+def one_core():
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    yield
+    os.sched_setaffinity(0, cores)
+
+
+def iteration(folder, rounds):
+    """The difference of a long and a short run, so that what is done once does not count."""
+    met, rng = [], np.random.default_rng(0)
+    gaussian = model("gaussian:sigma=3").astype(np.float32)
+    cases = [((1024, 1024), "Moffat", moffat(25, 25), 32), ((48, 256, 256), "Moffat", moffat(25, 17, 17), 8)]
+    for shape, name, psf, steps in [*cases, ((1024, 1024), "Gaussian", gaussian, 32)]:
+        image = rng.poisson(rng.gamma(2, 20, shape)).astype(np.float32)
+        grid, window = padded_layout(shape, psf, Padding(3))
+        blur, work = FftBlur(psf, grid, window), np.ones(grid, np.float32)
+        ours = partial(pisdask.restore, image, psf, threads=1, tile=max(shape), **FIXED)
+        theirs = partial(richardson_lucy, image, psf, clip=False)
+        ours(iterations=1)
+        with one_core():
+            us, them, ffts = np.transpose(
+                [
+                    (
+                        (seconds(ours, iterations=1 + steps) - seconds(ours, iterations=1)) / steps,
+                        seconds(theirs, steps // 2) / (steps // 2),
+                        seconds(blur.forward, work, work) + seconds(blur.adjoint, work, work),
+                    )
+                    for _ in range(rounds)
+                ]
+            )
+        costs = np.median([us, them, ffts], 1) / image.size * 1e9
+        print("{} {}: ns a pixel: pisdask {:.0f}, scikit-image {:.0f}, FFTs {:.0f}".format(shape, name, *costs))
+        met += [
+            show("  times as fast", them / us, least=3 * (name == "Moffat")),
+            show("  over FFTs", us / ffts, most=1.4),
+        ]
+    return all(met)
+
+
+def mosaic(folder, side):
+    if not (path := Path(folder, f"{side}.zarr")).exists():
+        np.save(Path(folder, "psf.npy"), moffat(25, 25))
+        processes.pisdask("simulate", path, "--shape", side, "--psf", Path(folder, "psf.npy"), "--quiet")
+    return path
+
+
+def restored(folder, side, *flags):
+    files = [mosaic(folder, side), Path(folder, "out.zarr"), "--psf", Path(folder, "psf.npy")]
+    return processes.pisdask("restore", *files, "--overwrite", "--quiet", *flags)
+
+
+def recipe(folder, rounds):
+    """The long runs are made a third as often."""
+    ratios, flags = [], [*FLAGS, "--iterations", 30, "--workers", 2]
+    for number in range(max(1, rounds // 3)):
+        large, small = restored(folder, 8192, *flags), restored(folder, 2590, *flags)
+        files = [mosaic(folder, 8192), Path(folder, f"usual{number}.zarr"), Path(folder, "psf.npy")]
+        usual = seconds(subprocess.run, [sys.executable, "-c", RECIPE, *files], check=True)
+        print(f"8192²: {large}; the usual recipe {usual:.0f} s; a tenth of the pixels: {small}")
+        ratios.append((usual / large.seconds, large.seconds / small.seconds, large.worker_mb / small.worker_mb))
+    faster, longer, memory = np.transpose(ratios)
+    met = [show("times as fast as the recipe", faster, least=2.5), show("ten times the pixels: time", longer, most=11)]
+    return all([*met, show("ten times the pixels: memory", memory, most=1.25)])
+
+
+def workers(folder, rounds):
+    pairs = [
+        [restored(folder, 6144, *FLAGS, "--iterations", 30, "--workers", n).seconds for n in (1, 2)]
+        for _ in range(max(1, rounds // 3))
+    ]
+    return show("two workers over one, 6144², with start-up", np.divide(*np.transpose(pairs)), least=1.8)
+
+
+def small(folder, rounds):
+    met = []
+    for scene in ("cells", "stars"):
+        source, psf = Path(folder, f"{scene}.zarr"), ["--psf", "moffat:fwhm=4", "--quiet"]
+        processes.pisdask("simulate", source, "--shape", 512, "--scene", scene, *psf)
+        run = partial(processes.pisdask, "restore", source, Path(folder, "out.zarr"), *psf, "--overwrite")
+        met.append(
+            show(f"512² of {scene} on auto, seconds", [run().seconds for _ in range(max(1, rounds // 3))], most=10)
+        )
+    return all(met)
+
+
+def race(counts, psf, truth):
+    """Seconds for scikit-image's best result, and for the tuned default to match it, without and with its tuning."""
+    best, steps = scored.best_richardson_lucy(counts, psf, truth)
+    theirs = seconds(richardson_lucy, counts.astype(np.float32), psf.astype(np.float32), steps, clip=False)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(source := Path(folder, "counts.npy"), counts)
+        plan = pisdask.restore_file(source, Path(folder, "out.zarr"), psf, dry_run=True)
+    for steps in np.unique(np.geomspace(2, plan.settings["iterations"], 12).round()):
+        options = plan.settings | {"psf": psf, "iterations": steps, "threads": 1}
+        if scored.decibels(pisdask.restore(counts, **options), truth) >= best:
+            ours = seconds(pisdask.restore, counts, **options)
+            return theirs, ours, ours + plan.tuning_seconds
+    return theirs, np.inf, np.inf
+
+
+def quality(folder, rounds):
+    for name, scene, spec in scored.scenes():
+        psf = model(spec)
+        blurred = np.maximum(signal.fftconvolve(scene, psf, "valid"), 0)
+        truth = scene[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)] * 247 / blurred.max() + 8
+        times = race(np.random.default_rng(0).poisson(blurred * 247 / blurred.max() + 8), psf, truth)
+        print("{}: Richardson-Lucy's best in {:.2f} s; pisdask {:.2f} s, {:.1f} s with tuning".format(name, *times))
+    return True
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (iteration, recipe, workers, small, quality)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    chosen = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        results = [parts[name](scratch, chosen.rounds) for name in chosen.parts]
+    sys.exit(not all(results))
