@@ -145,6 +145,8 @@ def test_the_demo_shows_a_gain(shell, tmp_path):
     assert float(re.search(r"gain: (\S+) dB", demo.out)[1]) > 2
     assert re.search(r"plan: [4-9] tiles", demo.err)
     assert np.asarray(Image.open(tmp_path / "démo dir/before-after.png")).std() > 20
+    assert demo.out.endswith(f"report: {tmp_path / 'démo dir/report.html'}\n")
+    assert 'class="right"' in (tmp_path / "démo dir/report.html").read_text()
 
 
 def test_the_example_pipeline_runs(scheduler, tmp_path, monkeypatch):
