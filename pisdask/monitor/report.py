@@ -1,5 +1,6 @@
 """The report as one HTML file that needs nothing else."""
 
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pisdask.errors import InputError
 from pisdask.formats import saving
+from pisdask.formats.places import is_remote
 from pisdask.monitor import pictures, verdicts
 from pisdask.monitor.evidence import Evidence
 
@@ -18,8 +20,9 @@ def check_report(path: Path) -> None:
     """Only an earlier report is replaced."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report {path} has no ending of a web page; end its name in .html")
-    if any(parent.is_file() for parent in path.parents):
-        raise InputError(f"the report {path} lies inside a file; choose another place")
+    folder = next((parent for parent in path.parents if parent.exists()), path)
+    if not is_remote(path) and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"the report {path} cannot be created, as its place is not a writable folder; choose another")
     if path.exists():
         if path.is_file():
             with path.open("rb") as file:

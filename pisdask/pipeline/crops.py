@@ -20,13 +20,14 @@ from pisdask.solvers.loop import begin, iterate, solve
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Observation
 from pisdask.tuning.calibration import Calibration
+from pisdask.tuning.holdout import FIT_SHARE, Split
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
 _SAMPLES, _SAMPLE_SIDE = 12, 64
 _SHOWN_SIDE = 768
 _FREE_STEPS = 128
-_SIGNIFICANT = 8.0
+_SIGNIFICANT = 5.0
 _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 
 
@@ -117,12 +118,15 @@ def _samples(part: slice) -> list[slice]:
 def _narrower(seen: Observation, kernel: Kernel) -> float:
     """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
 
-    The fit has no prior, whose smoothing would look the same.
+    The fit has no prior, whose smoothing would look the same, and the residuals are those of held-out photons, since
+    half-fitted noise would too.
     """
     if kernel.size == 1:
         return 0.0
-    prediction = iterate(begin(seen, kernel, Recipe(), Weights()), _FREE_STEPS).prediction().astype(float)
+    (split,) = Split.deal(seen, kernel, Recipe(), seed=0, folds=1)
+    state = iterate(begin(split.fit, kernel, Recipe(), Weights()), _FREE_STEPS)
+    prediction = state.prediction().astype(float) * (1 / FIT_SHARE - 1)
     bends, mean = -seen.weight * ndimage.laplace(prediction), np.maximum(seen.weight * prediction, 1)
-    overlap = float(np.sum((seen.counts - seen.weight * prediction) * bends / mean))
+    overlap = float(np.sum((split.rest - seen.weight * prediction) * bends / mean))
     energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
     return 2 * overlap / energy / variance if overlap > _SIGNIFICANT * math.sqrt(energy) else 0.0

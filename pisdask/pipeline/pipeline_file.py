@@ -36,7 +36,7 @@ def read_pipeline(path: Path) -> dict[str, Any]:
             if name in found:
                 raise InputError(f"{path} gives {name} twice; keep one")
             found[name] = _checked(path, name, item)
-    if (version := found.pop("version", VERSION)) != VERSION:
+    if (version := found.pop("version", VERSION)) not in (VERSION, str(VERSION)):
         raise InputError(f"{path} has version {version!r}, and this release reads {VERSION}; upgrade pisdask")
     for name, value in found.items():
         found[name] = [_placed(path, name, v) for v in value] if isinstance(value, list) else _placed(path, name, value)
