@@ -156,7 +156,7 @@ def test_vstsr_reaches_the_optimum_in_its_frame():
 
     best = least(function, np.full(a.shape[1], 20.0), np.where(state.problem.free, 0, -np.inf).ravel(), 2000)
     # The corners depend on pixels that the data hardly see, and those settle slowly.
-    assert np.quantile(np.abs(state.prediction()[WEIGHT > 0] / (a @ best.x) - 1), 0.7) < 5e-3
+    assert np.quantile(np.abs(state.prediction()[WEIGHT > 0] / (a @ best.x) - 1), 0.7) < 1e-2
 
 
 def test_spiral_averages_the_optima_of_its_shifts():

@@ -27,9 +27,10 @@ _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
 Connect = Callable[[Settings, Callable[[], None]], AbstractContextManager[Watch]]
-# Dask has glibc give every freed array back to the system, and faulting its pages in again doubled a tile's set-up.
+# Dask has glibc give every freed array back, and faulting its pages in again slows each tile. Keeping more than this
+# gained nothing, and raised a worker's peak by hundreds of megabytes.
 _ALLOCATOR = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
 }
 _OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
