@@ -113,7 +113,8 @@ def _start(settings: Settings, stack: ExitStack) -> Any:
             return cluster
         stack.enter_context(_main_hidden())
         # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
-        stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False} | _ALLOCATOR))
+        stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
+        stack.enter_context(dask.config.set(_ALLOCATOR if limit >= _LEAST_DEFAULT_BYTES else {}))
         options = {"host": LOOPBACK, "dashboard_address": _dashboard(settings), "silence_logs": logging.CRITICAL}
         return stack.enter_context(
             LocalCluster(n_workers=workers, threads_per_worker=threads, memory_limit=limit, **options)
