@@ -72,9 +72,7 @@ def scheduler(folder):
         own = np.array(sorted(span[1:] for span in spans if span[0] == worker))
         gaps += list(own[1:, 0] - own[:-1, 1])
     print(f"a default tile of 48 iterations takes {tile:.2f} s, so one scheduler can feed {tile / each:.0f} workers")
-    print(
-        f"between two tiles a worker spends {np.median(gaps):.2f} s, at most {max(gaps):.2f} s, with its I/O"
-    )
+    print(f"between two tiles a worker spends {np.median(gaps):.2f} s, at most {max(gaps):.2f} s, with its I/O")
     return bool(np.all(np.divide(memory[1], memory[0]) < 1.25)) and max(gaps) < tile
 
 

@@ -27,12 +27,6 @@ _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
 Connect = Callable[[Settings, Callable[[], None]], AbstractContextManager[Watch]]
-# Dask has glibc give every freed array back, and faulting its pages in again slows each tile. Keeping more than this
-# gained nothing, and raised a worker's peak by hundreds of megabytes.
-_ALLOCATOR = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-}
 _OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
 
 
@@ -114,7 +108,6 @@ def _start(settings: Settings, stack: ExitStack) -> Any:
         stack.enter_context(_main_hidden())
         # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
         stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
-        stack.enter_context(dask.config.set(_ALLOCATOR if limit >= _LEAST_DEFAULT_BYTES else {}))
         options = {"host": LOOPBACK, "dashboard_address": _dashboard(settings), "silence_logs": logging.CRITICAL}
         return stack.enter_context(
             LocalCluster(n_workers=workers, threads_per_worker=threads, memory_limit=limit, **options)
