@@ -20,7 +20,7 @@ from scipy import signal
 from skimage.restoration import richardson_lucy
 
 import pisdask
-from pisdask.operators.blur import FftBlur
+from pisdask.operators.fourier import FftBlur
 from pisdask.psf.models import model
 from pisdask.solvers.problem import Padding, padded_layout
 

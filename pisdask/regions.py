@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
@@ -51,3 +52,9 @@ def describe_region(region: Region) -> str:
 
 def describe_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
+
+
+def clear_around(array: Any, region: Region) -> None:
+    """Set all of `array` outside `region` to zero."""
+    for axis, part in enumerate(region):
+        array[(*region[:axis], slice(0, part.start))] = array[(*region[:axis], slice(part.stop, None))] = 0

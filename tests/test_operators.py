@@ -1,16 +1,20 @@
+import os
+import subprocess
+import sys
 import threading
 import time
 from functools import reduce
 
 import numpy as np
 import pytest
-import pywt
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import fft, ndimage, signal
+from scipy import ndimage, signal
 
-from pisdask.operators import haar, separable, stencils
-from pisdask.operators.blur import FftBlur, make_blur, transfer_function
+from pisdask.operators import low_rank, pointwise, separable
+from pisdask.operators.blur import DirectBlur, make_blur
+from pisdask.operators.fourier import FftBlur, transfer_function
+from pisdask.psf.models import model
 from pisdask.solvers.problem import Padding, padded_layout
 
 
@@ -23,10 +27,8 @@ def blurs(draw):
     axes = draw(st.integers(2, 3))
     shape, size = (draw(st.tuples(*[st.integers(1, most)] * axes)) for most in (13, 6))
     kernel = np.random.default_rng(draw(st.integers(0, 99))).random(size) + 0.01
-    if draw(st.booleans()):
-        kernel = reduce(
-            np.multiply.outer, [np.moveaxis(kernel, axis, 0).reshape(k, -1)[:, 0] for axis, k in enumerate(size)]
-        )
+    if draw(st.booleans()):  # an even kernel this small is applied directly
+        kernel = np.pad(kernel, [(0, k - 1) for k in size], "reflect")
     grid = tuple(n + 2 * k for n, k in zip(shape, size, strict=True))
     return kernel / kernel.sum(), grid, tuple(slice(k, k + n) for n, k in zip(shape, size, strict=True))
 
@@ -51,18 +53,60 @@ def test_adjoint_passes_the_dot_test(case):
     assert np.vdot(image, blur.adjoint(data, np.empty_like(data))) == pytest.approx(there, abs=1e-4, rel=1e-4)
 
 
-@pytest.mark.parametrize("shape", [(700, 210), (40, 64, 120)])
-def test_the_fast_paths_match_a_plain_fft_on_a_large_grid(shape):
-    lines = [np.random.default_rng(size).random(size) / size for size in (14, 17, 7)[: len(shape)]]
-    kernel, window = reduce(np.multiply.outer, lines), tuple(slice(9, n - 9) for n in shape)
-    data, transfer = np.pad(noise(shape)[window], 9), transfer_function(kernel, shape)
-    quick = make_blur(kernel, shape, window)
-    assert isinstance(quick, separable.SeparableBlur)
-    for blur in (quick, FftBlur(kernel, shape, window)):
-        expected = fft.irfftn(fft.rfftn(noise(shape)) * transfer)
-        np.testing.assert_allclose(blur.forward(noise(shape), np.zeros_like(data))[window], expected[window], atol=1e-6)
-        expected = fft.irfftn(fft.rfftn(data) * transfer.conj())
-        np.testing.assert_allclose(blur.adjoint(data, np.ones_like(data)), expected, atol=1e-6)
+def even(size, terms):
+    rng = np.random.default_rng(terms)
+    lines = [[np.pad(rng.random(n // 2 + 1), (0, n // 2), "reflect") for n in size] for _ in range(terms)]
+    return sum(reduce(np.multiply.outer, own) for own in lines)
+
+
+def uneven(size, terms=None):
+    return np.random.default_rng(0).random(size)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "kernel"),
+    [
+        *((DirectBlur, (50, 1300), even((17, 21), terms)) for terms in range(1, 9)),
+        (DirectBlur, (31, 45, 333), even((13, 7, 9), 4)),
+        (DirectBlur, (9, 45, 70), even((1, 7, 9), 2)),
+        (FftBlur, (700, 210), uneven((14, 17))),
+        (FftBlur, (41, 64, 120), uneven((14, 17, 7))),
+        (FftBlur, (200, 90), uneven((81, 8))),
+        (FftBlur, (180, 20, 24), uneven((163, 3, 4))),
+    ],
+)
+def test_every_path_matches_scipy_on_a_large_grid(kind, shape, kernel):
+    kernel = np.pad(kernel / kernel.sum(), [(0, 1 - n % 2) for n in kernel.shape])
+    window = tuple(slice(k // 2 + 2, n - k // 2 - 1) for k, n in zip(kernel.shape, shape, strict=True))
+    blur, data = make_blur(kernel, shape, window), np.zeros(shape, np.float32)
+    data[window] = noise(shape)[window]
+    assert isinstance(blur, kind)
+    there, back = signal.fftconvolve(noise(shape), kernel, "same"), signal.fftconvolve(data, np.flip(kernel), "same")
+    for in_place in (False, True):
+        image, residual = noise(shape), data.copy()
+        result = blur.forward(image, image if in_place else np.ones_like(data))
+        np.testing.assert_allclose(result[window], there[window], atol=2e-6)
+        np.testing.assert_allclose(blur.adjoint(residual, residual if in_place else image), back, atol=2e-6)
+
+
+@pytest.mark.parametrize("spec", ["moffat:fwhm=4", "moffat:fwhm=2,beta=2.5", "moffat:fwhm=3x2x2,beta=5"])
+@pytest.mark.parametrize("misplaced", [5e-3, 1e-4])
+def test_a_short_sum_keeps_the_light_and_misplaces_no_more_than_allowed(spec, misplaced):
+    kernel = model(spec)
+    taps = [separable.gaussian_taps(0.25)] * kernel.ndim
+    expected = signal.convolve(kernel, reduce(np.multiply.outer, taps))
+    point = signal.unit_impulse(expected.shape, "mid", np.float32)
+    blur = make_blur(kernel, point.shape, tuple(slice(0, n) for n in point.shape), taps, misplaced)
+    result = blur.forward(point, np.zeros_like(point))
+    assert isinstance(blur, DirectBlur)
+    assert result.sum() == pytest.approx(1, abs=1e-6)
+    assert result.min() > -1e-6 * result.max()
+    assert np.abs(result - expected).sum() < 1.5 * misplaced
+
+
+@pytest.mark.parametrize("spec", ["airy:fwhm=3", "gaussian:sigma=2x3,angle=1"])
+def test_rings_and_slight_tilts_are_left_to_the_fft(spec):
+    assert low_rank.find_terms(model(spec), 5e-3) is None
 
 
 def test_adjoint_is_the_transposed_matrix():
@@ -86,62 +130,9 @@ def test_the_margin_holds_the_psf():
     assert window[0].start >= 20 <= grid[0] - window[0].stop
 
 
-def pywavelets_shrinkage(image, strength, threshold):
-    axes = image.ndim
-    levels = pywt.swtn(image.astype(float), "haar", 2, norm=True, trim_approx=True)
-    first = ["a" * i + "d" + "a" * (axes - 1 - i) for i in range(axes)]
-    w = np.stack([levels[2][band] for band in first], -1)
-    covariance = w[..., :, None] * w[..., None, :]
-    for band, values in levels[2].items():
-        for axis in range(axes):
-            if band not in first and band[axis] == "d":
-                covariance[..., axis, axis] += values**2 / band.count("d")
-    for axis in range(axes):
-        covariance = ndimage.correlate1d(covariance, np.array([1, 2, 3, 4, 3, 2, 1]) / 16, axis)
-    floor = strength + haar.QUIET + 1e-4 * np.trace(covariance, axis1=-2, axis2=-1)
-    removal = strength * np.linalg.inv(covariance + floor[..., None, None] * np.eye(axes))
-    for bands, share, cut in ((levels[2], 1, threshold), (levels[1], haar.COARSE_SHARE, threshold * haar.LEVEL_DECAY)):
-        typical = np.trace(removal, axis1=-2, axis2=-1) / axes
-        scale = share / (1 - (1 - share) * typical)
-        lost = np.einsum("...ij,...j->i...", removal, np.stack([bands[band] for band in first], -1))
-        for band in bands:
-            bands[band] = bands[band] - scale * (lost[first.index(band)] if band in first else typical * bands[band])
-        shrunk = pywt.threshold(size := np.sqrt(sum(values**2 for values in bands.values())), cut, "soft")
-        for band in bands:
-            bands[band] = bands[band] * shrunk / size
-        removal = np.roll(removal, -1, tuple(range(axes)))
-    return pywt.iswtn(levels, "haar", norm=True)
-
-
-@pytest.mark.parametrize("shape", [(44, 72), (20, 24, 28)])
-@pytest.mark.parametrize(("strength", "threshold"), [(0, 0), (0, 0.5), (0.3, 0), (0.2, 0.2), (0, 100)])
-def test_haar_shrinkage_matches_pywavelets(shape, strength, threshold):
-    image, out = noise(shape), np.empty(shape, np.float32)
-    shrinkage = haar.HaarShrinkage(shape, strength, threshold)
-    shrinkage.adapt(image)
-    shrinkage.apply(image.copy(), out)
-    inner = (slice(haar.REACH + 1, -haar.REACH - 1),) * len(shape)
-    np.testing.assert_allclose(out[inner], pywavelets_shrinkage(image, strength, threshold)[inner], atol=2e-5)
-    assert np.isfinite(out).all()
-
-
-@pytest.mark.parametrize("shape", [(70, 45), (14, 17, 19)])
-def test_roughness_damping_matches_scipy(shape):
-    def rough(array):
-        smooth = array
-        for axis in range(array.ndim):
-            smooth = ndimage.correlate1d(smooth, [0.25, 0.5, 0.25], axis)
-        return array - smooth
-
-    image, out = noise(shape), np.empty(shape, np.float32)
-    stencils.damp_roughness(image, 0.4, np.empty_like(image), out)
-    inner = (slice(2, -2),) * len(shape)
-    np.testing.assert_allclose(out[inner], (image - 0.4 * rough(rough(image)))[inner], atol=1e-5)
-
-
-@pytest.mark.parametrize("shape", [(70, 45), (1, 3), (3, 17, 19)])
+@pytest.mark.parametrize("shape", [(70, 45), (1, 3), (3, 17, 19), (3, 9000)])
 def test_separable_filter_matches_scipy(shape):
-    taps = [np.random.default_rng(axis).random(5 + 2 * axis) for axis in range(len(shape))]
+    taps = [even([5 + 2 * axis], 1) for axis in range(len(shape))]
     expected = noise(shape)
     for axis, line in enumerate(taps):
         expected = ndimage.correlate1d(expected, line, axis, mode="reflect")
@@ -150,13 +141,30 @@ def test_separable_filter_matches_scipy(shape):
 
 def test_kernels_release_the_gil():
     """This thread sees a kernel's output half written, which it could not while the kernel held the GIL."""
-    source, taps = np.ones(2**22, np.float32), np.ones(1024, np.float32)
-    out = np.zeros_like(source)
-    separable._correlate(source[:2048], taps, 1, out[:2048].copy())
-    worker = threading.Thread(target=separable._correlate, args=(source, taps, 1, out))
+    out, ones = np.zeros(2**25, np.float32), np.ones(2**25, np.float32)
+    pointwise.ascend(out[:1].copy(), ones[:1], ones[:1])
+    worker = threading.Thread(target=pointwise.ascend, args=(out, ones, ones))
     worker.start()
     midway = False
     while worker.is_alive():
-        midway |= bool(out[0] > 0 and out[-2048] == 0)
+        midway |= bool(out[0] > 0 and out[-1] == 0)
         time.sleep(0)
     assert midway
+
+
+SOLVES = """
+import sys, numpy as np
+from pisdask.solvers.loop import Observation, Recipe, Weights, solve
+rng, images = np.random.default_rng(0), []
+for shape, kernel in ((45, 70), np.outer([1, 2, 1], [1, 2, 1]) + np.eye(3)[1]), ((9, 20, 23), rng.random((3, 3, 3))):
+    counts = rng.poisson(30, shape).astype("f4")
+    seen = Observation(counts, np.ones_like(counts), np.ones_like(counts))
+    images.append(solve(seen, kernel / kernel.sum(), Recipe(), Weights(0.02, 0.25), 10).image.ravel())
+np.save(sys.argv[1], np.concatenate(images))
+"""
+
+
+def test_a_processor_with_narrow_vectors_gives_the_same_image(tmp_path):
+    for name, extra in {"own": {}, "narrow": {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}}.items():
+        subprocess.run([sys.executable, "-c", SOLVES, tmp_path / name], env=os.environ | extra, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "narrow.npy"), np.load(tmp_path / "own.npy"), rtol=1e-4)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
@@ -15,6 +17,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering sums is left out, so that a pixel's value does not depend on its place in a vector.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "contract"}}
+# A part allocates nothing and is never called from Python, so it needs neither reference counts nor wrappers.
+_PART = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+@cache
+def _edition() -> str:
+    """Names the cached kernels. Numba watches only a kernel's own file, and would miss changes to its parts."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return blake2b(sources, digest_size=4).hexdigest()
 
 
 def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
@@ -23,6 +34,7 @@ def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
     def decorate(function: Callable[P, None]) -> Callable[P, None]:
         @cache
         def compiled() -> Any:
+            function.__qualname__ = f"{function.__name__}_{_edition()}"
             try:
                 return numba.njit(f"void({signature})", cache=True, **_OPTIONS)(function)
             except (RuntimeError, OSError):  # no folder to cache in
@@ -38,5 +50,10 @@ def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
 
 
 def part(function: F) -> F:
-    """A piece of a kernel. It must be in its kernel's file, or the disk cache would miss changes to it."""
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    """A piece of a kernel, from this folder."""
+    return cast(F, numba.njit(**_PART)(function))
+
+
+def inlined(function: F) -> F:
+    """A part that is used inside a hot loop."""
+    return cast(F, numba.njit(forceinline=True, **_PART)(function))

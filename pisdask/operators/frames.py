@@ -10,7 +10,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pywt
 
-from pisdask.operators import stencils
 from pisdask.operators.compiled import Floats, kernel
 from pisdask.regions import Shape
 
@@ -65,8 +64,8 @@ class UndecimatedHaar(Frame):
 
     def __init__(self, shape: Shape, levels: int) -> None:
         self._shape, self._size = shape, math.prod(shape)
-        steps = stencils.steps(np.empty(shape, np.bool_))
-        self._steps = [[int(step) * 2**level % self._size for step in steps] for level in range(levels)]
+        steps = np.empty(shape, np.bool_).strides
+        self._steps = [[step * 2**level % self._size for step in steps] for level in range(levels)]
         self._bands = 2 ** len(shape) - 1
         self.details = levels * self._bands * self._size
 

@@ -1,82 +1,83 @@
-"""Kernels of the undecimated Haar shrinkage in 2-D. A cell is the 2 x 2 pixels behind one set of coefficients."""
+"""Parts of the undecimated Haar shrinkage in 2-D. A cell is the 2 x 2 pixels behind one set of coefficients.
 
-import numpy as np
+Each handles the `size` cells between the rows `near` and `far`. A tensor has a row for each of xx, yy and xy.
+"""
 
-from pisdask.operators.compiled import Floats, Steps, kernel, part
-
-_STRIDE = 1024  # cells handled at a time, so that their coefficients stay in the first-level cache
-_RUN = _STRIDE + 16  # the overlap is a whole vector, which leaves no slow remainder loop
+from pisdask.operators.compiled import Floats, inlined, part
+from pisdask.operators.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, maximum, prefetch, sqrt, store
 
 
-@part
-def _bands(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> tuple[np.float32, ...]:
-    """The orthogonal butterfly, which is its own inverse up to a factor of 4."""
+@inlined
+def butterfly(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, ...]:
+    """Sums and differences along two axes. It is its own inverse up to a factor of 4."""
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
 
-@kernel("f4[::1], i8[::1], f4[:, ::1]")
-def moments(image: Floats, steps: Steps, out: Floats) -> None:
-    """Products of the x and y details, as xx, yy, xy. The diagonal band's energy is shared by xx and yy."""
-    row, count = steps[0], image.size - steps[0] - 1
-    right, below, corner = image[1:], image[row:], image[row + 1 :]
-    xx, yy, xy = out[0], out[1], out[2]
-    out[:, count:] = 0
-    for i in range(count):
-        _, x, y, both = _bands(image[i], right[i], below[i], corner[i])
-        rest = np.float32(0.5) * both * both
-        scale = np.float32(1 / 16)
-        xx[i], yy[i], xy[i] = scale * (x * x + rest), scale * (y * y + rest), scale * x * y
-
-
-@kernel("f4[:, ::1], f4, f4")
-def invert(tensor: Floats, strength: float, floor: float) -> None:
-    """Replace each matrix S by `strength (S + floor I)⁻¹`. Adding a little of its trace covers rounding in S."""
+@part
+def moments(near: Floats, far: Floats, size: int, tensor: Floats) -> None:
+    """Products of the x and y details. The diagonal band's energy is shared by xx and yy."""
     xx, yy, xy = tensor[0], tensor[1], tensor[2]
-    for i in range(xx.size):
-        extra = floor + np.float32(1e-4) * (xx[i] + yy[i])
-        a, b, c = np.float64(xx[i] + extra), np.float64(yy[i] + extra), np.float64(xy[i])
-        scale = strength / (a * b - c * c)
-        xx[i], yy[i], xy[i] = scale * b, scale * a, -scale * c
+    for i in range(0, size, WIDTH):
+        _, x, y, both = butterfly(load(near, i), load(near, i + 1), load(far, i), load(far, i + 1))
+        rest = 0.5 * both * both
+        store(xx, i, 1 / 16 * (x * x + rest))
+        store(yy, i, 1 / 16 * (y * y + rest))
+        store(xy, i, 1 / 16 * x * y)
 
 
-@kernel("f4[::1], i8[::1], i8, f4[:, ::1], f4, f4, f4[::1], f4[::1]")
+@part
+def invert(tensor: Floats, size: int, strength: float, floor: float) -> None:
+    """Replace each matrix S by `strength (S + floor I)⁻¹`, through LDLᵀ. A little of its trace covers rounding."""
+    xx, yy, xy = tensor[0], tensor[1], tensor[2]
+    for i in range(0, size, WIDTH):
+        a, b, c = load(xx, i), load(yy, i), load(xy, i)
+        extra = floor + 1e-4 * (a + b)
+        first = 1.0 / (a + extra)
+        slope = c * first
+        second = strength / (b + extra - slope * c)
+        store(xx, i, strength * first + slope * slope * second)
+        store(yy, i, second)
+        store(xy, i, 0.0 - slope * second)
+
+
+@inlined
 def shrink(
-    image: Floats,
-    steps: Steps,
+    near: Floats,
+    far: Floats,
+    size: int,
     spacing: int,
     tensor: Floats,
     share: float,
     threshold: float,
-    means: Floats,
-    out: Floats,
+    coarse: Floats,
+    lost_near: Floats,
+    lost_far: Floats,
 ) -> None:
-    """Subtract from `out` what one level's shrinkage removes from `image`; store the approximation in `means`."""
-    row = steps[0] * spacing
-    shift = (steps[0] + 1) * (spacing // 2)  # to the finest cell with the same centre
-    count = image.size - row - spacing
-    means[count:] = image[count:]
-    one, quarter = np.float32(1), np.float32(0.25)
-    w = np.empty(4 * _RUN, np.float32)
-    # Runs overlap, so that each pixel gets both cells of a row in one sum wherever the run starts.
-    for start in range(0, count - spacing, _STRIDE):
-        length = min(_RUN, count - start)
-        a, b, c, d = image[start:], image[start + spacing :], image[start + row :], image[start + row + spacing :]
-        xx, yy, xy = tensor[0][start + shift :], tensor[1][start + shift :], tensor[2][start + shift :]
-        mean = means[start:]
-        for i in range(length):
-            total, x, y, both = _bands(a[i], b[i], c[i], d[i])
-            mean[i] = quarter * total
-            typical = np.float32(0.5) * (xx[i] + yy[i])
-            scale = share / (one - (one - share) * typical)
-            kept_x = x - scale * (xx[i] * x + xy[i] * y)
-            kept_y = y - scale * (xy[i] * x + yy[i] * y)
-            kept_both = both - scale * typical * both
-            size = quarter * np.sqrt(kept_x * kept_x + kept_y * kept_y + kept_both * kept_both + np.float32(1e-20))
-            keep = max(one - threshold / size, np.float32(0))
-            lost = _bands(np.float32(0), x - keep * kept_x, y - keep * kept_y, both - keep * kept_both)
-            w[i], w[_RUN + i], w[2 * _RUN + i], w[3 * _RUN + i] = lost
-        for pair in range(2):
-            target = out[start + spacing + pair * row :]
-            left, right = w[2 * pair * _RUN + spacing :], w[(2 * pair + 1) * _RUN :]
-            for i in range(min(length - spacing, _STRIDE)):
-                target[i] -= np.float32(1 / 16) * (left[i] + right[i])
+    """Add to `lost_near`, and put in `lost_far`, 16 times what one level's shrinkage takes from those rows.
+
+    The finest level, of spacing 1, passes on what the next one took from its means, which `coarse` holds.
+    """
+    xx, yy, xy = tensor[0], tensor[1], tensor[2]
+    shift = spacing // 2  # to the finest cell with the same centre
+    top = bottom = full(0.0)
+    for i in range(0, size, WIDTH):
+        _, x, y, both = butterfly(load(near, i), load(near, i + spacing), load(far, i), load(far, i + spacing))
+        a, b, c = load(xx, i + shift), load(yy, i + shift), load(xy, i + shift)
+        if spacing == 2:
+            for index in range(3):
+                prefetch(tensor[index], i + 3 * (tensor.strides[0] // 4))  # the next row's tensor
+        typical = 0.5 * (a + b)
+        scale = share / (1.0 - (1 - share) * typical)
+        kept_x, kept_y = x - scale * (a * x + c * y), y - scale * (c * x + b * y)
+        kept_both = both - scale * typical * both
+        energy = 1e-20 + kept_x * kept_x + kept_y * kept_y + kept_both * kept_both
+        keep = maximum(1.0 - 4 * threshold / sqrt(energy), 0.0)
+        mean = 0.25 * load(coarse, i) if spacing == 1 else full(0.0)
+        lost = butterfly(mean, x - keep * kept_x, y - keep * kept_y, both - keep * kept_both)
+        if spacing == 1:
+            top, bottom = delayed(top, lost[1]), delayed(bottom, lost[3])
+        else:
+            top, bottom = delayed_twice(top, lost[1]), delayed_twice(bottom, lost[3])
+        store(lost_near, i, load(lost_near, i) + (lost[0] + top))
+        store(lost_far, i, lost[2] + bottom)
+        top, bottom = lost[1], lost[3]

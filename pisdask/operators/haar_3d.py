@@ -1,115 +1,125 @@
-"""Kernels of the undecimated Haar shrinkage in 3-D; `haar_2d` describes their arguments."""
+"""As `haar_2d`, between two planes whose rows are `row` long. A tensor holds xx, yy, zz, xy, xz and yz."""
 
-import numpy as np
+from pisdask.operators.compiled import Floats, inlined, part
+from pisdask.operators.haar_2d import butterfly
+from pisdask.operators.lanes import (
+    WIDTH,
+    Lanes,
+    advanced,
+    advanced_twice,
+    delayed,
+    delayed_twice,
+    full,
+    load,
+    maximum,
+    sqrt,
+    store,
+)
 
-from pisdask.operators.compiled import Floats, Steps, kernel, part
+Four = tuple[Lanes, ...]
 
-_STRIDE = 512
-_RUN = _STRIDE + 64
-Eight = tuple[np.float32, ...]
+
+@inlined
+def _across(near: Floats, far: Floats, top: int, bottom: int) -> Four:
+    """The butterfly along y and z."""
+    return butterfly(load(near, top), load(near, bottom), load(far, top), load(far, bottom))
+
+
+@inlined
+def _details(own: Four, later: Four, spacing: int) -> tuple[Lanes, ...]:
+    """The butterfly along x, which gives the bands x, y, xy, z, xz, yz and xyz."""
+    a, b = _next(own[0], later[0], spacing), _next(own[1], later[1], spacing)
+    c, d = _next(own[2], later[2], spacing), _next(own[3], later[3], spacing)
+    return own[0] - a, own[1] + b, own[1] - b, own[2] + c, own[2] - c, own[3] + d, own[3] - d
+
+
+@inlined
+def _next(own: Lanes, later: Lanes, spacing: int) -> Lanes:
+    return advanced(own, later) if spacing == 1 else advanced_twice(own, later)
 
 
 @part
-def _bands(v: Eight) -> Eight:
-    """The butterfly on a 2 x 2 x 2 cell. Bits 0, 1 and 2 of an index stand for x, y and z."""
-    a = (v[0] + v[1], v[0] - v[1], v[2] + v[3], v[2] - v[3], v[4] + v[5], v[4] - v[5], v[6] + v[7], v[6] - v[7])
-    b = (a[0] + a[2], a[1] + a[3], a[0] - a[2], a[1] - a[3], a[4] + a[6], a[5] + a[7], a[4] - a[6], a[5] - a[7])
-    return (b[0] + b[4], b[1] + b[5], b[2] + b[6], b[3] + b[7], b[0] - b[4], b[1] - b[5], b[2] - b[6], b[3] - b[7])
+def moments(near: Floats, far: Floats, size: int, row: int, tensor: Floats) -> None:
+    """A mixed band's energy is shared by the axes that it differences."""
+    later = _across(near, far, 0, row)
+    for i in range(0, size, WIDTH):
+        own, later = later, _across(near, far, i + WIDTH, i + WIDTH + row)
+        x, y, xy, z, xz, yz, xyz = _details(own, later, 1)
+        xy, xz, yz, xyz = 0.5 * xy * xy, 0.5 * xz * xz, 0.5 * yz * yz, 1 / 3 * xyz * xyz
+        products = x * x + xy + xz + xyz, y * y + xy + yz + xyz, z * z + xz + yz + xyz, x * y, x * z, y * z
+        for index in range(6):
+            store(tensor[index], i, 1 / 64 * products[index])
 
 
 @part
-def _analyse(image: Floats, start: int, length: int, plane: int, row: int, column: int, bands: Floats) -> None:
-    a, b = image[start:], image[start + column :]
-    c, d, e, f, g, h = a[row:], b[row:], a[plane:], b[plane:], a[plane + row :], b[plane + row :]
-    for i in range(length):
-        w = _bands((a[i], b[i], c[i], d[i], e[i], f[i], g[i], h[i]))
-        for band in range(8):
-            bands[band * _RUN + i] = np.float32(0.125) * w[band]
-
-
-@kernel("f4[::1], i8[::1], f4[:, ::1]")
-def moments(image: Floats, steps: Steps, out: Floats) -> None:
-    """As xx, yy, zz, xy, xz, yz. A mixed band's energy is shared by the axes that it differences."""
-    count = image.size - steps[0] - steps[1] - 1
-    out[:, count:] = 0
-    w = np.empty(8 * _RUN, np.float32)
-    for start in range(0, count, _RUN):
-        length = min(_RUN, count - start)
-        _analyse(image, start, length, steps[0], steps[1], 1, w)
-        for index, (own, one, other) in enumerate(((1, 3, 5), (2, 3, 6), (4, 5, 6))):
-            target, a, b, c, d = out[index][start:], w[own * _RUN :], w[one * _RUN :], w[other * _RUN :], w[7 * _RUN :]
-            for i in range(length):
-                target[i] = (
-                    a[i] * a[i] + np.float32(0.5) * (b[i] * b[i] + c[i] * c[i]) + np.float32(1 / 3) * d[i] * d[i]
-                )
-        for index, (one, other) in enumerate(((1, 2), (1, 4), (2, 4))):
-            target, a, b = out[3 + index][start:], w[one * _RUN :], w[other * _RUN :]
-            for i in range(length):
-                target[i] = a[i] * b[i]
-
-
-@kernel("f4[:, ::1], f4, f4")
-def invert(tensor: Floats, strength: float, floor: float) -> None:
+def invert(tensor: Floats, size: int, strength: float, floor: float) -> None:
     xx, yy, zz, xy, xz, yz = tensor[0], tensor[1], tensor[2], tensor[3], tensor[4], tensor[5]
-    for i in range(xx.size):
-        extra = floor + np.float32(1e-4) * (xx[i] + yy[i] + zz[i])
-        a, b, c = np.float64(xx[i] + extra), np.float64(yy[i] + extra), np.float64(zz[i] + extra)
-        d, e, f = np.float64(xy[i]), np.float64(xz[i]), np.float64(yz[i])
-        first, second, third = b * c - f * f, e * f - d * c, d * f - e * b
-        scale = strength / (a * first + d * second + e * third)
-        xx[i], yy[i], zz[i] = scale * first, scale * (a * c - e * e), scale * (a * b - d * d)
-        xy[i], xz[i], yz[i] = scale * second, scale * third, scale * (d * e - a * f)
+    for i in range(0, size, WIDTH):
+        a, b, c, d, e, f = load(xx, i), load(yy, i), load(zz, i), load(xy, i), load(xz, i), load(yz, i)
+        extra = floor + 1e-4 * (a + b + c)
+        first = 1.0 / (a + extra)
+        y_by_x, z_by_x = d * first, e * first
+        second, rest = 1.0 / (b + extra - y_by_x * d), f - y_by_x * e
+        z_by_y = rest * second
+        third = strength / (c + extra - z_by_x * e - z_by_y * rest)
+        first, second, corner = strength * first, strength * second, y_by_x * z_by_y - z_by_x
+        store(xx, i, first + y_by_x * y_by_x * second + corner * corner * third)
+        store(yy, i, second + z_by_y * z_by_y * third)
+        store(zz, i, third)
+        store(xy, i, 0.0 - y_by_x * second - corner * z_by_y * third)
+        store(xz, i, corner * third)
+        store(yz, i, 0.0 - z_by_y * third)
 
 
-@part
-def _keep_lost(w: Floats, length: int, tensor: Floats, at: int, share: float, threshold: float) -> None:
-    """Replace the bands of each cell by what their shrinkage takes from its eight pixels."""
-    xx, yy, zz = tensor[0][at:], tensor[1][at:], tensor[2][at:]
-    xy, xz, yz = tensor[3][at:], tensor[4][at:], tensor[5][at:]
-    one = np.float32(1)
-    for i in range(length):
-        x, y, z = w[_RUN + i], w[2 * _RUN + i], w[4 * _RUN + i]
-        m, n, o, p = w[3 * _RUN + i], w[5 * _RUN + i], w[6 * _RUN + i], w[7 * _RUN + i]
-        typical = np.float32(1 / 3) * (xx[i] + yy[i] + zz[i])
-        scale = share / (one - (one - share) * typical)
-        kept_x = x - scale * (xx[i] * x + xy[i] * y + xz[i] * z)
-        kept_y = y - scale * (xy[i] * x + yy[i] * y + yz[i] * z)
-        kept_z = z - scale * (xz[i] * x + yz[i] * y + zz[i] * z)
-        mixed = one - scale * typical
-        energy = kept_x * kept_x + kept_y * kept_y + kept_z * kept_z + mixed * mixed * (m * m + n * n + o * o + p * p)
-        keep = max(one - threshold / np.sqrt(energy + np.float32(1e-20)), np.float32(0))
-        gone = one - keep * mixed
-        x, y, z = x - keep * kept_x, y - keep * kept_y, z - keep * kept_z
-        lost = _bands((np.float32(0), x, y, gone * m, z, gone * n, gone * o, gone * p))
-        for pixel in range(8):
-            w[pixel * _RUN + i] = np.float32(0.125) * lost[pixel]
+@inlined
+def _joined(low: Lanes, high: Lanes, earlier: Lanes, spacing: int) -> tuple[Lanes, Lanes]:
+    """The butterfly back along x, summed over the two cells that hold a pixel, and the next call's `earlier`."""
+    right = low - high
+    return low + high + (delayed(earlier, right) if spacing == 1 else delayed_twice(earlier, right)), right
 
 
-@kernel("f4[::1], i8[::1], i8, f4[:, ::1], f4, f4, f4[::1], f4[::1]")
+@inlined
 def shrink(
-    image: Floats,
-    steps: Steps,
+    near: Floats,
+    far: Floats,
+    size: int,
+    row: int,
     spacing: int,
     tensor: Floats,
     share: float,
     threshold: float,
-    means: Floats,
-    out: Floats,
+    coarse: Floats,
+    lost_near: Floats,
+    lost_far: Floats,
 ) -> None:
-    plane, row = steps[0] * spacing, steps[1] * spacing
-    shift = (steps[0] + steps[1] + 1) * (spacing // 2)
-    count = image.size - plane - row - spacing
-    means[count:] = image[count:]
-    w = np.empty(8 * _RUN, np.float32)
-    for start in range(0, count - spacing, _STRIDE):
-        length = min(_RUN, count - start)
-        _analyse(image, start, length, plane, row, spacing, w)
-        mean = means[start:]
-        for i in range(length):
-            mean[i] = w[i]
-        _keep_lost(w, length, tensor, start + shift, share, threshold)
-        for pair in range(4):
-            target = out[start + spacing + (pair & 1) * row + (pair >> 1) * plane :]
-            left, right = w[2 * pair * _RUN + spacing :], w[(2 * pair + 1) * _RUN :]
-            for i in range(min(length - spacing, _STRIDE)):
-                target[i] -= left[i] + right[i]
+    """The losses are 64 times the true ones."""
+    xx, yy, zz, xy, xz, yz = tensor[0], tensor[1], tensor[2], tensor[3], tensor[4], tensor[5]
+    shift, below = (row + 1) * (spacing // 2), row * spacing
+    first = second = third = fourth = full(0.0)
+    for i in range(0, below, WIDTH):
+        store(lost_far, i, first)
+    later = _across(near, far, 0, below)
+    for i in range(0, size, WIDTH):
+        own, later = later, _across(near, far, i + WIDTH, i + WIDTH + below)
+        x, y, m, z, n, o, p = _details(own, later, spacing)
+        at = i + shift
+        a, b, c, d, e, f = load(xx, at), load(yy, at), load(zz, at), load(xy, at), load(xz, at), load(yz, at)
+        typical = 1 / 3 * (a + b + c)
+        scale = share / (1.0 - (1 - share) * typical)
+        kept_x = x - scale * (a * x + d * y + e * z)
+        kept_y = y - scale * (d * x + b * y + f * z)
+        kept_z = z - scale * (e * x + f * y + c * z)
+        mixed = 1.0 - scale * typical
+        energy = 1e-20 + kept_x * kept_x + kept_y * kept_y + kept_z * kept_z
+        energy += mixed * mixed * (m * m + n * n + o * o + p * p)
+        keep = maximum(1.0 - 8 * threshold / sqrt(energy), 0.0)
+        gone, mean = 1.0 - keep * mixed, 0.125 * load(coarse, i) if spacing == 1 else full(0.0)
+        a, first = _joined(mean, x - keep * kept_x, first, spacing)
+        b, second = _joined(y - keep * kept_y, gone * m, second, spacing)
+        c, third = _joined(z - keep * kept_z, gone * n, third, spacing)
+        d, fourth = _joined(gone * o, gone * p, fourth, spacing)
+        a, b, c, d = butterfly(a, b, c, d)
+        store(lost_far, i + below, d)
+        store(lost_far, i, load(lost_far, i) + c)
+        store(lost_near, i + below, load(lost_near, i + below) + b)
+        store(lost_near, i, load(lost_near, i) + a)

@@ -16,35 +16,10 @@ def misfit(blurred: Floats, counts: Floats, background: Floats, weight: Floats) 
 
 
 @kernel("f4[::1], f4[::1], f4[::1]")
-def ascend_amplitude(gradient: Floats, amplitude: Floats, step: Floats) -> None:
-    """Replace the gradient by the amplitude after one EM step."""
-    for i in range(gradient.size):
-        gradient[i] = amplitude[i] * np.sqrt(max(np.float32(1) + step[i] * gradient[i], np.float32(0)))
-
-
-@kernel("f4[::1], f4[::1], f4[::1]")
 def ascend(image: Floats, gradient: Floats, step: Floats) -> None:
     """One EM step on the image itself. The floor keeps the values out of the slow denormal range."""
     for i in range(image.size):
         image[i] = max(image[i] * (np.float32(1) + step[i] * gradient[i]), np.float32(1e-20))
-
-
-@kernel("f4[::1], b1[::1], f4, f4, f4[::1], f4[::1], f4[::1]")
-def accept(
-    proposal: Floats,
-    free: NDArray[np.bool_],
-    floor: float,
-    momentum: float,
-    amplitude: Floats,
-    ahead: Floats,
-    squared: Floats,
-) -> None:
-    """Take the proposal where pixels are free, and look ahead from it; `squared` gets that point's image."""
-    for i in range(proposal.size):
-        old, offered = amplitude[i], max(proposal[i], floor)
-        new = offered if free[i] else old
-        further = max(new + momentum * (new - old), np.float32(0.3) * new)
-        amplitude[i], ahead[i], squared[i] = new, further, further * further
 
 
 @kernel("c8[::1], c8[::1], f4")

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from pisdask.operators.blur import make_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.separable import box_mean
 from pisdask.solvers.problem import SEEN, Problem
@@ -26,7 +25,7 @@ def balance_width(dimensions: int, sky: float) -> int:
 def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
     """`image` with two smooth corrections, given the counts `prediction` that it implies."""
     counts, weight, background = (a[problem.window] for a in (problem.counts, problem.weight, problem.background))
-    blur, tiny = make_blur(problem.kernel, problem.shape, problem.window), np.float32(1e-12)
+    blur, tiny = problem.blur(), np.float32(1e-12)
     sources, light = image - background, np.maximum(prediction - background, 0)
 
     # What aperture photometry finds missing goes to the neighbourhood's sources, as far as it is significant.

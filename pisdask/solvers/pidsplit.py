@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft
 
 from pisdask.operators import differences
-from pisdask.operators.blur import transfer_function
 from pisdask.operators.compiled import Floats
+from pisdask.operators.fourier import transfer_function
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
-from pisdask.solvers.problem import Problem
+from pisdask.solvers.problem import Padding, Problem
 
 
 class PidSplit(Method):
@@ -28,6 +28,10 @@ class PidSplit(Method):
         start = np.maximum(problem.filled() - problem.background, 0)
         self._splits = [self._blurred(fft.rfftn(start)), differences.gradient(start), start]
         self._duals = [np.zeros_like(split) for split in self._splits]
+
+    @classmethod
+    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
+        return Padding(misplaced=0)
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:

@@ -7,19 +7,20 @@ serve bright and dark regions, and every tile, alike.
 import math
 
 import numpy as np
-from scipy import ndimage
 
-from pisdask.operators import pointwise, stencils
-from pisdask.operators.blur import make_blur
+from pisdask.operators.blur import direct_blur
 from pisdask.operators.compiled import Floats
-from pisdask.operators.haar import HaarShrinkage
+from pisdask.operators.lanes import aligned
 from pisdask.operators.separable import filtered, gaussian_taps
+from pisdask.operators.sweep import Sweep
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 MOMENTUM_CAP = 0.93
-_FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
+MISPLACED = 1e-4  # the share of the PSF's light that a direct H may put elsewhere
+# The same for Hᵀ. It only weighs residuals, whose mean is zero at the solution, so its errors bias nothing.
+ROUGH = 5e-3
 _ADAPT_EVERY = 8
 _LIFT = 0.2
 _FAINT_SKY = 0.3  # photons a pixel
@@ -36,28 +37,23 @@ class Pis(Method):
         widths = problem.widths
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
-        kernel = np.pad(problem.kernel, [(len(taps) // 2,) * 2 for taps in self._taps])
-        for axis, taps in enumerate(self._taps):
-            kernel = ndimage.correlate1d(kernel, taps, axis, mode="constant")
-        self._blur = make_blur(kernel, problem.shape, problem.window)
-        self._damping = _damping(weights.smoothness)
+        self._blur = problem.blur(self._taps)
+        self._back = direct_blur(problem.kernel, problem.shape, problem.window, self._taps, ROUGH) or self._blur
         soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2)
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
         strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
-        self._shrinkage = HaarShrinkage(
-            problem.shape, strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
-        )
+        strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
+        step = 1 / np.maximum(problem.sensitivity, np.float32(1)) if problem.weight.max() > 1 else None
+        start = problem.start()
+        self._sweep = Sweep(np.sqrt(start), problem.free, step, _damping(weights.smoothness), strength, threshold)
         # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
         # Raising the sky there by about its noise keeps them from growing.
         sky = problem.background
         self._background: Floats = sky + np.float32(_LIFT * bool(weights.sparsity)) * np.sqrt(sky) / (
             1 + sky / _FAINT_SKY
         )
-        self._step = 1 / np.maximum(problem.sensitivity, np.float32(1))
-        self._amplitude: Floats = np.sqrt(problem.start())
-        self._ahead = self._amplitude.copy()
-        self._work = self._amplitude**2
-        self._spare, self._scratch = np.empty((2, *problem.shape), np.float32)
+        self._work, self._residual = aligned(problem.shape), aligned(problem.shape)
+        self._work[...] = start
         self._count, self._pace = 0, 1.0
 
     @classmethod
@@ -66,27 +62,22 @@ class Pis(Method):
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
-        return Padding(len(gaussian_taps(weights.smoothness)) // 2)
+        return Padding(len(gaussian_taps(weights.smoothness)) // 2, misplaced=MISPLACED)
 
     def step(self) -> None:
-        self.problem.gradient(self._blur, self._work, self._background, self._work)
-        pointwise.ascend_amplitude(self._work.ravel(), self._ahead.ravel(), self._step.ravel())
+        self.problem.residual(self._blur, self._work, self._background, self._residual)
+        self._back.adjoint(self._residual, self._work)
         if self._count % _ADAPT_EVERY == 0:
-            self._shrinkage.adapt(self._work)
-        stencils.damp_roughness(self._work, self._damping, self._scratch, self._spare)
-        self._shrinkage.apply(self._spare, self._scratch)
+            self._sweep.adapt(self._work)
         pace = (1 + math.sqrt(1 + 4 * self._pace**2)) / 2
-        momentum = min((self._pace - 1) / pace, MOMENTUM_CAP)
-        state = (self._amplitude.ravel(), self._ahead.ravel(), self._work.ravel())
-        pointwise.accept(self._scratch.ravel(), self.problem.free.ravel(), _FLOOR, momentum, *state)
+        self._sweep.advance(self._work, min((self._pace - 1) / pace, MOMENTUM_CAP))
         self._count, self._pace = self._count + 1, pace
 
     def image(self) -> Floats:
-        return self.problem.with_background(filtered(self._amplitude**2, self._taps))
+        return self.problem.with_background(filtered(self._sweep.amplitude**2, self._taps))
 
     def prediction(self) -> Floats:
-        blurred = self._amplitude**2
-        return self.problem.with_background(self._blur.forward(blurred, blurred))
+        return self.problem.with_background(self._blur.forward(self._sweep.amplitude**2, self._residual))
 
 
 def _damping(smoothness: float) -> float:

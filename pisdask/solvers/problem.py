@@ -1,14 +1,16 @@
 """One image to restore, laid out on the padded grid: `counts ~ Poisson(M (H f + b))`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from pisdask.operators import haar, pointwise
-from pisdask.operators.blur import Blur, fast_shape, make_blur
+from pisdask.operators import lanes, low_rank, pointwise, sweep
+from pisdask.operators.blur import Blur, make_blur
 from pisdask.operators.compiled import Floats
+from pisdask.operators.fourier import fast_shape, is_shallow
 from pisdask.operators.separable import box_mean, filtered, gaussian_taps
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
@@ -34,10 +36,14 @@ class Observation:
 
 @dataclass(frozen=True)
 class Padding:
-    """What a method asks of the grid: pixels by which it widens the kernel, and a factor of every side."""
+    """What a method asks of the grid: pixels by which it widens the kernel, and a factor of every side.
+
+    Its blur may put the share `misplaced` of the light elsewhere; 0 asks for a grid that suits FFTs.
+    """
 
     spread: int = 0
     multiple: int = 1
+    misplaced: float = low_rank.EXACT
 
 
 def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
@@ -47,14 +53,24 @@ def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape
     frame's reach, so that opposite edges stay apart.
     """
     seen = geometry.radii_holding(kernel, SEEN)
-    margins = [max(n // 2 + padding.spread, radius + haar.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
-    grid = fast_shape(tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True)), padding.multiple)
+    margins = [max(n // 2 + padding.spread, radius + sweep.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
+    grid = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
+    factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
+    least, fast = (
+        tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True)),
+        fast_shape(grid, padding.multiple),
+    )
+    if low_rank.find_terms(kernel, padding.misplaced):
+        grid = least
+    else:
+        grid = (least[0], *fast[1:]) if padding.misplaced and is_shallow(kernel) else fast
     return grid, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
 
 
 class Problem:
     def __init__(self, observation: Observation, kernel: Kernel, padding: Padding) -> None:
         self.observation, self.kernel, self.sky = observation, kernel, observation.sky
+        self._misplaced = padding.misplaced
         self.widths = np.array(geometry.fwhm(kernel))
         self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding)
         corner = observation.origin or (0,) * kernel.ndim
@@ -63,12 +79,16 @@ class Problem:
         self.weight = self.padded(observation.weight)
         self.counts = self.padded(np.where(observation.weight > 0, observation.counts, np.float32(0)))
         # Hᵀ M: the share of each pixel's light that the data record.
-        self.sensitivity = make_blur(kernel, self.shape, self.window).adjoint(self.weight, np.empty_like(self.weight))
+        self.sensitivity = self.blur().adjoint(self.weight, np.empty_like(self.weight))
         self.free = self.sensitivity > SEEN
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         ceiling = (np.sqrt(np.maximum(self.smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
         self.background = np.minimum(self.extended(observation.background), ceiling)
+
+    def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
+        """`H`, with buffers of its own, widened by `taps` along each axis."""
+        return make_blur(self.kernel, self.shape, self.window, taps, self._misplaced)
 
     def with_background(self, image: Floats) -> Floats:
         """`image + b` in the data's window."""
@@ -103,12 +123,12 @@ class Problem:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
         return np.asarray(np.sqrt(self.background * np.float32(0.09 / self._pixels)))
 
-    def gradient(self, blur: Blur, image: Floats, background: Floats, out: Floats) -> Floats:
-        """`Hᵀ (counts / (H image + b) - M)`, the gradient of the log-likelihood. `out` may be `image`."""
+    def residual(self, blur: Blur, image: Floats, background: Floats, out: Floats) -> Floats:
+        """`counts / (H image + b) - M`, whose adjoint blur is the log-likelihood's gradient. `out` must be finite."""
         blur.forward(image, out)
         rows = self.window[0]
         pointwise.misfit(*(array[rows].ravel() for array in (out, self.counts, background, self.weight)))
-        return blur.adjoint(out, out)
+        return out
 
     def _smoothed(self) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""

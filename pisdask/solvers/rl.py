@@ -3,8 +3,8 @@
 import numpy as np
 
 from pisdask.operators import pointwise
-from pisdask.operators.blur import make_blur
 from pisdask.operators.compiled import Floats
+from pisdask.operators.lanes import aligned
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import SEEN, Problem
 
@@ -12,8 +12,8 @@ from pisdask.solvers.problem import SEEN, Problem
 class RichardsonLucy(Method):
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
-        self._blur = make_blur(problem.kernel, problem.shape, problem.window)
-        self._work = np.zeros(problem.shape, np.float32)
+        self._blur = problem.blur()
+        self._work, self._residual = aligned(problem.shape), aligned(problem.shape)
         self._step = (problem.free / np.maximum(problem.sensitivity, SEEN)).astype(np.float32)
         self._image = problem.start()
         self._flat = True
@@ -26,7 +26,8 @@ class RichardsonLucy(Method):
             np.copyto(self._image, np.maximum(first, np.float32(0.1) * problem.faintest()), where=problem.free)
             self._flat = False
         else:
-            gradient = problem.gradient(self._blur, self._image, problem.background, self._work)
+            problem.residual(self._blur, self._image, problem.background, self._residual)
+            gradient = self._blur.adjoint(self._residual, self._work)
             pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 
     def image(self) -> Floats:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from pisdask.operators import frames
-from pisdask.operators.blur import make_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.shrinkage import shrunk
 from pisdask.regions import Shape
@@ -55,7 +54,7 @@ class Synthesis(Method):
         super().__init__(problem, weights, recipe)
         origin = np.add(problem.origin, shift or 0)
         self.frame = frames.make_frame(recipe.frame, recipe.levels, problem.shape, tuple(origin))
-        self._blur = make_blur(problem.kernel, problem.shape, problem.window)
+        self._blur = problem.blur()
         self.weight = problem.weight[problem.window]
         self.good = self.weight > 0
         self._background = problem.observation.background

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from pisdask.operators.blur import fast_shape, transfer_function
 from pisdask.operators.compiled import Floats
+from pisdask.operators.fourier import fast_shape, transfer_function
 from pisdask.operators.separable import filtered, gaussian_taps
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
