@@ -7,6 +7,7 @@ import click
 from pisdask.cli.console import display, plain, say
 from pisdask.cli.options import FILE, given, setting_options
 from pisdask.errors import InputError
+from pisdask.pipeline import head_start
 from pisdask.pipeline.settings import validated
 
 _PSF = "moffat:fwhm=4,beta=3"
@@ -22,6 +23,7 @@ def demo(folder: str, **options: str | None) -> None:
 
     Everything goes into DIR, which is ./pisdask-demo by default.
     """
+    head_start.prepare(validated(given(options)))
     from pisdask.evaluation.compare import compare
     from pisdask.evaluation.picture import check_picture, save_picture
     from pisdask.evaluation.simulate import Simulation, simulate

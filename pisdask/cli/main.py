@@ -1,5 +1,6 @@
 """The `pisdask` command. Heavy libraries are imported inside the commands, to keep `--help` quick."""
 
+import gc
 import itertools
 import logging
 import signal
@@ -14,6 +15,7 @@ import pisdask
 from pisdask.cli import compare, completion, convert, demo, info, psf, report, restore, run, simulate
 from pisdask.cli.console import say, verbosity_options
 from pisdask.errors import InputError, PisdaskWarning, RunError, reason
+from pisdask.pipeline import head_start
 
 _GROUPS: dict[str, list[click.Command]] = {
     "Restore": [demo.demo, restore.restore, run.run],
@@ -30,6 +32,16 @@ Examples:
 
 class _Commands(click.Group):
     """Turns warnings and errors into single lines, and errors into the documented exit codes."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """The entry point, where the process is ours alone."""
+        head_start.allow()
+        # Collections among the libraries' lasting objects take a quarter of the imports' time, and most of the exit's.
+        gc.set_threshold(50_000)
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            gc.freeze()
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in _GROUPS.items():

@@ -6,6 +6,7 @@ import click
 
 from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
+from pisdask.pipeline import head_start
 from pisdask.pipeline.settings import OPTIONS, Settings, validated
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **opt
     an unfinished output. Solver and camera options take one value, or one per channel separated by commas.
     """
     settings = validated(given(options))
+    head_start.prepare(settings)
     from pisdask.pipeline.files import execute, raise_failures
 
     with display() as listener:

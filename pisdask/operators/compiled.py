@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "contract"}}
 # A part allocates nothing and is never called from Python, so it needs neither reference counts nor wrappers.
 _PART = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_kernels: list[Callable[[], Any]] = []
 
 
 @cache
@@ -44,9 +45,16 @@ def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
         def call(*args: P.args, **kwargs: P.kwargs) -> None:
             compiled()(*args, **kwargs)
 
+        _kernels.append(compiled)
         return call
 
     return decorate
+
+
+def load_all() -> None:
+    """Compile the kernels of every imported module now, or read them from the cache."""
+    for compiled in _kernels:
+        compiled()
 
 
 def part(function: F) -> F:

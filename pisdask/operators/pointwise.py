@@ -29,3 +29,18 @@ def filter_spectrum(spectrum: NDArray[np.complex64], transfer: NDArray[np.comple
     for i in range(spectrum.size):
         a, b, c, d = values[2 * i], values[2 * i + 1], factors[2 * i], sign * factors[2 * i + 1]
         values[2 * i], values[2 * i + 1] = a * c - b * d, a * d + b * c
+
+
+@kernel("f4[::1], f4[::1], f4")
+def lower_background(background: Floats, smooth: Floats, slack: float) -> None:
+    """To at most `slack` above the data's local mean, on the scale of square roots."""
+    for i in range(background.size):
+        root = np.sqrt(max(smooth[i], np.float32(0))) + slack
+        background[i] = min(background[i], root * root)
+
+
+@kernel("f4[::1], f4, f4, f4[::1]")
+def lift_background(background: Floats, lift: float, faint: float, out: Floats) -> None:
+    """By `lift` times its noise where it is far below `faint`, and ever less above."""
+    for i in range(background.size):
+        out[i] = background[i] + lift * np.sqrt(background[i]) / (np.float32(1) + background[i] / faint)

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from pisdask.errors import InputError, RunError, reason, warn
-from pisdask.pipeline import queues
+from pisdask.pipeline import head_start, queues
 from pisdask.pipeline.settings import Settings, flag
 from pisdask.pipeline.watch import Watch
 
@@ -108,6 +108,11 @@ def _start(settings: Settings, stack: ExitStack) -> Any:
         stack.enter_context(_main_hidden())
         # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
         stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
+        # With this set, every array of a tile faults its pages in anew, which costs ten iterations.
+        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
+        head_start.prepare(settings)
+        if head_start.is_running():
+            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))
         options = {"host": LOOPBACK, "dashboard_address": _dashboard(settings), "silence_logs": logging.CRITICAL}
         return stack.enter_context(
             LocalCluster(n_workers=workers, threads_per_worker=threads, memory_limit=limit, **options)

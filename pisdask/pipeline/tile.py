@@ -70,6 +70,8 @@ class Restorer:
 
 def _fit(counts: Floats, mean: Floats) -> float | None:
     """Squared residuals over the noise's variance, so 1 is ideal. The offset keeps faint pixels from swaying it."""
-    scale = 1 / (np.abs(mean) + np.float32(0.1))
-    expected = float(np.sum(np.abs(mean) * scale))
-    return float(np.sum((counts - mean) ** 2 * scale)) / expected if expected > 1 else None
+    variance, squares = np.abs(mean), counts - mean
+    scale = variance + np.float32(0.1)
+    expected = float(np.divide(variance, scale, out=variance).sum())
+    squares *= squares
+    return float(np.divide(squares, scale, out=squares).sum()) / expected if expected > 1 else None

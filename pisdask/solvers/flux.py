@@ -3,11 +3,10 @@
 Shrinkage takes a few photons from each source, and `f >= 0` turns noise on the background into flux.
 """
 
-from functools import partial
-
 import numpy as np
 
 from pisdask.operators.compiled import Floats
+from pisdask.operators.lanes import aligned
 from pisdask.operators.separable import box_mean
 from pisdask.solvers.problem import SEEN, Problem
 
@@ -23,26 +22,48 @@ def balance_width(dimensions: int, sky: float) -> int:
 
 
 def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
-    """`image` with two smooth corrections, given the counts `prediction` that it implies."""
-    counts, weight, background = (a[problem.window] for a in (problem.counts, problem.weight, problem.background))
-    blur, tiny = problem.blur(), np.float32(1e-12)
-    sources, light = image - background, np.maximum(prediction - background, 0)
+    """`image` with two smooth corrections, given the counts `prediction` that it implies.
+
+    Arrays are updated in place, since a fresh one for each term would cost as much as several iterations.
+    """
+    window, blur, tiny = problem.window, problem.blur(), np.float32(1e-12)
+    counts, weight, background = (a[window] for a in (problem.counts, problem.weight, problem.background))
+    sources, light = image - background, _at_least(prediction - background, 0)
+    padded, blurred, spare = aligned(problem.shape), aligned(problem.shape), np.empty_like(light)
+
+    def weighted(array: Floats) -> Floats:
+        return array if problem.uniform else np.multiply(array, weight, out=spare)
 
     # What aperture photometry finds missing goes to the neighbourhood's sources, as far as it is significant.
     width = _WIDTH[image.ndim]
-    local = partial(box_mean, width=width)
-    held, expected = local(light * weight), local((light + background) * weight)
-    doubt = expected / (_LIKELY_LOSS**2 * width**image.ndim)
-    missing = (local(counts) - expected) * held / np.maximum(held**2 + doubt, tiny)
-    gained = sources * np.maximum(local(missing), -1)
-    work = problem.padded(gained)
-    light = np.maximum(light + blur.forward(work, work)[problem.window], 0)
+    counted, held = box_mean(counts, width), box_mean(weighted(light), width)
+    expected = box_mean(weighted(np.add(light, background, out=spare)), width)
+    missing = np.subtract(counted, expected, out=spare)
+    missing *= held
+    held *= held
+    held += np.divide(expected, _LIKELY_LOSS**2 * width**image.ndim, out=expected)  # the doubt
+    missing /= _at_least(held, tiny)
+    sources += np.multiply(sources, _at_least(box_mean(missing, width, held), -1), out=padded[window])
+    light += blur.forward(padded, blurred)[window]
 
     # An EM step on binned data, which leaves each neighbourhood the photons that were counted in it.
-    local = partial(box_mean, width=balance_width(image.ndim, problem.sky))
-    seen = local(weight)
-    ratio = np.maximum(local(counts), 0) / np.maximum(local(weight * (light + background)), tiny)
-    ratio = local(ratio * seen) / np.maximum(local(seen), tiny)
-    work = problem.padded((ratio - 1) * weight)
-    change = blur.adjoint(work, work)[problem.window] / np.maximum(problem.sensitivity[problem.window], SEEN)
-    return np.asarray((sources + gained) * np.maximum(1 + change, 0) + background * ratio)
+    if (wider := balance_width(image.ndim, problem.sky)) != width:
+        box_mean(counts, wider, counted)
+    box_mean(weighted(np.add(_at_least(light, 0), background, out=light)), wider, expected)
+    ratio = np.divide(_at_least(counted, 0), _at_least(expected, tiny), out=counted)
+    if problem.uniform:
+        ratio = box_mean(ratio, wider, held)
+    else:
+        seen = box_mean(weight, wider, light)
+        ratio = box_mean(np.multiply(ratio, seen, out=ratio), wider, held)
+        ratio /= _at_least(box_mean(seen, wider, expected), tiny)
+    padded[window] = weighted(np.subtract(ratio, 1, out=spare))
+    change = np.maximum(problem.sensitivity[window], SEEN, out=spare)
+    np.divide(blur.adjoint(padded, blurred)[window], change, out=change)
+    sources *= _at_least(np.add(change, 1, out=change), 0)
+    sources += np.multiply(ratio, background, out=ratio)
+    return np.asarray(sources)
+
+
+def _at_least(array: Floats, least: float | np.float32) -> Floats:
+    return np.maximum(array, least, out=array)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pisdask.operators import pointwise
 from pisdask.operators.blur import direct_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.lanes import aligned
@@ -43,17 +44,14 @@ class Pis(Method):
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
         strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
-        step = 1 / np.maximum(problem.sensitivity, np.float32(1)) if problem.weight.max() > 1 else None
-        start = problem.start()
-        self._sweep = Sweep(np.sqrt(start), problem.free, step, _damping(weights.smoothness), strength, threshold)
+        step = 1 / np.maximum(problem.sensitivity, np.float32(1)) if problem.observation.weight.max() > 1 else None
+        self._work, self._residual, self._background = (aligned(problem.shape) for _ in range(3))
+        self._work[...] = problem.start()
+        self._sweep = Sweep(np.sqrt(self._work), problem.free, step, _damping(weights.smoothness), strength, threshold)
         # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
         # Raising the sky there by about its noise keeps them from growing.
-        sky = problem.background
-        self._background: Floats = sky + np.float32(_LIFT * bool(weights.sparsity)) * np.sqrt(sky) / (
-            1 + sky / _FAINT_SKY
-        )
-        self._work, self._residual = aligned(problem.shape), aligned(problem.shape)
-        self._work[...] = start
+        lift = _LIFT * bool(weights.sparsity)
+        pointwise.lift_background(problem.background.ravel(), lift, _FAINT_SKY, self._background.ravel())
         self._count, self._pace = 0, 1.0
 
     @classmethod

@@ -77,14 +77,17 @@ class Problem:
         self.origin = tuple(at - part.start for at, part in zip(corner, self.window, strict=True))
         self._padding = [(part.start, n - part.stop) for part, n in zip(self.window, self.shape, strict=True)]
         self.weight = self.padded(observation.weight)
-        self.counts = self.padded(np.where(observation.weight > 0, observation.counts, np.float32(0)))
+        self.uniform = bool(observation.weight.min() == observation.weight.max() == 1)
+        self.counts = self.padded(observation.counts)
+        if not self.uniform:
+            self.counts[self.weight <= 0] = 0
         # Hᵀ M: the share of each pixel's light that the data record.
-        self.sensitivity = self.blur().adjoint(self.weight, np.empty_like(self.weight))
+        self.sensitivity = self.blur().adjoint(self.weight, lanes.aligned(self.shape))
         self.free = self.sensitivity > SEEN
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
-        ceiling = (np.sqrt(np.maximum(self.smooth, 0)) + np.float32(2.5 / math.sqrt(self._pixels))) ** 2
-        self.background = np.minimum(self.extended(observation.background), ceiling)
+        self.background = self.extended(observation.background)
+        pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), 2.5 / math.sqrt(self._pixels))
 
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
@@ -96,11 +99,13 @@ class Problem:
 
     def padded(self, array: Floats) -> Floats:
         """An array of the data's shape on the grid, among zeros."""
-        return np.pad(array, self._padding)
+        grid = lanes.aligned(self.shape)
+        grid[self.window] = array
+        return grid
 
     def extended(self, array: Floats) -> Floats:
         """An array of the data's shape on the grid, with its edges continued."""
-        return np.pad(array, self._padding, "edge")
+        return np.ascontiguousarray(np.pad(array, self._padding, "edge"), np.float32)
 
     def filled(self) -> Floats:
         """A start for `f + b`: the local mean, plus the share of the data's detail that is not noise (Lee's filter)."""
@@ -117,7 +122,9 @@ class Problem:
 
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
-        return np.asarray(np.maximum(self.smooth - self.background, self.faintest() + np.float32(1e-3)))
+        least = self.faintest()
+        least += np.float32(1e-3)
+        return np.asarray(np.maximum(self.smooth - self.background, least, out=least))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
@@ -136,9 +143,9 @@ class Problem:
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
         total = filtered(self.counts[self.window], taps)
-        if (weight != 1).any():
+        if not self.uniform:
             total /= np.maximum(filtered(weight, taps), np.float32(1e-20))
-        if not weight.all():
+        if not (self.uniform or weight.all()):
             nearest = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
             total = total[tuple(nearest)]
         return self.extended(total), float(np.prod(2 * math.sqrt(math.pi) * sigmas))

@@ -50,22 +50,24 @@ class Photometry:
     def observation(self, patch: Patch, background: Floats, typical: float) -> Observation:
         """Read noise acts as a further background, one that exposure does not scale."""
         camera, good = self.camera, np.isfinite(patch.values)
-        counts = np.where(good, (patch.values.astype(np.float64) - camera.zero) * camera.gain, 0).astype(np.float32)
+        counts = np.subtract(patch.values, camera.zero, dtype=float)
+        counts = np.multiply(counts, camera.gain, out=np.empty(good.shape, np.float32))
+        counts[~good] = 0
         weight = (good if patch.exposure is None else np.where(good, patch.exposure / self.exposure, 0)).astype(
             np.float32
         )
-        sky = (
-            (np.nan_to_num(background.astype(np.float64), nan=camera.offset) - camera.offset)
-            * camera.gain
-            * self.exposure
-        )
-        sky = np.maximum(sky + self._read_variance(weight), 0).astype(np.float32)
+        # A level or a mesh comes broadcast, so its repeats are converted only once.
+        levels = background[tuple(slice(None if step else 1) for step in background.strides)].astype(float)
+        sky = (np.nan_to_num(levels, copy=False, nan=camera.offset) - camera.offset) * camera.gain * self.exposure
+        variance = self._read_variance(np.ones(1) if patch.exposure is None else weight)
+        sky = np.broadcast_to(np.maximum(sky + variance, 0).astype(np.float32), good.shape)
         return Observation(counts, weight, sky, typical, tuple(part.start for part in patch.region))
 
     def values(self, photons: Floats, weight: Floats) -> Floats:
         """Input units, at an exposure of 1."""
-        light = photons.astype(np.float64) - self._read_variance(weight)
-        return (light / (self.camera.gain * self.exposure) + self.camera.offset).astype(np.float32)
+        light = np.subtract(photons, self._read_variance(weight), dtype=float)
+        light /= self.camera.gain * self.exposure
+        return np.add(light, self.camera.offset, out=np.empty(light.shape, np.float32))
 
     def _read_variance(self, weight: Floats) -> Floats | float:
         variance = self.camera.read_noise**2

@@ -61,6 +61,8 @@ class Sky:
 
     def on(self, region: Region, shape: Shape) -> Floats:
         rows, columns = (np.arange(part.start, part.stop, dtype=float) for part in region[-2:])
+        if np.size(self.mesh) == 1:
+            rows, columns = rows[:1], columns[:1]
         return np.broadcast_to(self.at(rows, columns, shape).astype(np.float32), regions.extent(region))
 
 

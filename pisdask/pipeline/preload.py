@@ -1,0 +1,18 @@
+"""Run by `head_start`'s fork server. Every worker inherits what it loads."""
+
+import gc
+import signal
+from importlib import import_module
+
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers itself
+gc.disable()
+for _name in (
+    "distributed.nanny",
+    "distributed.http.worker.prometheus",
+    "pisdask.pipeline.windows",
+    "pisdask.pipeline.job",
+):
+    import_module(_name)
+import_module("pisdask.operators.compiled").load_all()
+gc.freeze()  # or each worker's first collection would copy every page
+gc.enable()
