@@ -17,8 +17,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering sums is left out, so that a pixel's value does not depend on its place in a vector.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "contract"}}
-# A part allocates nothing and is never called from Python, so it needs neither reference counts nor wrappers.
-_PART = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# A part is inlined and allocates nothing, so it needs neither reference counts nor wrappers.
+_PART = _OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _kernels: list[Callable[[], Any]] = []
 
 
@@ -60,8 +60,3 @@ def load_all() -> None:
 def part(function: F) -> F:
     """A piece of a kernel, from this folder."""
     return cast(F, numba.njit(**_PART)(function))
-
-
-def inlined(function: F) -> F:
-    """A part that is used inside a hot loop."""
-    return cast(F, numba.njit(forceinline=True, **_PART)(function))

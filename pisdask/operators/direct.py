@@ -4,18 +4,20 @@ The kernel is `K[z, y, x] = Σ deep[a, |z|] across[a, |x|, b] down[b, |y|]`. Fou
 time, so that what lies between the three filters stays in the cache.
 """
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.operators.compiled import Floats, Steps, inlined, kernel, part
+from pisdask import regions
+from pisdask.operators.compiled import Floats, Steps, kernel, part
 from pisdask.operators.lanes import LINE, WIDE, WIDTH, Lanes, aligned, full_wide, item, load, load_wide, prefetch, store
+from pisdask.regions import Region
 
 MOST_TERMS = 8  # of `b`; each has its running sum in a register
 NOWHERE = -1  # in a table of sources: zero
 _GROUP = 4
-_LEAST_STRIP = 288
+_LEAST_STRIP = 320  # columns
 _RING_FLOATS = 64_000
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -34,7 +36,7 @@ class Terms:
         return self.deep.shape[1] - 1, self.down.shape[1] - 1, self.across.shape[1] - 1
 
 
-@inlined
+@part
 def _copy(source: Floats, at: int, target: Floats, to: int, count: int) -> None:
     whole = count & -WIDTH
     for i in range(0, whole, WIDTH):
@@ -43,7 +45,7 @@ def _copy(source: Floats, at: int, target: Floats, to: int, count: int) -> None:
         target[to + i] = item(source, at + i)
 
 
-@inlined
+@part
 def _slide(ring: Floats, first: int, stop: int, centre: int, taps: Floats, sums: Four) -> Four:
     """Add the filtered values of four successive vectors, from `centre` on, of a ring that spans `first:stop`."""
     second = centre + WIDE if centre + WIDE < stop else first
@@ -169,41 +171,51 @@ def _convolve(
 
 
 class Convolver:
-    """Holds the buffers for convolving with `terms`, so one thread at a time may use it."""
+    """Convolves the part `source` of an array into the part `target` of another, in strips of columns.
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-        deep, down, across = terms.radii
+    Beyond `source` the values are zero, or mirrored. It holds its buffers, so one thread at a time may use it.
+    """
+
+    def __init__(self, terms: Terms, source: Region, target: Region, mirror: bool = False) -> None:
+        self.terms, self._source, self._target = terms, source, target
+        source, target = ((slice(0, 1), *region)[-3:] for region in (source, target))
+        planes, rows, columns = (_sources(*axis, mirror) for axis in zip(source, target, terms.radii, strict=True))
+        (depth, height, width), (deep, down, across) = regions.extent(target), terms.radii
+        self._planes, self._rows = [
+            np.pad(table, (0, -n % _GROUP), constant_values=NOWHERE) for table, n in ((planes, depth), (rows, height))
+        ]
         group, slots = _GROUP if deep else 1, 2 * down + _GROUP + 1  # an odd number spreads over the cache's sets
-        blocks = max(_RING_FLOATS // (group * len(terms.down) * slots * WIDE), _LEAST_STRIP // WIDE)
-        self._strip, self._guard = blocks * WIDE, (2 * across // LINE + 1) * LINE
-        self._stack = aligned((2 * deep + _GROUP) * WIDE)
-        self._lines = aligned((group, len(terms.deep), self._strip + 2 * self._guard + 2 * WIDE))
-        self._ring = aligned((group, blocks, len(terms.down), slots, WIDE))
-        self._across = np.zeros((*terms.across.shape[:2], MOST_TERMS), np.float32)
-        self._across[..., : len(terms.down)] = terms.across
-        self._across[:, 0] /= 2  # the centre is paired with itself
-
-    def __call__(self, source: Floats, tables: Sequence[Steps], left: int, out: Floats) -> None:
-        """Fill `out`, whose first column is the source's `left`. Both need adjacent columns, and must not overlap.
-
-        For each axis, a table gives the source's index of every place from one radius before `out` to one after.
-        """
-        planes, rows, columns = [np.zeros(1, np.int64)] * (3 - len(tables)) + list(tables)
-        source, out = (array[(np.newaxis,) * (3 - array.ndim)] for array in (source, out))
-        planes, rows = (
-            np.append(table, [NOWHERE] * (-n % _GROUP)).astype(np.int64)
-            for table, n in zip((planes, rows), out.shape[:2], strict=True)
-        )
-        terms, reach, width = self.terms, self.terms.radii[2], out.shape[2]
-        strip = -(-width // (-(-width // self._strip) * WIDE)) * WIDE
+        widest = max(_RING_FLOATS // (group * len(terms.down) * slots), _LEAST_STRIP)
+        strip, guard = math.ceil(width / math.ceil(width / widest) / WIDE) * WIDE, (2 * across // LINE + 1) * LINE
+        self._strips = []
         for x in range(0, width, strip):
-            table = columns[x : x + strip + 2 * reach]
-            wanted = left + x - reach + np.arange(len(table))
-            start, stop = max(wanted[0], 0), min(wanted[-1] + 1, source.shape[2])
-            places = np.stack([wanted, table], 1) + self._guard - start
-            places[table == NOWHERE, 1] = 0  # the line's first value stays zero
-            edges, centre = places[(wanted < start) | (wanted >= stop)], self._guard + left + x - start
-            taps, buffers = (terms.deep, self._across, terms.down, terms.fan), (self._stack, self._lines, self._ring)
-            target = out[..., x : x + strip]
-            _convolve(source[..., start:stop], planes, rows, edges, self._guard, centre, *taps, *buffers, target)
+            table, left = columns[x : x + strip + 2 * across], target[2].start - source[2].start + x
+            wanted = left - across + np.arange(len(table))
+            held = slice(max(wanted[0], 0), min(wanted[-1] + 1, source[2].stop - source[2].start))
+            places = np.stack([wanted, table], 1) + guard - held.start
+            places[table == NOWHERE, 1] = 0  # a line's first value stays zero
+            edges = places[(wanted < held.start) | (wanted >= held.stop)]
+            self._strips.append((held, (edges, guard, guard + left - held.start), slice(x, x + strip)))
+        mixing = np.pad(terms.across, [(0, 0), (0, 0), (0, MOST_TERMS - len(terms.down))])
+        mixing[:, 0] /= 2  # the centre is paired with itself
+        self._taps = terms.deep, mixing, terms.down, terms.fan
+        self._buffers = (
+            aligned((2 * deep + _GROUP) * WIDE),
+            aligned((group, len(terms.deep), strip + 2 * guard + 2 * WIDE)),
+            aligned((group, strip // WIDE, len(terms.down), slots, WIDE)),
+        )
+
+    def __call__(self, image: Floats, out: Floats) -> None:
+        """The arrays need adjacent columns, and must not overlap."""
+        stack = (np.newaxis,) * (3 - image.ndim)
+        image, out = image[*stack, *self._source], out[*stack, *self._target]
+        for held, placing, made in self._strips:
+            _convolve(image[..., held], self._planes, self._rows, *placing, *self._taps, *self._buffers, out[..., made])
+
+
+def _sources(source: slice, target: slice, radius: int, mirror: bool) -> Steps:
+    """The index in `source` of every place from one radius before `target` to one after."""
+    places, length = np.arange(target.start - radius, target.stop + radius) - source.start, source.stop - source.start
+    if mirror:
+        return np.asarray(np.minimum(places % (2 * length), -(places + 1) % (2 * length)))
+    return np.where((places >= 0) & (places < length), places, NOWHERE)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pisdask.operators.compiled import Floats, inlined, kernel
+from pisdask.operators.compiled import Floats, kernel, part
 from pisdask.operators.lanes import LINE, WIDTH, Lanes, aligned, full, imaginaries, load, prefetch, reals, store
 
 _GROUP = 6  # results made at a time
@@ -21,7 +21,7 @@ def arranged(slabs: Sequence[NDArray[Any]]) -> Floats:
     return taps
 
 
-@inlined
+@part
 def _added(sums: tuple[Lanes, Lanes], real: Lanes, imaginary: Lanes, value: Lanes) -> tuple[Lanes, Lanes]:
     return sums[0] + real * value, sums[1] + imaginary * value
 

@@ -3,11 +3,11 @@
 Each handles the `size` cells between the rows `near` and `far`. A tensor has a row for each of xx, yy and xy.
 """
 
-from pisdask.operators.compiled import Floats, inlined, part
+from pisdask.operators.compiled import Floats, part
 from pisdask.operators.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, maximum, prefetch, sqrt, store
 
 
-@inlined
+@part
 def butterfly(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, ...]:
     """Sums and differences along two axes. It is its own inverse up to a factor of 4."""
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
@@ -40,7 +40,7 @@ def invert(tensor: Floats, size: int, strength: float, floor: float) -> None:
         store(xy, i, 0.0 - slope * second)
 
 
-@inlined
+@part
 def shrink(
     near: Floats,
     far: Floats,

@@ -1,6 +1,6 @@
 """As `haar_2d`, between two planes whose rows are `row` long. A tensor holds xx, yy, zz, xy, xz and yz."""
 
-from pisdask.operators.compiled import Floats, inlined, part
+from pisdask.operators.compiled import Floats, part
 from pisdask.operators.haar_2d import butterfly
 from pisdask.operators.lanes import (
     WIDTH,
@@ -19,13 +19,13 @@ from pisdask.operators.lanes import (
 Four = tuple[Lanes, ...]
 
 
-@inlined
+@part
 def _across(near: Floats, far: Floats, top: int, bottom: int) -> Four:
     """The butterfly along y and z."""
     return butterfly(load(near, top), load(near, bottom), load(far, top), load(far, bottom))
 
 
-@inlined
+@part
 def _details(own: Four, later: Four, spacing: int) -> tuple[Lanes, ...]:
     """The butterfly along x, which gives the bands x, y, xy, z, xz, yz and xyz."""
     a, b = _next(own[0], later[0], spacing), _next(own[1], later[1], spacing)
@@ -33,7 +33,7 @@ def _details(own: Four, later: Four, spacing: int) -> tuple[Lanes, ...]:
     return own[0] - a, own[1] + b, own[1] - b, own[2] + c, own[2] - c, own[3] + d, own[3] - d
 
 
-@inlined
+@part
 def _next(own: Lanes, later: Lanes, spacing: int) -> Lanes:
     return advanced(own, later) if spacing == 1 else advanced_twice(own, later)
 
@@ -71,14 +71,14 @@ def invert(tensor: Floats, size: int, strength: float, floor: float) -> None:
         store(yz, i, 0.0 - z_by_y * third)
 
 
-@inlined
+@part
 def _joined(low: Lanes, high: Lanes, earlier: Lanes, spacing: int) -> tuple[Lanes, Lanes]:
     """The butterfly back along x, summed over the two cells that hold a pixel, and the next call's `earlier`."""
     right = low - high
     return low + high + (delayed(earlier, right) if spacing == 1 else delayed_twice(earlier, right)), right
 
 
-@inlined
+@part
 def shrink(
     near: Floats,
     far: Floats,

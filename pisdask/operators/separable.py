@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from pisdask import regions
 from pisdask.operators.compiled import Floats
 from pisdask.operators.direct import Convolver
 from pisdask.operators.low_rank import product
@@ -16,8 +17,7 @@ def filtered(array: Floats, taps: Sequence[Kernel], out: Floats | None = None) -
     if array.dtype != np.float32 or array.strides[-1] != 4 or not array.flags.writeable:
         array = np.array(array, np.float32, order="C")
     out = np.empty(array.shape, np.float32) if out is None else out
-    tables = [np.pad(np.arange(n), len(line) // 2, "symmetric") for n, line in zip(array.shape, taps, strict=True)]
-    Convolver(product(taps))(array, tables, 0, out)
+    Convolver(product(taps), regions.whole(array.shape), regions.whole(array.shape), mirror=True)(array, out)
     return out
 
 

@@ -4,16 +4,16 @@ They treat a slab as one long row and read a little beyond it, so values near an
 The grid's margin keeps those away from every pixel that is solved for.
 """
 
-from pisdask.operators.compiled import Floats, inlined, part
+from pisdask.operators.compiled import Floats, part
 from pisdask.operators.lanes import WIDTH, Lanes, advanced, delayed, load, store
 
 
-@inlined
+@part
 def _through(before: Floats, level: Floats, after: Floats, at: int) -> Lanes:
     return load(before, at) + load(after, at) + 2.0 * load(level, at)
 
 
-@inlined
+@part
 def _column(before: Floats, level: Floats, after: Floats, at: int, row: int) -> Lanes:
     total = _through(before, level, after, at)
     if row:
@@ -35,7 +35,7 @@ def add_roughness(
         left, middle = middle, right
 
 
-@inlined
+@part
 def _cell_column(near: Floats, far: Floats, at: int, row: int) -> Lanes:
     total = load(near, at) + load(far, at)
     return 0.125 * (total + load(near, at + row) + load(far, at + row)) if row else 0.25 * total

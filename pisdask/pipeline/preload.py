@@ -7,6 +7,7 @@ from importlib import import_module
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers itself
 gc.disable()
 for _name in (
+    "scipy.interpolate",
     "distributed.nanny",
     "distributed.http.worker.prometheus",
     "pisdask.pipeline.windows",
