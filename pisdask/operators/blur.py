@@ -19,6 +19,7 @@ class DirectBlur:
     """As `FftBlur`, but with zeros around the grid. It is quickest where `out` is not `image`."""
 
     def __init__(self, terms: Terms, shape: Shape, window: Region) -> None:
+        self.cost = terms.cost
         self._lit = regions.grown(window, terms.radii[-len(shape) :], shape)
         self._there = cache(partial(Convolver, terms, regions.whole(shape), window))
         self._back = cache(partial(Convolver, terms, window, self._lit))

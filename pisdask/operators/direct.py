@@ -35,6 +35,12 @@ class Terms:
     def radii(self) -> tuple[int, int, int]:
         return self.deep.shape[1] - 1, self.down.shape[1] - 1, self.across.shape[1] - 1
 
+    @property
+    def cost(self) -> int:
+        """Products for each pixel. Reading a line's values takes as long as three with them."""
+        deep, down, across = (radius + 1 for radius in self.radii)
+        return int(len(self.deep) * deep + np.maximum(self.fan, 3).sum() * across + len(self.down) * down)
+
 
 @part
 def _copy(source: Floats, at: int, target: Floats, to: int, count: int) -> None:

@@ -19,6 +19,7 @@ from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 
 Spectrum = NDArray[Any]  # complex64
+FFT_COST = {2: 300, 3: 550}  # of a convolution, in the products for each pixel that a direct one could make
 _MOST_TAPS = {2: 72, 3: 160}  # along the first axis; with more, its FFT is quicker
 _BATCH_PIXELS = 2**17  # transformed along every axis while they are in the cache
 _CACHE_BYTES = 2**26
@@ -78,6 +79,7 @@ class FftBlur:
 
     def __init__(self, kernel: Kernel, shape: Shape, window: Region | None = None) -> None:
         self._rows, self._all = (window or regions.whole(shape))[:-1], regions.whole(shape)[:-1]
+        self.cost = FFT_COST[len(shape)]
         self._batch = max(1, _BATCH_PIXELS // math.prod(shape[1:]))
         slab = (*shape[1:-1], shape[-1] // 2 + 1)
         self._direct = is_shallow(kernel) or fft.next_fast_len(shape[0], real=True) != shape[0]

@@ -6,13 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 from pisdask.operators.direct import MOST_TERMS, Terms
+from pisdask.operators.fourier import FFT_COST
 from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Shape
 
 EXACT = 1e-6  # the rounding of a PSF that was stored in single precision
 _NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
-_MOST_PRODUCTS = {2: 400, 3: 800}  # a pixel; about what its two FFTs cost
 _MOST_PIXELS = 2**19
 
 
@@ -46,17 +46,11 @@ def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
         used, scale = fan > 0, kernel.sum() / total.sum()
         kept = (scale * across * (np.arange(len(down)) < fan[:, None, None]))[used, :, : fan.max()]
         terms = _halved(deep[used], kept, down[: fan.max()], fan[used])
-        if _products(terms) > _MOST_PRODUCTS[len(shape)]:
+        if terms.cost > FFT_COST[len(shape)]:
             break
         if np.abs(scale * total - kernel).sum() <= misplaced * kernel.sum() and total.min() >= -_NEGATIVE * total.max():
             return terms
     return None
-
-
-def _products(terms: Terms) -> int:
-    """Reading a line's values takes as long as three products with them."""
-    deep, down, across = (radius + 1 for radius in terms.radii)
-    return int(len(terms.deep) * deep + np.maximum(terms.fan, 3).sum() * across + len(terms.down) * down)
 
 
 def _halved(deep: Kernel, across: Kernel, down: Kernel, fan: Sequence[int] | Kernel) -> Terms:

@@ -15,6 +15,14 @@ def misfit(blurred: Floats, counts: Floats, background: Floats, weight: Floats) 
         blurred[i] = counts[i] / max(blurred[i] + background[i], np.float32(LEAST_MEAN)) - weight[i]
 
 
+@kernel("f4[::1], f4[::1], f4[::1], f4[::1]")
+def rescale(blurred: Floats, rough: Floats, background: Floats, counts: Floats) -> None:
+    """Replace `H f` by the counts that give `rough` the same misfit as `H f` has with `counts`."""
+    least = np.float32(LEAST_MEAN)
+    for i in range(blurred.size):
+        blurred[i] = counts[i] * (max(rough[i] + background[i], least) / max(blurred[i] + background[i], least))
+
+
 @kernel("f4[::1], f4[::1], f4[::1]")
 def ascend(image: Floats, gradient: Floats, step: Floats) -> None:
     """One EM step on the image itself. The floor keeps the values out of the slow denormal range."""

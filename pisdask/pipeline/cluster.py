@@ -26,6 +26,15 @@ _CONNECT_SECONDS = 15
 _IDLE_BYTES = 300e6  # a worker with its libraries and kernels loaded
 _USABLE = 0.9  # Dask's nanny ends a worker at 0.95 of its limit
 _LEAST_DEFAULT_BYTES = 1.5e9
+_LOCAL = {
+    # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
+    "distributed.worker.memory.pause": False,
+    # With Dask's value, every array of a tile faults its pages in anew, which costs ten iterations.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These timers run on the cores that the solves need.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.profile.interval": "100ms",
+}
 Connect = Callable[[Settings, Callable[[], None]], AbstractContextManager[Watch]]
 _OWN_ONLY = ("workers", "threads", "memory_limit", "dashboard_address")
 
@@ -106,10 +115,7 @@ def _start(settings: Settings, stack: ExitStack) -> Any:
             cluster.adapt(minimum_jobs=1, maximum_jobs=workers, wait_count=60)
             return cluster
         stack.enter_context(_main_hidden())
-        # A solve's arrays cannot be spilled, and the plan has made room for them, so pausing would only stall.
-        stack.enter_context(dask.config.set({"distributed.worker.memory.pause": False}))
-        # With this set, every array of a tile faults its pages in anew, which costs ten iterations.
-        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
+        stack.enter_context(dask.config.set(_LOCAL))
         head_start.prepare(settings)
         if head_start.is_running():
             stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}))

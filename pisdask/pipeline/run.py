@@ -67,7 +67,7 @@ class Run:
         self._pending.update(futures)
 
     def _collect(self) -> None:
-        self._watch.pause()
+        self._watch.pause(0.02)
         if not (done := self._pending.next_batch(block=False)):
             if self._tracker.due:
                 self._report()

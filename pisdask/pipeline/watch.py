@@ -64,9 +64,9 @@ class Watch:
                     "--worker-timeout, then repeat the command"
                 )
 
-    def pause(self) -> None:
+    def pause(self, seconds: float = 0.005) -> None:
         self.check()
-        time.sleep(0.005)
+        time.sleep(seconds)
 
     def await_workers(self) -> None:
         self.check()

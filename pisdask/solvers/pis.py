@@ -9,20 +9,18 @@ import math
 import numpy as np
 
 from pisdask.operators import pointwise
-from pisdask.operators.blur import direct_blur
 from pisdask.operators.compiled import Floats
 from pisdask.operators.lanes import aligned
 from pisdask.operators.separable import filtered, gaussian_taps
 from pisdask.operators.sweep import Sweep
+from pisdask.solvers.gradient import Gradient
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 MOMENTUM_CAP = 0.93
 MISPLACED = 1e-4  # the share of the PSF's light that a direct H may put elsewhere
-# The same for Hᵀ. It only weighs residuals, whose mean is zero at the solution, so its errors bias nothing.
-ROUGH = 5e-3
-_ADAPT_EVERY = 8
+_AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _LIFT = 0.2
 _FAINT_SKY = 0.3  # photons a pixel
 _CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
@@ -38,20 +36,19 @@ class Pis(Method):
         widths = problem.widths
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
-        self._blur = problem.blur(self._taps)
-        self._back = direct_blur(problem.kernel, problem.shape, problem.window, self._taps, ROUGH) or self._blur
         soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2)
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
         strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         step = 1 / np.maximum(problem.sensitivity, np.float32(1)) if problem.observation.weight.max() > 1 else None
-        self._work, self._residual, self._background = (aligned(problem.shape) for _ in range(3))
+        self._work, background = aligned(problem.shape), aligned(problem.shape)
         self._work[...] = problem.start()
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, _damping(weights.smoothness), strength, threshold)
         # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
         # Raising the sky there by about its noise keeps them from growing.
         lift = _LIFT * bool(weights.sparsity)
-        pointwise.lift_background(problem.background.ravel(), lift, _FAINT_SKY, self._background.ravel())
+        pointwise.lift_background(problem.background.ravel(), lift, _FAINT_SKY, background.ravel())
+        self._gradient = Gradient(problem, self._taps, background)
         self._count, self._pace = 0, 1.0
 
     @classmethod
@@ -63,9 +60,9 @@ class Pis(Method):
         return Padding(len(gaussian_taps(weights.smoothness)) // 2, misplaced=MISPLACED)
 
     def step(self) -> None:
-        self.problem.residual(self._blur, self._work, self._background, self._residual)
-        self._back.adjoint(self._residual, self._work)
-        if self._count % _ADAPT_EVERY == 0:
+        afresh = self._count % _AFRESH_EVERY == 0
+        self._gradient.replace(self._work, afresh)
+        if afresh:
             self._sweep.adapt(self._work)
         pace = (1 + math.sqrt(1 + 4 * self._pace**2)) / 2
         self._sweep.advance(self._work, min((self._pace - 1) / pace, MOMENTUM_CAP))
@@ -75,7 +72,7 @@ class Pis(Method):
         return self.problem.with_background(filtered(self._sweep.amplitude**2, self._taps))
 
     def prediction(self) -> Floats:
-        return self.problem.with_background(self._blur.forward(self._sweep.amplitude**2, self._residual))
+        return self.problem.with_background(self._gradient.blurred(self._sweep.amplitude**2))
 
 
 def _damping(smoothness: float) -> float:

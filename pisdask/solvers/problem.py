@@ -130,13 +130,6 @@ class Problem:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
         return np.asarray(np.sqrt(self.background * np.float32(0.09 / self._pixels)))
 
-    def residual(self, blur: Blur, image: Floats, background: Floats, out: Floats) -> Floats:
-        """`counts / (H image + b) - M`, whose adjoint blur is the log-likelihood's gradient. `out` must be finite."""
-        blur.forward(image, out)
-        rows = self.window[0]
-        pointwise.misfit(*(array[rows].ravel() for array in (out, self.counts, background, self.weight)))
-        return out
-
     def _smoothed(self) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
         sigmas = np.clip(0.8 * self.widths / FWHM_PER_SIGMA, 1.5, 5)

@@ -26,7 +26,8 @@ class RichardsonLucy(Method):
             np.copyto(self._image, np.maximum(first, np.float32(0.1) * problem.faintest()), where=problem.free)
             self._flat = False
         else:
-            problem.residual(self._blur, self._image, problem.background, self._residual)
+            self._blur.forward(self._image, self._residual)
+            pointwise.misfit(*(a.ravel() for a in (self._residual, problem.counts, problem.background, problem.weight)))
             gradient = self._blur.adjoint(self._residual, self._work)
             pointwise.ascend(self._image.ravel(), gradient.ravel(), self._step.ravel())
 

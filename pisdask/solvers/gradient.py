@@ -1,0 +1,44 @@
+"""The log-likelihood's gradient for the default method, mostly through a rougher and quicker blur."""
+
+from collections.abc import Sequence
+
+from pisdask.operators import pointwise
+from pisdask.operators.blur import direct_blur
+from pisdask.operators.compiled import Floats
+from pisdask.operators.lanes import aligned
+from pisdask.psf.profiles import Kernel
+from pisdask.solvers.problem import Problem
+
+ROUGH = 5e-3  # the share of the PSF's light that the rough blur may put elsewhere
+_WORTHWHILE = 0.75  # of the full blur's cost
+
+
+class Gradient:
+    """`Hᵀ (counts / (H f + b) - M)`, where `H` is the problem's blur widened by `taps`.
+
+    A rough R stands in for H. Now and then the counts are rescaled by `(R f + b) / (H f + b)`, so the residual is
+    H's own once `f` has settled. Rᵀ needs no such care: it only weighs residuals whose mean is then zero.
+    """
+
+    def __init__(self, problem: Problem, taps: Sequence[Kernel], background: Floats) -> None:
+        self._problem, self._background, self._residual = problem, background, aligned(problem.shape)
+        self._full = problem.blur(taps)
+        rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
+        self._rough = rough if rough and rough.cost < _WORTHWHILE * self._full.cost else self._full
+        self._counts = problem.counts if self._rough is self._full else aligned(problem.shape)
+
+    def blurred(self, image: Floats) -> Floats:
+        """`H image` in the data's window, until the next call of either method."""
+        return self._full.forward(image, self._residual)
+
+    def replace(self, image: Floats, afresh: bool) -> None:
+        """Replace `f` by the gradient there. The first call must rescale the counts `afresh`."""
+        problem, rows = self._problem, self._problem.window[0]
+        arrays = self._residual, self._counts, self._background, problem.weight, problem.counts
+        residual, counts, background, weight, true_counts = (array[rows].ravel() for array in arrays)
+        self._rough.forward(image, self._residual)
+        if afresh and self._rough is not self._full:
+            self._full.forward(image, self._counts)
+            pointwise.rescale(counts, residual, background, true_counts)
+        pointwise.misfit(residual, counts, background, weight)
+        self._rough.adjoint(self._residual, image)
