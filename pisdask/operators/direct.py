@@ -80,6 +80,7 @@ def _deepen(source: Floats, planes: Steps, deep: Floats, stack: Floats, lines: F
                 for line in range(0, WIDE, LINE):
                     prefetch(source, plane * ahead + x + line + 2 * WIDE)
             else:
+                store(stack, i * WIDE, zero)
                 _copy(source, plane * ahead + x, stack, i * WIDE, source.shape[1] - x)
         for a in range(len(deep)):
             sums = _slide(stack, 0, stack.size, (deep.shape[1] - 1) * WIDE, deep[a], (zero, zero, zero, zero))
@@ -153,8 +154,9 @@ def _convolve(
     ring: Floats,
     out: Floats,
 ) -> None:
-    """A row of `source` lands in a line from `guard` on, and `edges` holds where else the line takes which value."""
+    """A row of `source` lands in a line from `guard` on, and `edges` pairs each mirrored place with its origin."""
     group, reach, slots, blocks = len(lines), down.shape[1] - 1, ring.shape[3], -(-out.shape[2] // WIDE)
+    lines[:] = 0
     for z in range(0, len(out), group):
         for y, row in enumerate(rows):
             if row != NOWHERE and group > 1:
@@ -199,8 +201,7 @@ class Convolver:
             wanted = left - across + np.arange(len(table))
             held = slice(max(wanted[0], 0), min(wanted[-1] + 1, source[2].stop - source[2].start))
             places = np.stack([wanted, table], 1) + guard - held.start
-            places[table == NOWHERE, 1] = 0  # a line's first value stays zero
-            edges = places[(wanted < held.start) | (wanted >= held.stop)]
+            edges = places[(table != wanted) & (table != NOWHERE)]
             self._strips.append((held, (edges, guard, guard + left - held.start), slice(x, x + strip)))
         mixing = np.pad(terms.across, [(0, 0), (0, 0), (0, MOST_TERMS - len(terms.down))])
         mixing[:, 0] /= 2  # the centre is paired with itself

@@ -33,8 +33,8 @@ def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
     if np.abs(even - kernel).sum() > misplaced * kernel.sum():
         return None
     deep, down = (
-        np.linalg.svd(np.moveaxis(even, axis, 0).reshape(even.shape[axis], -1), full_matrices=False)[0].T[:most]
-        for axis, most in enumerate((2 * MOST_TERMS, MOST_TERMS))
+        np.linalg.svd(np.moveaxis(even, axis, 0).reshape(even.shape[axis], -1), full_matrices=False)[0].T[:MOST_TERMS]
+        for axis in range(2)
     )
     across = np.einsum("azx,bz->axb", np.tensordot(deep, even, 1), down)
     strengths = np.abs(across).sum(1) * np.abs(deep).sum(1)[:, None] * np.abs(down).sum(1)
