@@ -30,7 +30,8 @@ def decibels(estimate, truth):
 
 def best_richardson_lucy(counts, psf, truth):
     """Its score, and the iterations that give it."""
-    padded, inner = np.pad(counts.astype(np.float32), 40, "reflect"), np.s_[40:-40, 40:-40]
+    padded = np.pad(counts.astype(np.float32), [(n // 2 + 1,) * 2 for n in psf.shape], "reflect")
+    inner, psf = tuple(slice(n // 2 + 1, -(n // 2) - 1) for n in psf.shape), psf.astype(np.float32)
     best = (-np.inf, 0)
     for iterations in np.unique(np.geomspace(1, 1000, 30).astype(int)):
         score = decibels(restoration.richardson_lucy(padded, psf, iterations, clip=False)[inner], truth)

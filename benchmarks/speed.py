@@ -1,9 +1,11 @@
 """Every speed target, as medians of ratios from one run. Exits 1 on a miss.
 
-Usage: speed.py [--rounds N] [iteration] [recipe] [workers] [small] [quality]
+Usage: speed.py [--rounds N] [--cases FOLDER] [iteration] [recipe] [workers] [small] [quality]
+FOLDER holds the cases for `quality`, each an .npz file of counts, psf and truth; without it, built-in scenes serve.
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -42,6 +44,18 @@ def moffat(*shape):
     return (psf / psf.sum()).astype(np.float32)
 
 
+def cone(*shape):
+    """It widens away from the focus, as a microscope's PSF does, which no short sum of separable terms follows."""
+    z, y, x = np.ogrid[tuple(slice(-(n // 2), n // 2 + 1) for n in shape)]
+    variance = (1.2 + 0.15 * abs(z)) ** 2
+    psf = np.exp(-(x**2 + y**2) / (2 * variance) - z**2 / 32) / variance
+    return (psf / psf.sum()).astype(np.float32)
+
+
+def skewed(psf):
+    return psf * np.linspace(0.8, 1.2, len(psf), dtype=np.float32)[:, None]
+
+
 def seconds(function, *arguments, **options):
     start = time.perf_counter()
     function(*arguments, **options)
@@ -66,21 +80,28 @@ def one_core():
 def iteration(folder, rounds):
     """The difference of a long and a short run, so that what is done once does not count."""
     met, rng = [], np.random.default_rng(0)
-    gaussian = model("gaussian:sigma=3").astype(np.float32)
-    cases = [((1024, 1024), "Moffat", moffat(25, 25), 32), ((48, 256, 256), "Moffat", moffat(25, 17, 17), 8)]
-    for shape, name, psf, steps in [*cases, ((1024, 1024), "Gaussian", gaussian, 32)]:
+    plane, stack = (1024, 1024), (48, 256, 256)
+    cases = [
+        (plane, "Moffat", moffat(25, 25), 48),
+        (plane, "skewed Moffat", skewed(moffat(25, 25)), 32),
+        (plane, "Gaussian", model("gaussian:sigma=3").astype(np.float32), 48),
+        (stack, "Moffat", moffat(25, 17, 17), 16),
+        (stack, "cone", cone(25, 17, 17), 16),
+    ]
+    for shape, name, psf, steps in cases:
         image = rng.poisson(rng.gamma(2, 20, shape)).astype(np.float32)
-        grid, window = padded_layout(shape, psf, Padding(3))
+        grid, window = padded_layout(shape, psf, Padding(3, misplaced=0))
         blur, work = FftBlur(psf, grid, window), np.ones(grid, np.float32)
-        ours = partial(pisdask.restore, image, psf, threads=1, tile=max(shape), **FIXED)
+        ours = partial(pisdask.restore, image, psf, threads=1, **FIXED)
         theirs = partial(richardson_lucy, image, psf, clip=False)
         ours(iterations=1)
+        blur.forward(work, work)
         with one_core():
             us, them, ffts = np.transpose(
                 [
                     (
                         (seconds(ours, iterations=1 + steps) - seconds(ours, iterations=1)) / steps,
-                        seconds(theirs, steps // 2) / (steps // 2),
+                        seconds(theirs, steps // 4) / (steps // 4),
                         seconds(blur.forward, work, work) + seconds(blur.adjoint, work, work),
                     )
                     for _ in range(rounds)
@@ -89,7 +110,7 @@ def iteration(folder, rounds):
         costs = np.median([us, them, ffts], 1) / image.size * 1e9
         print("{} {}: ns a pixel: pisdask {:.0f}, scikit-image {:.0f}, FFTs {:.0f}".format(shape, name, *costs))
         met += [
-            show("  times as fast", them / us, least=3 * (name == "Moffat")),
+            show("  times as fast", them / us, least=3),
             show("  over FFTs", us / ffts, most=1.4),
         ]
     return all(met)
@@ -122,22 +143,19 @@ def recipe(folder, rounds):
 
 
 def workers(folder, rounds):
-    pairs = [
-        [restored(folder, 6144, *FLAGS, "--iterations", 30, "--workers", n).seconds for n in (1, 2)]
-        for _ in range(max(1, rounds // 3))
-    ]
-    return show("two workers over one, 6144², with start-up", np.divide(*np.transpose(pairs)), least=1.8)
+    flags = [*FLAGS, "--iterations", 30, "--workers"]
+    pairs = [[restored(folder, 8192, *flags, n).seconds for n in (1, 2)] for _ in range(max(1, rounds // 3))]
+    print("8192², seconds with one worker and with two:", np.round(pairs, 1).tolist())
+    return show("two workers over one, with start-up", np.divide(*np.transpose(pairs)), least=1.8)
 
 
 def small(folder, rounds):
     met = []
-    for scene in ("cells", "stars"):
-        source, psf = Path(folder, f"{scene}.zarr"), ["--psf", "moffat:fwhm=4", "--quiet"]
+    for scene, spec in itertools.product(("cells", "stars"), ("gaussian:sigma=2", "moffat:fwhm=4")):
+        source, psf = Path(folder, "small.zarr"), ["--psf", spec, "--quiet", "--overwrite"]
         processes.pisdask("simulate", source, "--shape", 512, "--scene", scene, *psf)
-        run = partial(processes.pisdask, "restore", source, Path(folder, "out.zarr"), *psf, "--overwrite")
-        met.append(
-            show(f"512² of {scene} on auto, seconds", [run().seconds for _ in range(max(1, rounds // 3))], most=10)
-        )
+        times = [processes.pisdask("restore", source, Path(folder, "out.zarr"), *psf).seconds for _ in range(3)]
+        met.append(show(f"512² of {scene}, {spec}, on auto, seconds", times, most=10))
     return all(met)
 
 
@@ -148,7 +166,7 @@ def race(counts, psf, truth):
     with tempfile.TemporaryDirectory() as folder:
         np.save(source := Path(folder, "counts.npy"), counts)
         plan = pisdask.restore_file(source, Path(folder, "out.zarr"), psf, dry_run=True)
-    for steps in np.unique(np.geomspace(2, plan.settings["iterations"], 12).round()):
+    for steps in np.unique(np.geomspace(2, plan.settings["iterations"], 16).round()):
         options = plan.settings | {"psf": psf, "iterations": steps, "threads": 1}
         if scored.decibels(pisdask.restore(counts, **options), truth) >= best:
             ours = seconds(pisdask.restore, counts, **options)
@@ -156,12 +174,23 @@ def race(counts, psf, truth):
     return theirs, np.inf, np.inf
 
 
-def quality(folder, rounds):
+def cases(given):
+    if given:
+        for path in sorted(Path(given).glob("*.npz")):
+            with np.load(path) as case:
+                yield path.stem, case["counts"], case["psf"], case["truth"]
+        return
     for name, scene, spec in scored.scenes():
         psf = model(spec)
         blurred = np.maximum(signal.fftconvolve(scene, psf, "valid"), 0)
         truth = scene[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)] * 247 / blurred.max() + 8
-        times = race(np.random.default_rng(0).poisson(blurred * 247 / blurred.max() + 8), psf, truth)
+        yield name, np.random.default_rng(0).poisson(blurred * 247 / blurred.max() + 8), psf, truth
+
+
+def quality(folder, rounds, given=None):
+    for name, *case in cases(given):
+        with one_core():
+            times = race(*case)
         print("{}: Richardson-Lucy's best in {:.2f} s; pisdask {:.2f} s, {:.1f} s with tuning".format(name, *times))
     return True
 
@@ -170,8 +199,11 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (iteration, recipe, workers, small, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--cases", metavar="FOLDER")
     parser.add_argument("parts", nargs="*", default=list(parts))
     chosen = parser.parse_args()
+    parts["quality"] = partial(quality, given=chosen.cases)
+    sys.stdout.reconfigure(line_buffering=True)
     with tempfile.TemporaryDirectory() as scratch:
         results = [parts[name](scratch, chosen.rounds) for name in chosen.parts]
     sys.exit(not all(results))

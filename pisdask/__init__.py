@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from pisdask.pipeline.files import restore_file
     from pisdask.pipeline.summary import Summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "PisdaskWarning", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.

@@ -130,12 +130,24 @@ def test_the_projected_memory_covers_the_measured_peak(shape, psf, maps):
             "mask": np.zeros(shape, bool),
             "background": np.ones(shape, "f4"),
         }
+    assert 0.6 < peak_over_projection(image, psf, options) < 1
+
+
+@pytest.mark.parametrize("method", ["pis-classic", "rltv", "pidsplit", "vstsr", "spiral"])
+def test_the_projected_memory_covers_the_other_methods(method):
+    image, psf = poisson(np.full((20, 40, 40), 20)), gaussian(1, 1, 1)
+    options = FIXED | {"method": method, "iterations": 2, "threads": 1, "smoothness": "auto"}
+    pisdask.restore(image[..., :2], psf, **options)
+    assert 0.3 < peak_over_projection(image, psf, options) < 1
+
+
+def peak_over_projection(image, psf, options):
     projected = make_plan(assemble(from_array(image), psf, Settings(**options)), None).task_bytes
     tracemalloc.start()
     pisdask.restore(image, psf, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.6 * projected < peak < projected
+    return peak / projected
 
 
 def test_the_tile_shrinks_to_fit_and_a_given_one_is_refused_with_numbers(cli, tmp_path):

@@ -22,9 +22,9 @@ from pisdask.tuning.holdout import MOST_ITERATIONS
 from pisdask.tuning.patch import Camera, Photometry
 from pisdask.tuning.sky import Sky
 
-_BYTES_PER_PIXEL = {2: 128, 3: 132}  # of the padded grid, at the peak of a solve
+_BYTES_PER_PIXEL = 108  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
-_PREFERRED_BYTES = 550e6
+_PREFERRED_BYTES = 750e6
 _MOST_BYTES = 8e9
 _LEAST_USEFUL = 0.2  # share of the padded grid that is the tile itself
 _STEP = 16
@@ -101,7 +101,7 @@ def make_plan(
     decoding = max(
         2 * layer.dtype.itemsize * math.prod(map(min, layer.chunks, layer.shape)) for layer in job.mosaic.layers
     )
-    per_pixel = _BYTES_PER_PIXEL[dimensions] + 12 * (len(job.mosaic.layers) - 1)
+    per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1)
     kind = METHODS[job.recipe.method]
     per_pixel += 4 * kind.extra_planes(job.recipe, dimensions)
     padding = kind.padding(Weights(smoothness=0.5), job.recipe)

@@ -44,7 +44,7 @@ class PidSplit(Method):
 
     @classmethod
     def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:
-        return 4 * dimensions
+        return 5 + 4 * dimensions
 
     def _blurred(self, spectrum: Floats) -> Floats:
         return np.asarray(fft.irfftn(spectrum * self._transfer, self.problem.shape))

@@ -75,7 +75,7 @@ class Spiral(Method):
 
     @classmethod
     def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:
-        return 7 * len(shifts(recipe, dimensions))
+        return 5 + 7 * len(shifts(recipe, dimensions))
 
     def step(self) -> None:
         for cycle in self.cycles:

@@ -77,7 +77,7 @@ class Synthesis(Method):
 
     @classmethod
     def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:
-        return 6 + (8 if cls.positive else 5) * frames.redundancy(recipe.frame, recipe.levels, dimensions)
+        return 12 + (8 if cls.positive else 5) * frames.redundancy(recipe.frame, recipe.levels, dimensions)
 
     @abstractmethod
     def slope(self) -> Doubles:
