@@ -137,7 +137,7 @@ def test_the_projected_memory_covers_the_measured_peak(shape, psf, maps):
 def test_the_projected_memory_covers_the_other_methods(method):
     image, psf = poisson(np.full((20, 40, 40), 20)), gaussian(1, 1, 1)
     options = FIXED | {"method": method, "iterations": 2, "threads": 1, "smoothness": "auto"}
-    pisdask.restore(image[..., :2], psf, **options)
+    pisdask.restore(image[:4, :9, :9], psf, **options)
     assert 0.3 < peak_over_projection(image, psf, options) < 1
 
 
