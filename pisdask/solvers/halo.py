@@ -10,20 +10,23 @@ from pisdask.regions import Shape
 from pisdask.solvers.flux import balance_width
 
 _BEYOND_ONE_SIGMA = 0.317
+_GAUSSIAN_EXTENT = 2.58  # sigmas, beyond which 1% of its light falls
 
 
 def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, prior: int = 0) -> Shape:
     """Per axis. `prior` is the method's own reach. The rule bounds what `benchmarks/seams.py` measures.
 
     Each iteration spreads a cut's influence by a PSF width, as a random walk does. It carries further if the PSF
-    has sharp edges, because the solver then rings at the frequencies that the PSF nearly erases.
+    has sharp edges, because the solver then rings at the frequencies that the PSF nearly erases, and if it
+    has wings, which pass the cut's errors on to stars well inside.
     """
-    halo = []
+    halo, lit = [], geometry.radii_holding(kernel, 0.01)
     for axis in range(kernel.ndim):
         beyond = np.append(1, geometry.light_beyond(kernel, axis))
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
         reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 8 * _side_lobe(kernel, axis))
+        reach += max(lit[axis] - _GAUSSIAN_EXTENT * sigma, 0) * math.sqrt(iterations) / 12
         halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + prior + reach) / 4))
     return tuple(halo)
 
