@@ -90,7 +90,7 @@ def iteration(folder, rounds):
     ]
     for shape, name, psf, steps in cases:
         image = rng.poisson(rng.gamma(2, 20, shape)).astype(np.float32)
-        grid, window = padded_layout(shape, psf, Padding(3, misplaced=0))
+        grid, window = padded_layout(shape, psf, Padding(3, fourier=True))
         blur, work = FftBlur(psf, grid, window), np.ones(grid, np.float32)
         ours = partial(pisdask.restore, image, psf, threads=1, **FIXED)
         theirs = partial(richardson_lucy, image, psf, clip=False)

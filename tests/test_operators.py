@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from pisdask.operators import low_rank, pointwise, separable
-from pisdask.operators.blur import DirectBlur, make_blur
+from pisdask.operators.blur import DirectBlur, direct_blur, make_blur
 from pisdask.operators.fourier import FftBlur, transfer_function
 from pisdask.psf.models import model
 from pisdask.solvers.problem import Padding, padded_layout
@@ -96,12 +96,11 @@ def test_a_short_sum_keeps_the_light_and_misplaces_no_more_than_allowed(spec, mi
     taps = [separable.gaussian_taps(0.25)] * kernel.ndim
     expected = signal.convolve(kernel, reduce(np.multiply.outer, taps))
     point = signal.unit_impulse(expected.shape, "mid", np.float32)
-    blur = make_blur(kernel, point.shape, tuple(slice(0, n) for n in point.shape), taps, misplaced)
+    blur = direct_blur(kernel, point.shape, tuple(slice(0, n) for n in point.shape), taps, misplaced)
     result = blur.forward(point, np.zeros_like(point))
-    assert isinstance(blur, DirectBlur)
     assert result.sum() == pytest.approx(1, abs=1e-6)
     assert result.min() > -1e-6 * result.max()
-    assert np.abs(result - expected).sum() < 1.5 * misplaced
+    assert np.abs(result - expected).sum() < (1 + kernel.ndim) * misplaced  # each axis is also cropped
 
 
 @pytest.mark.parametrize("spec", ["airy:fwhm=3", "gaussian:sigma=2x3,angle=1"])

@@ -37,11 +37,9 @@ class DirectBlur:
 Blur = FftBlur | DirectBlur
 
 
-def make_blur(
-    kernel: Kernel, shape: Shape, window: Region, taps: Sequence[Kernel] = (), misplaced: float = low_rank.EXACT
-) -> Blur:
+def make_blur(kernel: Kernel, shape: Shape, window: Region, taps: Sequence[Kernel] = ()) -> Blur:
     """`taps` are even profiles, one for each axis, that widen the kernel."""
-    if direct := direct_blur(kernel, shape, window, taps, misplaced):
+    if direct := direct_blur(kernel, shape, window, taps, low_rank.EXACT):
         return direct
     for axis, line in enumerate(taps):
         ends = [(len(line) // 2 * (other == axis),) * 2 for other in range(kernel.ndim)]
@@ -55,4 +53,4 @@ def direct_blur(
     """If one that puts at most the share `misplaced` of the light elsewhere is quicker than FFTs."""
     if not (terms := low_rank.find_terms(kernel, misplaced)):
         return None
-    return DirectBlur(low_rank.widened(terms, taps, misplaced) if taps else terms, shape, window)
+    return DirectBlur(low_rank.widened(terms, taps, misplaced / 2) if taps else terms, shape, window)

@@ -16,9 +16,9 @@ _NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
 _MOST_PIXELS = 2**19
 
 
-def find_terms(kernel: Kernel, misplaced: float) -> Terms | None:
+def find_terms(kernel: Kernel, misplaced: float = EXACT) -> Terms | None:
     """The sum may put the share `misplaced` of the light elsewhere."""
-    if not misplaced or kernel.size > _MOST_PIXELS:
+    if kernel.size > _MOST_PIXELS:
         return None
     return _found(np.asarray(kernel, float).tobytes(), kernel.shape, misplaced)
 
@@ -68,15 +68,15 @@ def product(taps: Sequence[Kernel]) -> Terms:
     return _halved(deep[None], across[None, :, None], down[None], [1])
 
 
-def widened(terms: Terms, taps: Sequence[Kernel], misplaced: float) -> Terms:
-    """Convolved with one even profile along each axis, without the faintest ends."""
+def widened(terms: Terms, taps: Sequence[Kernel], lost: float) -> Terms:
+    """Convolved with one even profile along each axis, without the ends that hold the share `lost` along each."""
     halves, lines = (terms.deep, terms.down, terms.across), [np.ones(1)] * (3 - len(taps)) + list(taps)
     deep, down, across = (
         np.apply_along_axis(np.convolve, 1, np.concatenate([half[:, :0:-1], half], 1), line)
         for half, line in zip(halves, lines, strict=True)
     )
     kernel = np.einsum("az,axb,by->zyx", deep, across, down, optimize=True)
-    support = geometry.cropped(kernel, misplaced / 10)
+    support = geometry.cropped(kernel, lost)
     deep, down, across = (
         whole[:, (old - new) // 2 : (old + new) // 2]
         for whole, old, new in zip((deep, down, across), kernel.shape, support.shape, strict=True)

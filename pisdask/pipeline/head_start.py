@@ -30,18 +30,13 @@ def is_running() -> bool:
 def prepare(settings: Settings) -> None:
     """Start the server if these settings will start local workers."""
     global _running
-    if (
-        _running
-        or not _allowed
-        or settings.dry_run
-        or settings.scheduler
-        or settings.scheduler_file
-        or settings.cluster
-    ):
+    elsewhere = settings.scheduler or settings.scheduler_file or settings.cluster
+    if _running or not _allowed or elsewhere or settings.dry_run:
         return
     # The server would otherwise import from the current folder first.
-    wanted = _DEFAULTS | dict(os.environ) | {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-    before = dict(os.environ)
+    wanted = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    wanted |= {name: value for name, value in _DEFAULTS.items() if name not in os.environ}
+    before = {name: os.environ[name] for name in wanted if name in os.environ}
     os.environ.update(wanted)
     try:
         forkserver.set_forkserver_preload(["pisdask.pipeline.preload"])
@@ -51,7 +46,8 @@ def prepare(settings: Settings) -> None:
     except OSError:
         pass  # no place for its socket; workers then start afresh
     finally:
-        os.environ.clear()
+        for name in wanted:
+            del os.environ[name]
         os.environ.update(before)
 
 

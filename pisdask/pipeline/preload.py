@@ -2,6 +2,7 @@
 
 import gc
 import signal
+from contextlib import suppress
 from importlib import import_module
 
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers itself
@@ -14,6 +15,7 @@ for _name in (
     "pisdask.pipeline.job",
 ):
     import_module(_name)
-import_module("pisdask.operators.compiled").load_all()
+with suppress(Exception):  # the task that needs the kernel will report it
+    import_module("pisdask.operators.compiled").load_all()
 gc.freeze()  # or each worker's first collection would copy every page
 gc.enable()

@@ -16,6 +16,7 @@ from pisdask.pipeline.windows import Outcome, Window, Work, indices, restoring_k
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
+_LEAST_WINDOW = 16  # tiles
 _WINDOW_BYTES = 2**26  # a larger window wastes less on its ring, but keeps more input in memory
 _FAILURES_KEPT = 20
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -42,7 +43,10 @@ class Run:
 
     def execute(self, expected_threads: int = 0) -> Tally:
         """`expected_threads` is what a cluster that is still growing may reach."""
-        size = min(max(16, 2 * self._watch.threads, 2 * expected_threads, _WINDOW_BYTES // self._work.tile_bytes), 256)
+        size = min(
+            max(_LEAST_WINDOW, 2 * self._watch.threads, 2 * expected_threads, _WINDOW_BYTES // self._work.tile_bytes),
+            256,
+        )
         self._report()
         for window in windows(self._work.plan, size):
             stored = {index: self._is_stored(index) for index in indices(window)}
@@ -51,7 +55,7 @@ class Run:
             if fresh := [index for index in stored if not stored[index]]:
                 self._restore(window, fresh)
             # The next window goes out while every thread still has tiles waiting, so none of them idles.
-            while len(self._tiles) > max(size, 3 * self._watch.threads):
+            while len(self._tiles) > max(size - _LEAST_WINDOW, 3 * self._watch.threads):
                 self._collect()
         while self._tiles:
             self._collect()

@@ -17,7 +17,7 @@ class Gradient:
     """`Hᵀ (counts / (H f + b) - M)`, where `H` is the problem's blur widened by `taps`.
 
     A rough R stands in for H. Now and then the counts are rescaled by `(R f + b) / (H f + b)`, so the residual is
-    H's own once `f` has settled. Rᵀ needs no such care: it only weighs residuals whose mean is then zero.
+    H's own once `f` has settled. Rᵀ needs no such care: it only weighs residuals that are then mostly noise.
     """
 
     def __init__(self, problem: Problem, taps: Sequence[Kernel], background: Floats) -> None:

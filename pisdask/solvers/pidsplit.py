@@ -31,7 +31,7 @@ class PidSplit(Method):
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
-        return Padding(misplaced=0)
+        return Padding(fourier=True)
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:

@@ -19,7 +19,6 @@ from pisdask.solvers.problem import Padding, Problem
 
 USUAL = Weights(sparsity=0.015, smoothness=0.25)
 MOMENTUM_CAP = 0.93
-MISPLACED = 1e-4  # the share of the PSF's light that a direct H may put elsewhere
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _LIFT = 0.2
 _FAINT_SKY = 0.3  # photons a pixel
@@ -57,7 +56,7 @@ class Pis(Method):
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
-        return Padding(len(gaussian_taps(weights.smoothness)) // 2, misplaced=MISPLACED)
+        return Padding(len(gaussian_taps(weights.smoothness)) // 2)
 
     def step(self) -> None:
         afresh = self._count % _AFRESH_EVERY == 0

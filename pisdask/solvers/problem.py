@@ -38,12 +38,12 @@ class Observation:
 class Padding:
     """What a method asks of the grid: pixels by which it widens the kernel, and a factor of every side.
 
-    Its blur may put the share `misplaced` of the light elsewhere; 0 asks for a grid that suits FFTs.
+    `fourier` says that it takes FFTs of its own along every axis, whatever the kernel.
     """
 
     spread: int = 0
     multiple: int = 1
-    misplaced: float = low_rank.EXACT
+    fourier: bool = False
 
 
 def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
@@ -55,22 +55,17 @@ def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape
     seen = geometry.radii_holding(kernel, SEEN)
     margins = [max(n // 2 + padding.spread, radius + sweep.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
     grid = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
-    factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
-    least, fast = (
-        tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True)),
-        fast_shape(grid, padding.multiple),
-    )
-    if low_rank.find_terms(kernel, padding.misplaced):
-        grid = least
-    else:
-        grid = (least[0], *fast[1:]) if padding.misplaced and is_shallow(kernel) else fast
-    return grid, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
+    lengths = fast_shape(grid, padding.multiple)
+    if not padding.fourier:  # only an axis that is transformed needs a fast length
+        factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
+        direct = len(grid) if low_rank.find_terms(kernel) else int(is_shallow(kernel))
+        lengths = (*(n + -n % factor for n, factor in zip(grid[:direct], factors, strict=False)), *lengths[direct:])
+    return lengths, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
 
 
 class Problem:
     def __init__(self, observation: Observation, kernel: Kernel, padding: Padding) -> None:
         self.observation, self.kernel, self.sky = observation, kernel, observation.sky
-        self._misplaced = padding.misplaced
         self.widths = np.array(geometry.fwhm(kernel))
         self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding)
         corner = observation.origin or (0,) * kernel.ndim
@@ -91,7 +86,7 @@ class Problem:
 
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
-        return make_blur(self.kernel, self.shape, self.window, taps, self._misplaced)
+        return make_blur(self.kernel, self.shape, self.window, taps)
 
     def with_background(self, image: Floats) -> Floats:
         """`image + b` in the data's window."""
