@@ -1,8 +1,10 @@
 """Faults of workers, disks and schedulers end in a retry or a clear message."""
 
+import sys
 import tracemalloc
 
 import numpy as np
+import psutil
 import pytest
 from clusters import ended, kill, wait_for
 from distributed import Security
@@ -156,3 +158,20 @@ def test_the_tile_shrinks_to_fit_and_a_given_one_is_refused_with_numbers(cli, tm
     sides = [cli(*job, "--memory-limit", "600MB", "--threads", n).json["settings"]["tile"][0] for n in (1, 4)]
     assert sides[1] < 0.7 * sides[0]
     cli(*job, "--memory-limit", "600MB", "--tile", 2000).refused("2000 x 2000", "MiB", "--memory-limit")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+def test_forked_workers_ignore_the_current_folder_are_replaced_and_leave_nothing_behind(processes, tmp_path):
+    for name in ("numpy", "tempfile"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('imported from the current folder')")
+    job = [*JOB[:4], "--tile", 64, *flags(FIXED | {"iterations": 1000})]
+    run = processes.restore(*job, "--workers", 1, "--dashboard-address", 0, "--quiet")
+    wait_for(lambda: list(tmp_path.glob("out.zarr/c/*/*")) or run.poll() is not None)
+    family = psutil.Process(run.pid).children(recursive=True)
+    (worker,) = (member for member in family if member.ppid() != run.pid)
+    worker.kill()
+    outcome = ended(run)
+    assert (outcome.json["tiles_computed"], outcome.err) == (8, "")
+    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 1000})
+    np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
+    assert all(member.status() == psutil.STATUS_ZOMBIE for member in psutil.wait_procs(family, 3)[1])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+import pisdask
 from pisdask.monitor.evidence import Channel, Evidence
 
 SEAM_BOUND = 1e-3
@@ -24,7 +25,8 @@ def typical_fit(evidence: Evidence) -> float | None:
 def verdicts(evidence: Evidence) -> list[str]:
     found = []
     for channel in evidence.channels:
-        found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in _of_channel(channel)]
+        texts = _of_channel(channel, evidence.run["versions"]["pisdask"])
+        found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]
     fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
     if fit is not None and not _GOOD_FIT[0] <= fit <= _GOOD_FIT[1]:
         remedy = "the PSF, or lower --gain" if fit > 1 else "for noise in the result, or raise --gain"
@@ -40,7 +42,7 @@ def verdicts(evidence: Evidence) -> list[str]:
     return found
 
 
-def _of_channel(channel: Channel) -> Iterator[str]:
+def _of_channel(channel: Channel, version: str) -> Iterator[str]:
     yield from (f"{text[0].upper()}{text[1:]}." for text in channel.warnings)
     if (clipped := max(crop.clipped for crop in channel.crops)) >= _CLIPPED:
         yield (
@@ -53,4 +55,6 @@ def _of_channel(channel: Channel) -> Iterator[str]:
             "Measure it with --psf auto. Hot pixels and cosmic rays do the same, and need a --mask."
         )
     if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
-        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak. Raise --halo."
+        older = f" The run is from pisdask {version}, whose steps alone may differ that much."
+        remedy = " Raise --halo." if version == pisdask.__version__ else older
+        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak.{remedy}"

@@ -15,6 +15,8 @@ from pisdask.pipeline.settings import Settings
 
 # What Dask's nanny would set before starting a worker.
 _DEFAULTS = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONHASHSEED": "6640"}
+# Python tidies up after a killed worker, and need not say so.
+_DEFAULTS["PYTHONWARNINGS"] = "ignore::UserWarning:multiprocessing.resource_tracker"
 _allowed = _running = False
 
 
@@ -33,22 +35,15 @@ def prepare(settings: Settings) -> None:
     elsewhere = settings.scheduler or settings.scheduler_file or settings.cluster
     if _running or not _allowed or elsewhere or settings.dry_run:
         return
+    for name, value in _DEFAULTS.items():
+        os.environ.setdefault(name, value)
     # The server would otherwise import from the current folder first.
-    wanted = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-    wanted |= {name: value for name, value in _DEFAULTS.items() if name not in os.environ}
-    before = {name: os.environ[name] for name in wanted if name in os.environ}
-    os.environ.update(wanted)
-    try:
+    os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
+    with suppress(OSError):  # with no place for its socket, workers start afresh
         forkserver.set_forkserver_preload(["pisdask.pipeline.preload"])
         forkserver.ensure_running()
         atexit.register(_stop)
         _running = True
-    except OSError:
-        pass  # no place for its socket; workers then start afresh
-    finally:
-        for name in wanted:
-            del os.environ[name]
-        os.environ.update(before)
 
 
 def _stop() -> None:
