@@ -24,6 +24,7 @@ def complaints(page):
     [
         (STARS, {"tile": 70}, None),
         (STARS, {"psf": "gaussian:sigma=2.6"}, "PSF looks too wide"),
+        (0 * STARS, {}, None),
         (STARS, {"gain": 3}, "noise model does not fit"),
         (np.minimum(STARS, 500), {}, "looks saturated"),
         (STARS, {"tile": 70, "halo": 1}, "Seams may show"),

@@ -6,6 +6,7 @@ import numpy as np
 
 import pisdask
 from pisdask.monitor.evidence import Channel, Evidence
+from pisdask.psf.extract import MEASURED
 
 SEAM_BOUND = 1e-3
 _GOOD_FIT = (0.5, 1.3)
@@ -17,7 +18,10 @@ _CLIPPED = 6
 def typical_fit(evidence: Evidence) -> float | None:
     """The median over the tiles. A run that stored no fits is judged by its crops."""
     fits = [fit for row in evidence.run.get("fits") or [] for fit in row if fit is not None]
-    crops = (crop.residuals for channel in evidence.channels for crop in channel.crops)
+    # A blank crop has no noise to judge.
+    crops = (
+        crop.residuals for channel in evidence.channels for crop in channel.crops if np.nan_to_num(crop.before).any()
+    )
     fits = fits or [float(np.nanmean(crop**2)) for crop in crops if np.isfinite(crop).any()]
     return float(np.median(fits)) if fits else None
 
@@ -50,9 +54,10 @@ def _of_channel(channel: Channel, version: str) -> Iterator[str]:
             "--saturation, or bright sources become rings."
         )
     if max(crop.narrower for crop in channel.crops) > _TOO_WIDE:
+        remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Measure it with --psf auto"
         yield (
             "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
-            "Measure it with --psf auto. Hot pixels and cosmic rays do the same, and need a --mask."
+            f"{remedy}. Hot pixels and cosmic rays do the same, and need a --mask."
         )
     if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
         older = f" The run is from pisdask {version}, whose steps alone may differ that much."

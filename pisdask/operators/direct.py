@@ -185,7 +185,7 @@ class Convolver:
     """
 
     def __init__(self, terms: Terms, source: Region, target: Region, mirror: bool = False) -> None:
-        self.terms, self._source, self._target = terms, source, target
+        self._source, self._target = source, target
         source, target = ((slice(0, 1), *region)[-3:] for region in (source, target))
         planes, rows, columns = (_sources(*axis, mirror) for axis in zip(source, target, terms.radii, strict=True))
         (depth, height, width), (deep, down, across) = regions.extent(target), terms.radii

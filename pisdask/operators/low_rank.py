@@ -55,7 +55,7 @@ def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
 
 def _halved(deep: Kernel, across: Kernel, down: Kernel, fan: Sequence[int] | Kernel) -> Terms:
     if deep.shape[1] == 1:  # no filter runs along z
-        deep, across = np.ones((1, 1)), across * deep.item()
+        deep, across, fan = np.ones((1, 1)), np.tensordot(deep.T, across, 1), [max(fan)]
     deep, across, down = (
         np.ascontiguousarray(part[:, part.shape[1] // 2 :], np.float32) for part in (deep, across, down)
     )

@@ -74,4 +74,4 @@ def _fit(counts: Floats, mean: Floats) -> float | None:
     scale = variance + np.float32(0.1)
     expected = float(np.divide(variance, scale, out=variance).sum())
     squares *= squares
-    return float(np.divide(squares, scale, out=squares).sum()) / expected if expected > 1 else None
+    return float(np.divide(squares, scale, out=squares).sum()) / expected if expected > 1 and counts.any() else None

@@ -14,6 +14,7 @@ from pisdask.psf import cleaning, geometry
 from pisdask.psf.prepare import Psf
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 
+MEASURED = "measured from"  # how the note on such a PSF begins
 _SIGNIFICANCE = 10.0
 _MOST_SOURCES = 200
 _NEIGHBOUR = 0.05  # a source this bright, relative to ours, spoils the stamp
@@ -42,9 +43,7 @@ def extract(patches: Sequence[NDArray[Any]], size: Sequence[int] | None = None) 
     kernel, used = _average(stamps, width)
     if kernel.min() < 0:
         kernel = cleaning.denoised(kernel)
-    return Psf(
-        kernel / kernel.sum(), (f"measured from {used} of {sum(len(peaks.heights) for peaks in found)} sources",)
-    )
+    return Psf(kernel / kernel.sum(), (f"{MEASURED} {used} of {sum(len(peaks.heights) for peaks in found)} sources",))
 
 
 def _peaks(patch: NDArray[np.float32], width: Kernel) -> _Peaks:

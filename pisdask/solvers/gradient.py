@@ -10,7 +10,7 @@ from pisdask.psf.profiles import Kernel
 from pisdask.solvers.problem import Problem
 
 ROUGH = 5e-3  # the share of the PSF's light that the rough blur may put elsewhere
-_WORTHWHILE = 0.75  # of the full blur's cost
+_LEAST_SAVING = 60  # products for each pixel; less would not pay for the rescaling
 
 
 class Gradient:
@@ -24,7 +24,7 @@ class Gradient:
         self._problem, self._background, self._residual = problem, background, aligned(problem.shape)
         self._full = problem.blur(taps)
         rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
-        self._rough = rough if rough and rough.cost < _WORTHWHILE * self._full.cost else self._full
+        self._rough = rough if rough and rough.cost + _LEAST_SAVING < self._full.cost else self._full
         self._counts = problem.counts if self._rough is self._full else aligned(problem.shape)
 
     def blurred(self, image: Floats) -> Floats:
