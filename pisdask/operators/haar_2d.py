@@ -52,10 +52,12 @@ def shrink(
     coarse: Floats,
     lost_near: Floats,
     lost_far: Floats,
+    soon: tuple[Floats, Floats],
 ) -> None:
     """Add to `lost_near`, and put in `lost_far`, 16 times what one level's shrinkage takes from those rows.
 
     The finest level, of spacing 1, passes on what the next one took from its means, which `coarse` holds.
+    The arithmetic leaves time to fetch the rows `soon` for the stages that would wait for them.
     """
     xx, yy, xy = tensor[0], tensor[1], tensor[2]
     shift = spacing // 2  # to the finest cell with the same centre
@@ -63,6 +65,8 @@ def shrink(
     for i in range(0, size, WIDTH):
         _, x, y, both = butterfly(load(near, i), load(near, i + spacing), load(far, i), load(far, i + spacing))
         a, b, c = load(xx, i + shift), load(yy, i + shift), load(xy, i + shift)
+        prefetch(soon[0], i)
+        prefetch(soon[1], i)
         if spacing == 2:
             for index in range(3):
                 prefetch(tensor[index], i + 3 * (tensor.strides[0] // 4))  # the next row's tensor

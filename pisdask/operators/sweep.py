@@ -121,17 +121,19 @@ def _sweep(
             cell_means(image[(at + 1) % 4, guard:], damped, size, row, means[new, guard:])
         if 2 <= done < count - REACH:
             first, third, matrix = means[old, guard:], means[new, guard:], tensor[done - 2, :, centred:]
+            soon = amplitude[done], ahead[done]
             whole, begun = coarse[old, guard:], coarse[new, guard:]
             if row:
                 haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
             else:
-                haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
+                haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun, soon)
             if done >= REACH - 1:
-                matrix = tensor[done - 3, :, centred:]
+                matrix, later = tensor[done - 3, :, centred:], min(at + 1, count - 1)
+                soon = work[later], ahead[later]
                 if row:
                     haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
                 else:
-                    haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
+                    haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far, soon)
         if done >= 0:
             _accept(near, lost_near, share, free[done], momentum, amplitude[done], ahead[done], work[done])
 
