@@ -4,7 +4,7 @@ Each handles the `size` cells between the rows `near` and `far`. A tensor has a 
 """
 
 from pisdask.operators.compiled import Floats, part
-from pisdask.operators.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, maximum, prefetch, sqrt, store
+from pisdask.operators.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, minimum, prefetch, sqrt, store
 
 
 @part
@@ -72,12 +72,13 @@ def shrink(
                 prefetch(tensor[index], i + 3 * (tensor.strides[0] // 4))  # the next row's tensor
         typical = 0.5 * (a + b)
         scale = share / (1.0 - (1 - share) * typical)
-        kept_x, kept_y = x - scale * (a * x + c * y), y - scale * (c * x + b * y)
-        kept_both = both - scale * typical * both
-        energy = 1e-20 + kept_x * kept_x + kept_y * kept_y + kept_both * kept_both
-        keep = maximum(1.0 - 4 * threshold / sqrt(energy), 0.0)
+        lost_x, lost_y, gone = scale * (a * x + c * y), scale * (c * x + b * y), scale * typical
+        if threshold:
+            x, y, kept = x - lost_x, y - lost_y, (1.0 - gone) * both
+            cut = minimum(4 * threshold / sqrt(1e-20 + x * x + y * y + kept * kept), 1.0)
+            lost_x, lost_y, gone = lost_x + cut * x, lost_y + cut * y, gone + cut * (1.0 - gone)
         mean = 0.25 * load(coarse, i) if spacing == 1 else full(0.0)
-        lost = butterfly(mean, x - keep * kept_x, y - keep * kept_y, both - keep * kept_both)
+        lost = butterfly(mean, lost_x, lost_y, gone * both)
         if spacing == 1:
             top, bottom = delayed(top, lost[1]), delayed(bottom, lost[3])
         else:

@@ -11,7 +11,7 @@ from pisdask.operators.lanes import (
     delayed_twice,
     full,
     load,
-    maximum,
+    minimum,
     sqrt,
     store,
 )
@@ -106,17 +106,16 @@ def shrink(
         a, b, c, d, e, f = load(xx, at), load(yy, at), load(zz, at), load(xy, at), load(xz, at), load(yz, at)
         typical = 1 / 3 * (a + b + c)
         scale = share / (1.0 - (1 - share) * typical)
-        kept_x = x - scale * (a * x + d * y + e * z)
-        kept_y = y - scale * (d * x + b * y + f * z)
-        kept_z = z - scale * (e * x + f * y + c * z)
-        mixed = 1.0 - scale * typical
-        energy = 1e-20 + kept_x * kept_x + kept_y * kept_y + kept_z * kept_z
-        energy += mixed * mixed * (m * m + n * n + o * o + p * p)
-        keep = maximum(1.0 - 8 * threshold / sqrt(energy), 0.0)
-        gone, mean = 1.0 - keep * mixed, 0.125 * load(coarse, i) if spacing == 1 else full(0.0)
-        a, first = _joined(mean, x - keep * kept_x, first, spacing)
-        b, second = _joined(y - keep * kept_y, gone * m, second, spacing)
-        c, third = _joined(z - keep * kept_z, gone * n, third, spacing)
+        lost_x, lost_y = scale * (a * x + d * y + e * z), scale * (d * x + b * y + f * z)
+        lost_z, gone = scale * (e * x + f * y + c * z), scale * typical
+        if threshold:
+            x, y, z, kept = x - lost_x, y - lost_y, z - lost_z, 1.0 - gone
+            energy = 1e-20 + x * x + y * y + z * z + kept * kept * (m * m + n * n + o * o + p * p)
+            cut = minimum(8 * threshold / sqrt(energy), 1.0)
+            lost_x, lost_y, lost_z, gone = lost_x + cut * x, lost_y + cut * y, lost_z + cut * z, gone + cut * kept
+        a, first = _joined(0.125 * load(coarse, i) if spacing == 1 else full(0.0), lost_x, first, spacing)
+        b, second = _joined(lost_y, gone * m, second, spacing)
+        c, third = _joined(lost_z, gone * n, third, spacing)
         d, fourth = _joined(gone * o, gone * p, fourth, spacing)
         a, b, c, d = butterfly(a, b, c, d)
         store(lost_far, i + below, d)

@@ -132,8 +132,8 @@ def full_wide(builder: Any, value: Any) -> Any:
 
 
 @_primitive(None, *_PAIRS)
-def maximum(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+def minimum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 @_primitive(None, (_Vector,))

@@ -23,6 +23,7 @@ _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _LIFT = 0.2
 _FAINT_SKY = 0.3  # photons a pixel
 _CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
+_SMOOTH = 0.1  # from here on the soft threshold's share, under 4%, is not worth its square root
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 
 
@@ -35,7 +36,7 @@ class Pis(Method):
         widths = problem.widths
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
-        soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2)
+        soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2) if weights.smoothness < _SMOOTH else 0
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
         strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
