@@ -77,16 +77,25 @@ def one_core():
     os.sched_setaffinity(0, cores)
 
 
+def iteration_round(ours, theirs, blur, work, steps):
+    """Ours is the difference of a long and a short run. Each is warmed first, so what is done once does not count."""
+    ours(iterations=1)
+    us = (seconds(ours, iterations=1 + steps) - seconds(ours, iterations=1)) / steps
+    theirs(1)
+    them = seconds(theirs, steps // 4) / (steps // 4)
+    ffts = [seconds(blur.forward, work, work) + seconds(blur.adjoint, work, work) for _ in range(4)]
+    return us, them, np.mean(ffts[1:])
+
+
 def iteration(folder, rounds):
-    """The difference of a long and a short run, so that what is done once does not count."""
     met, rng = [], np.random.default_rng(0)
     plane, stack = (1024, 1024), (48, 256, 256)
     cases = [
         (plane, "Moffat", moffat(25, 25), 48),
         (plane, "skewed Moffat", skewed(moffat(25, 25)), 32),
         (plane, "Gaussian", model("gaussian:sigma=3").astype(np.float32), 48),
-        (stack, "Moffat", moffat(25, 17, 17), 16),
-        (stack, "cone", cone(25, 17, 17), 16),
+        (stack, "Moffat", moffat(25, 17, 17), 32),
+        (stack, "cone", cone(25, 17, 17), 32),
     ]
     for shape, name, psf, steps in cases:
         image = rng.poisson(rng.gamma(2, 20, shape)).astype(np.float32)
@@ -94,19 +103,8 @@ def iteration(folder, rounds):
         blur, work = FftBlur(psf, grid, window), np.ones(grid, np.float32)
         ours = partial(pisdask.restore, image, psf, threads=1, **FIXED)
         theirs = partial(richardson_lucy, image, psf, clip=False)
-        ours(iterations=1)
-        blur.forward(work, work)
         with one_core():
-            us, them, ffts = np.transpose(
-                [
-                    (
-                        (seconds(ours, iterations=1 + steps) - seconds(ours, iterations=1)) / steps,
-                        seconds(theirs, steps // 4) / (steps // 4),
-                        seconds(blur.forward, work, work) + seconds(blur.adjoint, work, work),
-                    )
-                    for _ in range(rounds)
-                ]
-            )
+            us, them, ffts = np.transpose([iteration_round(ours, theirs, blur, work, steps) for _ in range(rounds)])
         costs = np.median([us, them, ffts], 1) / image.size * 1e9
         print("{} {}: ns a pixel: pisdask {:.0f}, scikit-image {:.0f}, FFTs {:.0f}".format(shape, name, *costs))
         met += [
