@@ -1,6 +1,6 @@
 """Every speed target, as medians of ratios from one run. Exits 1 on a miss.
 
-Usage: speed.py [--rounds N] [--cases FOLDER] [iteration] [recipe] [workers] [small] [quality]
+Usage: speed.py [--rounds N] [--cases FOLDER] [iteration] [recipe] [scaling] [small] [quality]
 FOLDER holds the cases for `quality`, each an .npz file of counts, psf and truth; without it, built-in scenes serve.
 """
 
@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import processes
 import quality as scored
+import zarr
 from scipy import signal
 from skimage.restoration import richardson_lucy
 
@@ -115,36 +116,49 @@ def iteration(folder, rounds):
 
 
 def mosaic(folder, side):
-    if not (path := Path(folder, f"{side}.zarr")).exists():
+    """One simulated field, repeated."""
+    if not (field := Path(folder, "field.npy")).exists():
         np.save(Path(folder, "psf.npy"), moffat(25, 25))
-        processes.pisdask("simulate", path, "--shape", side, "--psf", Path(folder, "psf.npy"), "--quiet")
+        processes.pisdask("simulate", field, "--shape", 2048, "--psf", Path(folder, "psf.npy"), "--quiet")
+    if not (path := Path(folder, f"{side}.zarr")).exists():
+        counts = np.tile(np.load(field), (-(-side // 2048),) * 2)[:side, :side]
+        zarr.create_array(path, data=counts, chunks=(1024, 1024))
     return path
 
 
-def restored(folder, side, *flags):
+def restored(folder, side, workers=2):
     files = [mosaic(folder, side), Path(folder, "out.zarr"), "--psf", Path(folder, "psf.npy")]
-    return processes.pisdask("restore", *files, "--overwrite", "--quiet", *flags)
+    run = processes.pisdask("restore", *files, *FLAGS, "--iterations", 30, "--workers", workers, "--overwrite", "-q")
+    print(f"  {side}², --workers {workers}: {run}")
+    return run
 
 
 def recipe(folder, rounds):
     """The long runs are made a third as often."""
-    ratios, flags = [], [*FLAGS, "--iterations", 30, "--workers", 2]
+    ratios = []
     for number in range(max(1, rounds // 3)):
-        large, small = restored(folder, 8192, *flags), restored(folder, 2590, *flags)
         files = [mosaic(folder, 8192), Path(folder, f"usual{number}.zarr"), Path(folder, "psf.npy")]
         usual = seconds(subprocess.run, [sys.executable, "-c", RECIPE, *files], check=True)
-        print(f"8192²: {large}; the usual recipe {usual:.0f} s; a tenth of the pixels: {small}")
-        ratios.append((usual / large.seconds, large.seconds / small.seconds, large.worker_mb / small.worker_mb))
-    faster, longer, memory = np.transpose(ratios)
-    met = [show("times as fast as the recipe", faster, least=2.5), show("ten times the pixels: time", longer, most=11)]
-    return all([*met, show("ten times the pixels: memory", memory, most=1.25)])
+        print(f"  8192², the usual recipe: {usual:.0f} s")
+        ratios.append(usual / restored(folder, 8192).seconds)
+    return show("times as fast as the recipe", ratios, least=2.5)
 
 
-def workers(folder, rounds):
-    flags = [*FLAGS, "--iterations", 30, "--workers"]
-    pairs = [[restored(folder, 8192, *flags, n).seconds for n in (1, 2)] for _ in range(max(1, rounds // 3))]
-    print("8192², seconds with one worker and with two:", np.round(pairs, 1).tolist())
-    return show("two workers over one, with start-up", np.divide(*np.transpose(pairs)), least=1.8)
+def scaling(folder, rounds):
+    """At two sizes: in the smaller, start-up counts for more, and a tenth of it does not fill a window of tiles."""
+    met = []
+    for side in (8192, 16384):
+        ratios = []
+        for _ in range(max(1, rounds // 3)):
+            one, two, tenth = restored(folder, side, 1), restored(folder, side), restored(folder, round(side / 10**0.5))
+            ratios.append((one.seconds / two.seconds, two.seconds / tenth.seconds, two.worker_mb / tenth.worker_mb))
+        faster, longer, memory = np.transpose(ratios)
+        met += [
+            show(f"{side}²: two workers over one", faster, least=1.8),
+            show(f"{side}² over a tenth of it: time", longer, most=11),
+            show(f"{side}² over a tenth of it: memory", memory, most=1.25),
+        ]
+    return all(met)
 
 
 def small(folder, rounds):
@@ -194,7 +208,7 @@ def quality(folder, rounds, given=None):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (iteration, recipe, workers, small, quality)}
+    parts = {part.__name__: part for part in (iteration, recipe, scaling, small, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--cases", metavar="FOLDER")
