@@ -117,11 +117,11 @@ def iteration(folder, rounds):
 
 def mosaic(folder, side):
     """One simulated field, repeated."""
-    if not (field := Path(folder, "field.npy")).exists():
+    if not (field := Path(folder, "field.zarr")).exists():
         np.save(Path(folder, "psf.npy"), moffat(25, 25))
         processes.pisdask("simulate", field, "--shape", 2048, "--psf", Path(folder, "psf.npy"), "--quiet")
     if not (path := Path(folder, f"{side}.zarr")).exists():
-        counts = np.tile(np.load(field), (-(-side // 2048),) * 2)[:side, :side]
+        counts = np.tile(zarr.load(field), (-(-side // 2048),) * 2)[:side, :side]
         zarr.create_array(path, data=counts, chunks=(1024, 1024))
     return path
 
