@@ -16,8 +16,8 @@ from pisdask.pipeline.windows import Outcome, Window, Work, indices, restoring_k
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
-_LEAST_WINDOW = 16  # tiles
-_WINDOW_BYTES = 2**26  # a larger window wastes less on its ring, but keeps more input in memory
+_LEAST_WINDOW = 9  # tiles
+_WINDOW_BYTES = 2**25  # a larger window wastes less on its ring, but keeps more input in memory
 _FAILURES_KEPT = 20
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
