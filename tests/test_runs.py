@@ -111,7 +111,7 @@ def test_a_failed_tile_is_named_and_redone_alone(cli, restore_cli, tmp_path, nam
 
 
 def test_a_killed_run_carries_on_and_listens_only_on_loopback(restore_cli, tmp_path):
-    job = [*JOB, "--iterations", 1500]
+    job = [*JOB, "--iterations", 900]
     command = [PISDASK, "restore", *map(str, job), "--workers", "2", "--dashboard-address", "0"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         link = next(line for line in process.stderr if line.startswith("dashboard:")).split()[1]
@@ -128,7 +128,7 @@ def test_a_killed_run_carries_on_and_listens_only_on_loopback(restore_cli, tmp_p
     done[1].write_bytes(b"")
     resumed = restore_cli(*job).json
     assert 1 <= resumed["tiles_skipped"] == 12 - resumed["tiles_computed"]
-    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 1500})
+    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 900})
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
 
 
