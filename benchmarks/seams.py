@@ -8,10 +8,10 @@ from scipy import ndimage, signal
 
 import pisdask
 from pisdask.formats.image import from_array
-from pisdask.pipeline.job import assemble
-from pisdask.pipeline.settings import Settings
-from pisdask.pipeline.summary import tuned_values
+from pisdask.pipeline.inputs.job import assemble
+from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.psf.models import model
+from pisdask.settings.model import Settings
 
 RADIUS = np.hypot(*np.mgrid[-7:8, -7:8])
 PSFS = {spec: model(spec) for spec in ("gaussian:sigma=1", "gaussian:sigma=3", "moffat:fwhm=4", "airy:radius=5")}

@@ -23,7 +23,7 @@ from scipy import signal
 from skimage.restoration import richardson_lucy
 
 import pisdask
-from pisdask.operators.fourier import FftBlur
+from pisdask.operators.blur.fourier import FftBlur
 from pisdask.psf.models import model
 from pisdask.solvers.problem import Padding, padded_layout
 

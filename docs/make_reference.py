@@ -7,7 +7,7 @@ import click
 
 import pisdask
 from pisdask.cli.main import main
-from pisdask.pipeline.settings import OPTIONS
+from pisdask.settings.model import OPTIONS
 
 PAGE = Path(__file__).with_name("reference.md")
 

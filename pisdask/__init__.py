@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 from pisdask.errors import InputError, PisdaskWarning, RunError
 
 if TYPE_CHECKING:
-    from pisdask.pipeline.arrays import restore
-    from pisdask.pipeline.files import restore_file
-    from pisdask.pipeline.summary import Summary
+    from pisdask.file_run import restore_file
+    from pisdask.pipeline.from_array import restore
+    from pisdask.pipeline.outputs.summary import Summary
 
 __version__ = "0.2.0"
 __all__ = ["InputError", "PisdaskWarning", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.
-_HOMES = {"restore": "arrays", "restore_file": "files", "Summary": "summary"}
+_HOMES = {"restore": "pipeline.from_array", "restore_file": "file_run", "Summary": "pipeline.outputs.summary"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'pisdask' has no attribute {name!r}")
-    return getattr(import_module(f"pisdask.pipeline.{_HOMES[name]}"), name)
+    return getattr(import_module(f"pisdask.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,7 @@ import click
 
 from pisdask.cli.console import say
 from pisdask.cli.options import FILE, given, setting_options
-from pisdask.pipeline.settings import validated
+from pisdask.settings.model import validated
 
 
 @click.command()
@@ -22,7 +22,7 @@ def convert(source: str, output: str, **options: Any) -> None:
     from pisdask.formats.image import Choice
     from pisdask.formats.opening import open_image
     from pisdask.formats.places import locate
-    from pisdask.pipeline.selection import parse_region
+    from pisdask.pipeline.inputs.region import parse_region
 
     settings, target = validated(given(options)), locate(output)
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))

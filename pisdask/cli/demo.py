@@ -6,9 +6,9 @@ import click
 
 from pisdask.cli.console import display, plain, say
 from pisdask.cli.options import FILE, given, setting_options
+from pisdask.cluster import fork_server
 from pisdask.errors import InputError
-from pisdask.pipeline import head_start
-from pisdask.pipeline.settings import validated
+from pisdask.settings.model import validated
 
 _PSF = "moffat:fwhm=4,beta=3"
 _MARKER = ".pisdask-demo"  # a demo replaces only what an earlier one left
@@ -23,15 +23,16 @@ def demo(folder: str, **options: str | None) -> None:
 
     Everything goes into DIR, which is ./pisdask-demo by default.
     """
-    head_start.prepare(validated(given(options)))
+    fork_server.prepare(validated(given(options)))
     from pisdask.evaluation.compare import compare
     from pisdask.evaluation.picture import check_picture, save_picture
     from pisdask.evaluation.simulate import Simulation, simulate
+    from pisdask.file_run import run_file
     from pisdask.formats import saving
     from pisdask.formats.opening import open_image
     from pisdask.formats.places import locate
-    from pisdask.monitor.report import check_report
-    from pisdask.pipeline.files import execute, raise_failures
+    from pisdask.pipeline.from_file import raise_failures
+    from pisdask.report.page import check_report
 
     home = locate(folder)
     settings = validated(given(options) | {"tile": _TILE, "overwrite": True, "report": str(home / "report.html")})
@@ -49,7 +50,7 @@ def demo(folder: str, **options: str | None) -> None:
     say("demo", f"simulating {_SIDE} x {_SIDE} pixels of cells, blurred by {_PSF}")
     simulate(Simulation((_SIDE, _SIDE), "cells", _PSF, peak=100, background=2), observed, truth, overwrite=True)
     with display() as listener:
-        raise_failures(execute(observed, restored, _PSF, settings, listener))
+        raise_failures(run_file(observed, restored, _PSF, settings, listener))
     images = [open_image(path) for path in paths]
     before, after = (compare(image, images[2]) for image in images[:2])
     corner = (slice(_TILE - _SHOWN // 2, _TILE + _SHOWN // 2),) * 2

@@ -14,8 +14,8 @@ import click
 import pisdask
 from pisdask.cli import compare, completion, convert, demo, info, psf, report, restore, run, simulate
 from pisdask.cli.console import say, verbosity_options
+from pisdask.cluster import fork_server
 from pisdask.errors import InputError, PisdaskWarning, RunError, reason
-from pisdask.pipeline import head_start
 
 _GROUPS: dict[str, list[click.Command]] = {
     "Restore": [demo.demo, restore.restore, run.run],
@@ -35,7 +35,7 @@ class _Commands(click.Group):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """The entry point, where the process is ours alone."""
-        head_start.allow()
+        fork_server.allow()
         # Collections among the libraries' lasting objects take a quarter of the imports' time, and most of the exit's.
         gc.set_threshold(50_000)
         try:

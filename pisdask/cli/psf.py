@@ -6,7 +6,7 @@ import click
 
 from pisdask.cli.console import say
 from pisdask.cli.options import FILE, given, setting_options
-from pisdask.pipeline.settings import validated
+from pisdask.settings.model import validated
 
 _MODELS = """\b
 Models (widths in pixels, or with a unit such as um or arcsec; several are ordered z,y,x):
@@ -44,7 +44,7 @@ def psf() -> None:
 @setting_options("psf_oversampling", "psf_recenter", "axes", "hdu", "series", "overwrite")
 def model(spec: str, output: str, like: str | None, **options: Any) -> None:
     """Write the PSF that `restore --psf SPEC` would use; the word `model` may be left out."""
-    from pisdask.pipeline.psf_files import write_model
+    from pisdask.pipeline.psf_export import write_model
 
     for text in write_model(spec, output, like, validated(given(options))):
         say("psf", text)
@@ -57,7 +57,7 @@ def model(spec: str, output: str, like: str | None, **options: Any) -> None:
 @setting_options("mask", "nodata", "saturation", "axes", "hdu", "series", "region", "overwrite")
 def extract(source: str, output: str, size: str | None, **options: Any) -> None:
     """Measure each channel's PSF from the isolated stars or beads of INPUT."""
-    from pisdask.pipeline.psf_files import write_measured
+    from pisdask.pipeline.psf_export import write_measured
 
     for text in write_measured(source, output, size, validated(given(options))):
         say("psf", text)

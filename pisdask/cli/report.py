@@ -22,9 +22,9 @@ def report(output: str, page: str | None, **sources: Any) -> None:
     The page is OUTPUT.html unless another is named. It reads the run's input and PSF again.
     """
     from pisdask.formats.places import locate
-    from pisdask.pipeline.review import report_on
+    from pisdask.report.gathering import report_on_output
 
     path = locate(output)
     target = locate(page) if page else path.with_name(f"{path.name}.html")
-    report_on(path, target, {name: list(v) if isinstance(v, tuple) else v for name, v in given(sources).items()})
+    report_on_output(path, target, {name: list(v) if isinstance(v, tuple) else v for name, v in given(sources).items()})
     click.echo(f"report: {plain(str(target))}")

@@ -6,11 +6,11 @@ import click
 
 from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
-from pisdask.pipeline import head_start
-from pisdask.pipeline.settings import OPTIONS, Settings, validated
+from pisdask.cluster import fork_server
+from pisdask.settings.model import OPTIONS, Settings, validated
 
 if TYPE_CHECKING:
-    from pisdask.pipeline.summary import Summary
+    from pisdask.pipeline.outputs.summary import Summary
 
 _EXAMPLES = """\b
 Examples:
@@ -33,11 +33,12 @@ def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **opt
     an unfinished output. Solver and camera options take one value, or one per channel separated by commas.
     """
     settings = validated(given(options))
-    head_start.prepare(settings)
-    from pisdask.pipeline.files import execute, raise_failures
+    fork_server.prepare(settings)
+    from pisdask.file_run import run_file
+    from pisdask.pipeline.from_file import raise_failures
 
     with display() as listener:
-        summary = execute(source, output, psf, settings, listener)
+        summary = run_file(source, output, psf, settings, listener)
     if as_json:
         show_json(summary.as_dict())
     raise_failures(summary)

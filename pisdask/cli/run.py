@@ -9,7 +9,7 @@ from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
 from pisdask.cli.restore import announce
 from pisdask.errors import InputError, RunError
-from pisdask.pipeline.settings import OPTIONS
+from pisdask.settings.model import OPTIONS
 
 _EXAMPLES = """\b
 Examples:
@@ -31,8 +31,9 @@ def run(pipeline: str, as_json: bool, **options: Any) -> None:
 
     Its keys are the options of `restore`, and flags override them. Repeat the command to finish what is left.
     """
+    from pisdask.file_run import run_file
     from pisdask.pipeline import batch
-    from pisdask.pipeline.pipeline_file import read_pipeline
+    from pisdask.settings.pipeline_file import read_pipeline
 
     path = Path(pipeline).expanduser().absolute()
     keys = batch.overridden(read_pipeline(path), given(options))
@@ -42,7 +43,7 @@ def run(pipeline: str, as_json: bool, **options: Any) -> None:
         _simulate(path, simulated, items[0].source, items[0].settings.dry_run)
     results = []
     with display() as listener:
-        for result in batch.run_batch(items, listener):
+        for result in batch.run_batch(items, listener, run_file):
             results.append(result)
             if result.error and len(items) > 1:
                 say("failed", f"{result.item.source}: {result.error}")
@@ -68,7 +69,7 @@ def _simulate(pipeline: Path, table: Any, source: str, dry_run: bool) -> None:
     """The examples make their own input, where it is missing."""
     from pisdask.cli.simulate import simulate
     from pisdask.formats.places import locate
-    from pisdask.pipeline.pipeline_file import check_key
+    from pisdask.settings.pipeline_file import check_key
 
     if locate(source).exists():
         return

@@ -14,13 +14,13 @@ from pisdask.errors import InputError
 from pisdask.evaluation.scenes import draw
 from pisdask.formats import saving, zarr_write
 from pisdask.formats.image import Image, Pixels
-from pisdask.pipeline.arrays import threads_mapper
-from pisdask.pipeline.mosaic import open_mosaic
-from pisdask.pipeline.psfs import PsfSources
-from pisdask.pipeline.settings import Settings
-from pisdask.pipeline.values import AUTO
+from pisdask.pipeline.from_array import threads_mapper
+from pisdask.pipeline.inputs.mosaic import open_mosaic
+from pisdask.pipeline.inputs.psfs import PsfSources
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
+from pisdask.settings.model import Settings
+from pisdask.settings.values import AUTO
 
 _CHUNK = {2: (512, 512), 3: (64, 128, 128)}
 

@@ -1,1 +1,1 @@
-"""Padded FFT blur, frame shrinkage and the compiled kernels."""
+"""The linear operators and proximal maps that the solvers are made of."""

@@ -1,1 +1,1 @@
-"""Settings, then calibrate, plan, run and finish."""
+"""The entry points (array, Dask array, file, batch) and the stages of a run."""

@@ -3,21 +3,21 @@
 import glob
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pisdask.cluster import starting
 from pisdask.errors import InputError, RunError, reason
 from pisdask.formats import places
 from pisdask.formats.places import locate
 from pisdask.formats.zarr_read import images_in
 from pisdask.monitor.events import Listener, Note
-from pisdask.pipeline import cluster
-from pisdask.pipeline.files import execute, raise_failures
-from pisdask.pipeline.output import WORK_SUFFIX
-from pisdask.pipeline.settings import Settings, validated
-from pisdask.pipeline.summary import Summary
+from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.outputs.store import WORK_SUFFIX
+from pisdask.pipeline.outputs.summary import Summary
+from pisdask.settings.model import Settings, validated
 
 _NAME = "{name}"
 _ENDINGS = re.compile(r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy))+$", re.IGNORECASE)
@@ -98,15 +98,18 @@ def _matches(pattern: str) -> list[Path]:
     return [locate(match) for match in sorted(found)]
 
 
-def run_batch(items: list[Item], listener: Listener) -> Iterator[Result]:
-    """In turn, each with the whole cluster. An input that fails does not stop the others."""
-    cluster.check_cluster(items[0].settings)
-    with cluster.SharedCluster() as shared:
+def run_batch(items: list[Item], listener: Listener, run: Callable[..., Summary] = execute) -> Iterator[Result]:
+    """In turn, each with the whole cluster. An input that fails does not stop the others.
+
+    `run` takes the arguments of `execute`.
+    """
+    starting.check_cluster(items[0].settings)
+    with starting.SharedCluster() as shared:
         for number, item in enumerate(items, 1):
             listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
             summary = None
             try:
-                summary = execute(item.source, item.output, item.psf, item.settings, listener, shared.connected)
+                summary = run(item.source, item.output, item.psf, item.settings, listener, shared.connected)
                 raise_failures(summary)
             except Exception as error:  # a reader's own error on one file must not end the batch either
                 known = isinstance(error, InputError | RunError)

@@ -9,7 +9,7 @@ from pisdask.formats import ngff
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import locate
-from pisdask.pipeline.output import StoredTiles, tile_store
+from pisdask.pipeline.outputs.store import StoredTiles, tile_store
 
 
 def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 It minimises `E(c) = Σ A c - counts · log A c + sparsity · ‖c‖ₚᵖ`.
 """
 
-from pisdask.operators.frames import PIXEL
+from pisdask.operators.priors.frames import PIXEL
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Problem
 from pisdask.solvers.step_size import search_mu

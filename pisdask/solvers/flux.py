@@ -5,9 +5,9 @@ Shrinkage takes a few photons from each source, and `f >= 0` turns noise on the 
 
 import numpy as np
 
-from pisdask.operators.compiled import Floats
-from pisdask.operators.lanes import aligned
-from pisdask.operators.separable import box_mean
+from pisdask.operators.blur.separable import box_mean
+from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.lanes import aligned
 from pisdask.solvers.problem import SEEN, Problem
 
 _WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood

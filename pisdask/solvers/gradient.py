@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from pisdask.operators import pointwise
-from pisdask.operators.blur import direct_blur
-from pisdask.operators.compiled import Floats
-from pisdask.operators.lanes import aligned
+from pisdask.operators.blur.choice import direct_blur
+from pisdask.operators.simd import pointwise
+from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.lanes import aligned
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.problem import Problem
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.operators.compiled import Floats
+from pisdask.operators.simd.compiled import Floats
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.classic import ClassicPis
 from pisdask.solvers.flux import balanced

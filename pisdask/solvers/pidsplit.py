@@ -7,9 +7,9 @@ three constraints, the source's 1/γ.
 import numpy as np
 from scipy import fft
 
-from pisdask.operators import differences
-from pisdask.operators.compiled import Floats
-from pisdask.operators.fourier import transfer_function
+from pisdask.operators.blur.fourier import transfer_function
+from pisdask.operators.priors import differences
+from pisdask.operators.simd.compiled import Floats
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 

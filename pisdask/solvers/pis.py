@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pisdask.operators import pointwise
-from pisdask.operators.compiled import Floats
-from pisdask.operators.lanes import aligned
-from pisdask.operators.separable import filtered, gaussian_taps
-from pisdask.operators.sweep import Sweep
+from pisdask.operators.blur.separable import filtered, gaussian_taps
+from pisdask.operators.priors.sweep import Sweep
+from pisdask.operators.simd import pointwise
+from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.lanes import aligned
 from pisdask.solvers.gradient import Gradient
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem

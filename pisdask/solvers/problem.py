@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pisdask.operators import lanes, low_rank, pointwise, sweep
-from pisdask.operators.blur import Blur, make_blur
-from pisdask.operators.compiled import Floats
-from pisdask.operators.fourier import fast_shape, is_shallow
-from pisdask.operators.separable import box_mean, filtered, gaussian_taps
+from pisdask.operators.blur import low_rank
+from pisdask.operators.blur.choice import Blur, make_blur
+from pisdask.operators.blur.fourier import fast_shape, is_shallow
+from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
+from pisdask.operators.priors import sweep
+from pisdask.operators.simd import lanes, pointwise
+from pisdask.operators.simd.compiled import Floats
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pisdask.operators import pointwise
-from pisdask.operators.compiled import Floats
-from pisdask.operators.lanes import aligned
+from pisdask.operators.simd import pointwise
+from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.lanes import aligned
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import SEEN, Problem
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pisdask.operators import differences
+from pisdask.operators.priors import differences
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.rl import RichardsonLucy
 

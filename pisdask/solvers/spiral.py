@@ -10,9 +10,9 @@ from collections import deque
 
 import numpy as np
 
-from pisdask.operators import frames
-from pisdask.operators.compiled import Floats
-from pisdask.operators.shrinkage import PositiveShrinkage
+from pisdask.operators.priors import frames
+from pisdask.operators.priors.shrinkage import PositiveShrinkage
+from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from pisdask.operators import frames
-from pisdask.operators.compiled import Floats
-from pisdask.operators.shrinkage import shrunk
+from pisdask.operators.priors import frames
+from pisdask.operators.priors.shrinkage import shrunk
+from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Shape
 from pisdask.solvers.method import LEAST_LIGHT, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pisdask.operators.compiled import Floats
-from pisdask.operators.shrinkage import PositiveShrinkage
+from pisdask.operators.priors.shrinkage import PositiveShrinkage
+from pisdask.operators.simd.compiled import Floats
 from pisdask.solvers.classic import usual_gamma
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Problem

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from pisdask.operators.compiled import Floats
-from pisdask.operators.fourier import fast_shape, transfer_function
-from pisdask.operators.separable import filtered, gaussian_taps
+from pisdask.operators.blur.fourier import fast_shape, transfer_function
+from pisdask.operators.blur.separable import filtered, gaussian_taps
+from pisdask.operators.simd.compiled import Floats
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Method, Recipe, Weights

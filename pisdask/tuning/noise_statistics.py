@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pisdask.operators.compiled import Floats
+from pisdask.operators.simd.compiled import Floats
 
 _GROUP = 6  # residuals a side that are averaged together
 _MOST_GROUPS = 2**14

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.operators.compiled import Floats
+from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Region, placed
 from pisdask.solvers.problem import Observation
 
@@ -31,10 +31,11 @@ class Patch:
     region: Region
     exposure: Floats | None = None
     background: Floats | None = None
+    variance: Floats | None = None  # of the values, perhaps only up to a factor
 
     def part(self, box: Region) -> "Patch":
-        exposure, background = (None if layer is None else layer[box] for layer in (self.exposure, self.background))
-        return Patch(self.values[box], placed(box, self.region), exposure, background)
+        maps = (None if layer is None else layer[box] for layer in (self.exposure, self.background, self.variance))
+        return Patch(self.values[box], placed(box, self.region), *maps)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from pisdask import regions
 from pisdask.errors import InputError
-from pisdask.operators.compiled import Floats
+from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Region, Shape
 from pisdask.tuning.patch import Camera
 from pisdask.tuning.survey import Bins

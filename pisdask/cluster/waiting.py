@@ -1,0 +1,145 @@
+"""Waiting for a cluster without ever hanging on it."""
+
+import asyncio
+import math
+import pkgutil
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, wait
+from functools import partial
+from operator import call
+from typing import Any
+
+from distributed import Client
+from distributed.client import ClosedClientError
+
+import pisdask
+from pisdask.errors import RunError, reason
+
+_CHECK_SECONDS = 1.0
+_ANSWER_SECONDS = 45
+_LOST = (OSError, ClosedClientError, CancelledError, asyncio.CancelledError)
+
+
+def lost_scheduler() -> RunError:
+    return RunError("the connection to the scheduler was lost; repeat the command once it runs again, to carry on")
+
+
+class Watch:
+    """`patience` is how many seconds the cluster may be without workers, and `guard` a further check that may raise."""
+
+    def __init__(self, client: Client, patience: float, guard: Callable[[], None]) -> None:
+        self.client, self._patience, self._guard = client, patience, guard
+        self.threads = 0
+        self._checked, self._staffed = -math.inf, time.monotonic()
+        self._lock = threading.Lock()
+
+    def _identity(self, workers: int) -> dict[str, Any]:
+        if self.client.status != "running" or self.client.scheduler is None:
+            raise lost_scheduler()
+        try:
+            return dict(
+                self.client.sync(self.client.scheduler.identity, n_workers=workers, callback_timeout=_ANSWER_SECONDS)
+            )
+        except _LOST as error:
+            raise lost_scheduler() from error
+
+    def workers(self) -> list[dict[str, Any]]:
+        return list(self._identity(-1)["workers"].values())
+
+    def check(self) -> None:
+        """Raise if waiting any longer is pointless. It is cheap enough to call often."""
+        with self._lock:
+            now = time.monotonic()
+            if now - self._checked < _CHECK_SECONDS:
+                return
+            self._guard()
+            self.threads, self._checked = int(self._identity(0)["total_threads"]), now
+            if self.threads:
+                self._staffed = now
+            elif now - self._staffed > self._patience:
+                raise RunError(
+                    f"the cluster has had no workers for {self._patience:g} s; start some, check their logs, or raise "
+                    "--worker-timeout, then repeat the command"
+                )
+
+    def pause(self, seconds: float = 0.005) -> None:
+        self.check()
+        time.sleep(seconds)
+
+    def await_workers(self) -> None:
+        self.check()
+        while not self.threads:
+            self.pause()
+
+    def results(self, futures: Sequence[Any]) -> list[Any]:
+        """Of futures that are done: each one's value, or the exception that it ended with."""
+        if any(future.status == "cancelled" for future in futures):
+            self._identity(0)
+            raise RunError("the scheduler dropped this run's tasks, as it does on a restart; repeat the command")
+        good = [future for future in futures if future.status != "error"]
+        # A result dies with its worker and is then computed again, so even this may have to wait.
+        gathered = self._awaited(partial(self.client.gather, good, asynchronous=True))
+        values = dict(zip((future.key for future in good), gathered, strict=True))
+        return [values[future.key] if future.key in values else future.exception() for future in futures]
+
+    def _awaited(self, request: Callable[[], Any]) -> Any:
+        async def asked() -> Any:
+            return await request()
+
+        loop: Any = self.client.loop
+        answer = asyncio.run_coroutine_threadsafe(asked(), loop.asyncio_loop)
+        while not wait([answer], _CHECK_SECONDS).done:
+            self.check()
+        try:
+            return answer.result()
+        except _LOST as error:
+            raise lost_scheduler() from error
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
+        """The cluster as a `Mapper`."""
+        calls = [_Call(function, item) for item in items]
+        return self._finished(self.client.map(_call, calls, key="tune", pure=False, retries=1), raising=True)
+
+    def _finished(self, futures: Sequence[Any], raising: bool) -> list[Any]:
+        while not all(future.done() for future in futures):
+            self.pause()
+        found = self.results(futures)
+        for outcome in found:
+            if raising and isinstance(outcome, BaseException):
+                raise outcome
+        return found
+
+    def vet(self, find_input: Callable[[], None]) -> None:
+        """Have every present worker prove its version, by a call that needs no pisdask, and that it sees the input."""
+        for worker, found in self._on_each(pkgutil.resolve_name, "pisdask:__version__").items():
+            if found != pisdask.__version__:
+                has = (
+                    f"cannot import pisdask ({reason(found)})"
+                    if isinstance(found, Exception)
+                    else f"runs pisdask {found}"
+                )
+                raise RunError(f"the worker {worker} {has}; install pisdask {pisdask.__version__} there")
+        for worker, found in self._on_each(_call, _Call(call, find_input)).items():
+            if isinstance(found, BaseException):
+                raise RunError(
+                    f"the worker {worker} cannot see the input ({reason(found)}); put it on storage that all share"
+                )
+
+    def _on_each(self, function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
+        """As tasks, since these import libraries and read files. A worker that leaves hands its task on."""
+        workers = list(self._identity(-1)["workers"])
+        submit = partial(self.client.submit, function, argument, pure=False, allow_other_workers=True)
+        return dict(zip(workers, self._finished([submit(workers=[w]) for w in workers], raising=False), strict=True))
+
+
+class _Call:
+    """Opaque to Dask, which would otherwise look for tasks and keys inside tuples and dataclasses."""
+
+    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
+        self.function, self.item = function, item
+
+
+def _call(wrapped: _Call) -> Any:
+    return wrapped.function(wrapped.item)

@@ -1,0 +1,46 @@
+"""A file run with the report that it may ask for: the one place that joins `pipeline` and `report`."""
+
+from functools import partial
+from typing import Any
+
+from pisdask.cluster import starting
+from pisdask.formats.places import Location, locate
+from pisdask.monitor.events import Listener, ignore
+from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.outputs.summary import Summary
+from pisdask.report.gathering import report_on_run
+from pisdask.report.page import check_report
+from pisdask.settings.model import Settings, validated
+
+
+def restore_file(input: Location, output: Location, psf: Any, **options: Any) -> Summary:
+    """Restore one file into another on a Dask cluster, as `pisdask restore` does, without printing.
+
+    Args:
+        input: A Zarr or OME-Zarr store, or a FITS, TIFF or .npy file.
+        output: Its ending picks the format. An unfinished output of the same call is continued.
+        psf: As for `restore`.
+        **options: The options of `pisdask restore`, with `_` for `-`.
+
+    Raises:
+        InputError: An argument cannot be used. Nothing was written.
+        RunError: The run failed; its finished tiles are kept.
+    """
+    summary = run_file(input, output, psf, validated(options), ignore)
+    raise_failures(summary)
+    return summary
+
+
+def run_file(
+    source: Location,
+    target: Location,
+    psf: Any,
+    settings: Settings,
+    listener: Listener,
+    connect: starting.Connect = starting.connected,
+) -> Summary:
+    if not settings.report:
+        return execute(source, target, psf, settings, listener, connect)
+    page = locate(settings.report)
+    check_report(page)
+    return execute(source, target, psf, settings, listener, connect, partial(report_on_run, page, source))

@@ -1,0 +1,1 @@
+"""The blur `H` and its adjoint, by FFT or directly."""

@@ -1,0 +1,1 @@
+"""Frames, differences and shrinkage: what a solver assumes of the image."""

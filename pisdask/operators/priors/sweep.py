@@ -1,0 +1,181 @@
+"""All of the default method's iteration after its gradient, in one pass through the grid.
+
+The stages follow each other a few slabs (rows in 2-D, planes in 3-D) apart, and hand on their results in short
+rings of slabs, so those stay in the cache.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask.operators.priors import haar_2d, haar_3d
+from pisdask.operators.priors.stencils import add_roughness, cell_means, triangle
+from pisdask.operators.simd.compiled import Floats, kernel, part
+from pisdask.operators.simd.lanes import LINE, aligned
+
+Flags = NDArray[np.bool_]
+REACH = 5  # pixels from an edge of the grid within which the result is meaningless
+LEVEL_DECAY = 0.35  # of the soft threshold
+COARSE_SHARE = 0.117  # of the Wiener strength: coarse details of a smooth image hold about three times the energy
+QUIET = 4e-4  # the least variance assumed of any detail
+FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
+_RINGS = 18
+
+
+@part
+def _ascend(gradient: Floats, ahead: Floats, step: Floats, out: Floats) -> None:
+    """The amplitude after one EM step. An empty `step` is 1."""
+    one, zero = np.float32(1), np.float32(0)
+    if step.size:
+        for i in range(gradient.size):
+            out[i] = ahead[i] * np.sqrt(max(one + step[i] * gradient[i], zero))
+    else:
+        for i in range(gradient.size):
+            out[i] = ahead[i] * np.sqrt(max(one + gradient[i], zero))
+
+
+@part
+def _accept(
+    image: Floats,
+    lost: Floats,
+    share: np.float32,
+    free: Flags,
+    momentum: float,
+    amplitude: Floats,
+    ahead: Floats,
+    out: Floats,
+) -> None:
+    """Take the shrunk image where pixels are free, and look ahead from it; `out` gets that point's square."""
+    for i in range(amplitude.size):
+        old, offered = amplitude[i], max(image[i] - share * lost[i], np.float32(FLOOR))
+        new = offered if free[i] else old
+        further = max(new + momentum * (new - old), np.float32(0.3) * new)
+        amplitude[i], ahead[i], out[i] = new, further, further * further
+
+
+@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4[:, ::1], f4[:, :, ::1]")
+def _adapt(
+    gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, strength: float, rings: Floats, tensor: Floats
+) -> None:
+    """Each cell's matrix ends three places before the cell along every axis, as `triangle` leaves it."""
+    size = gradient.shape[1]
+    for at in range(len(gradient)):
+        near, far = rings[(at + 1) % 2, guard:], rings[at % 2, guard:]
+        _ascend(gradient[at], ahead[at], step[at], far)
+        if at < 1:
+            continue
+        if row:
+            haar_3d.moments(near, far, size, row, tensor[at - 1, :, guard:])
+        else:
+            haar_2d.moments(near, far, size, tensor[at - 1, :, guard:])
+        for component in range(tensor.shape[1]):
+            triangle(tensor[at - 1, component, guard:], size, 1)
+            if row:
+                triangle(tensor[at - 1, component, guard:], size, row)
+            if at >= 7:
+                triangle(tensor[at - 7, component, guard:], size, tensor.strides[0] // 4)
+        if at >= 7 and row:
+            haar_3d.invert(tensor[at - 7, :, guard:], size, strength, strength + QUIET)
+        elif at >= 7:
+            haar_2d.invert(tensor[at - 7, :, guard:], size, strength, strength + QUIET)
+
+
+@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4, f4, f4[:, ::1], f4[:, :, ::1], b1[:, ::1], f4[:, ::1]")
+def _sweep(
+    work: Floats,
+    ahead: Floats,
+    step: Floats,
+    row: int,
+    guard: int,
+    damping: float,
+    threshold: float,
+    momentum: float,
+    rings: Floats,
+    tensor: Floats,
+    free: Flags,
+    amplitude: Floats,
+) -> None:
+    count, size = work.shape
+    centred, weaker, share = guard - 3 * row - 3, threshold * LEVEL_DECAY, np.float32(1 / 64 if row else 1 / 16)
+    stepped, rough, image, means, coarse, lost = (
+        rings[:3],
+        rings[3:6],
+        rings[6:10],
+        rings[10:13],
+        rings[13:16],
+        rings[16:],
+    )
+    for at in range(count + REACH):
+        # A ring of n holds slab `k` at `k % n`.
+        new, last, old, done = at % 3, (at + 2) % 3, (at + 1) % 3, at - REACH
+        near, far = image[done % 4, guard:], image[(done + 1) % 4, guard:]
+        lost_near, lost_far = lost[done % 2, guard:], lost[(done + 1) % 2, guard:]
+        if at < count:
+            before, level, after = stepped[old, guard:], stepped[last, guard:], stepped[new, guard:]
+            _ascend(work[at], ahead[at], step[at], after)
+            add_roughness(before, level, after, size, row, 1.0, before[:0], rough[last, guard:])
+            base, damped = before, image[(at + 2) % 4, guard:]
+            before, level, after = rough[new, guard:], rough[old, guard:], rough[last, guard:]
+            add_roughness(before, level, after, size, row, -np.float64(damping), base, damped)
+            cell_means(image[(at + 1) % 4, guard:], damped, size, row, means[new, guard:])
+        if 2 <= done < count - REACH:
+            first, third, matrix = means[old, guard:], means[new, guard:], tensor[done - 2, :, centred:]
+            soon = amplitude[done], ahead[done]
+            whole, begun = coarse[old, guard:], coarse[new, guard:]
+            if row:
+                haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
+            else:
+                haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun, soon)
+            if done >= REACH - 1:
+                matrix, later = tensor[done - 3, :, centred:], min(at + 1, count - 1)
+                soon = work[later], ahead[later]
+                if row:
+                    haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
+                else:
+                    haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far, soon)
+        if done >= 0:
+            _accept(near, lost_near, share, free[done], momentum, amplitude[done], ahead[done], work[done])
+
+
+class Sweep:
+    """The amplitude `u`, its look-ahead point `y`, and the step from a gradient `g` to their next values.
+
+    1. `z = y sqrt(1 + step g)`, the EM step.
+    2. `z -= damping (I - B)² z`, where B is [1 2 1] / 4 along every axis.
+    3. Shrink the details `w` of two undecimated Haar levels, scaled as means of their cell's pixels. First as a local
+       Wiener filter: `w -= strength (S + strength + QUIET)⁻¹ w` for the first-order details, where S is their
+       covariance over nearby cells. That smooths along a filament or an edge, hardly across it, and everywhere in a
+       blank area. Mixed details lose the mean share. Then all details are soft-thresholded as one group.
+    4. `u = max(z, FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges; then momentum.
+    """
+
+    def __init__(
+        self, start: Floats, free: Flags, step: Floats | None, damping: float, strength: float, threshold: float
+    ) -> None:
+        self.amplitude, self._ahead = aligned(start.shape), aligned(start.shape)
+        self.amplitude[...] = self._ahead[...] = start
+        self._damping, self._strength, self._threshold = damping, strength, threshold
+        self._free, self._step = free, np.empty((len(start), 0), np.float32) if step is None else step
+        self._row = start.shape[-1] if start.ndim == 3 else 0
+        self._guard = math.ceil(3 * (self._row + 1) / LINE + 2) * LINE
+        pitch = (math.ceil(start[0].size / LINE) + 3 * self._guard // LINE | 1) * LINE  # odd, to use all cache sets
+        self._rings = aligned((_RINGS, pitch))
+        self._tensor = aligned((len(start), 3 * (start.ndim - 1), pitch))
+
+    def _common(self, work: Floats) -> tuple[Floats, Floats, Floats, int, int]:
+        return _slabs(work), _slabs(self._ahead), _slabs(self._step), self._row, self._guard
+
+    def adapt(self, gradient: Floats) -> None:
+        """Measure S on the result of step 1. It changes slowly, so this is needed only every few iterations."""
+        if self._strength:
+            _adapt(*self._common(gradient), self._strength, self._rings, self._tensor)
+
+    def advance(self, work: Floats, momentum: float) -> None:
+        """`work` holds the gradient, and gets the new `y²`."""
+        weights, state = (self._damping, self._threshold, momentum), (_slabs(self._free), _slabs(self.amplitude))
+        _sweep(*self._common(work), *weights, self._rings, self._tensor, *state)
+
+
+def _slabs(array: Floats) -> Floats:
+    return array.reshape(len(array), -1)

@@ -1,0 +1,62 @@
+"""How kernels are compiled: one signature each, without the GIL, cached on disk where that is possible."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[Any]  # float32; NumPy's annotations lose that in arithmetic, and the kernels check it
+Steps = NDArray[np.int64]  # the distance between neighbours along each axis of a flattened array
+P = ParamSpec("P")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reordering sums is left out, so that a pixel's value does not depend on its place in a vector.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "contract"}}
+# A part is inlined and allocates nothing, so it needs neither reference counts nor wrappers.
+_PART = _OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_kernels: list[Callable[[], Any]] = []
+
+
+@cache
+def _edition() -> str:
+    """Names the cached kernels. Numba watches only a kernel's own file, and would miss changes to its parts."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return blake2b(sources, digest_size=4).hexdigest()
+
+
+def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
+    """Compile on first use. Two processes that cache different signatures of a function can corrupt its cache."""
+
+    def decorate(function: Callable[P, None]) -> Callable[P, None]:
+        @cache
+        def compiled() -> Any:
+            function.__qualname__ = f"{function.__name__}_{_edition()}"
+            try:
+                return numba.njit(f"void({signature})", cache=True, **_OPTIONS)(function)
+            except (RuntimeError, OSError):  # no folder to cache in
+                return numba.njit(f"void({signature})", **_OPTIONS)(function)
+
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> None:
+            compiled()(*args, **kwargs)
+
+        _kernels.append(compiled)
+        return call
+
+    return decorate
+
+
+def load_all() -> None:
+    """Compile the kernels of every imported module now, or read them from the cache."""
+    for compiled in _kernels:
+        compiled()
+
+
+def part(function: F) -> F:
+    """A piece of a kernel, from `operators/`."""
+    return cast(F, numba.njit(**_PART)(function))

@@ -1,0 +1,54 @@
+"""The pixel-by-pixel passes of an iteration, fused, on flat float32 arrays."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask.operators.simd.compiled import Floats, kernel
+
+LEAST_MEAN = 1e-6  # photons; keeps the likelihood finite where the model is dark
+
+
+@kernel("f4[::1], f4[::1], f4[::1], f4[::1]")
+def misfit(blurred: Floats, counts: Floats, background: Floats, weight: Floats) -> None:
+    """Replace `H f` by `counts / (H f + b) - M`, whose adjoint blur is the log-likelihood's gradient."""
+    for i in range(blurred.size):
+        blurred[i] = counts[i] / max(blurred[i] + background[i], np.float32(LEAST_MEAN)) - weight[i]
+
+
+@kernel("f4[::1], f4[::1], f4[::1], f4[::1]")
+def rescale(blurred: Floats, rough: Floats, background: Floats, counts: Floats) -> None:
+    """Replace `H f` by the counts that give `rough` the same misfit as `H f` has with `counts`."""
+    least = np.float32(LEAST_MEAN)
+    for i in range(blurred.size):
+        blurred[i] = counts[i] * (max(rough[i] + background[i], least) / max(blurred[i] + background[i], least))
+
+
+@kernel("f4[::1], f4[::1], f4[::1]")
+def ascend(image: Floats, gradient: Floats, step: Floats) -> None:
+    """One EM step on the image itself. The floor keeps the values out of the slow denormal range."""
+    for i in range(image.size):
+        image[i] = max(image[i] * (np.float32(1) + step[i] * gradient[i]), np.float32(1e-20))
+
+
+@kernel("c8[::1], c8[::1], f4")
+def filter_spectrum(spectrum: NDArray[np.complex64], transfer: NDArray[np.complex64], sign: float) -> None:
+    """Multiply by the transfer function, or by its conjugate if `sign` is -1."""
+    values, factors = spectrum.view(np.float32), transfer.view(np.float32)
+    for i in range(spectrum.size):
+        a, b, c, d = values[2 * i], values[2 * i + 1], factors[2 * i], sign * factors[2 * i + 1]
+        values[2 * i], values[2 * i + 1] = a * c - b * d, a * d + b * c
+
+
+@kernel("f4[::1], f4[::1], f4")
+def lower_background(background: Floats, smooth: Floats, slack: float) -> None:
+    """To at most `slack` above the data's local mean, on the scale of square roots."""
+    for i in range(background.size):
+        root = np.sqrt(max(smooth[i], np.float32(0))) + slack
+        background[i] = min(background[i], root * root)
+
+
+@kernel("f4[::1], f4, f4, f4[::1]")
+def lift_background(background: Floats, lift: float, faint: float, out: Floats) -> None:
+    """By `lift` times its noise where it is far below `faint`, and ever less above."""
+    for i in range(background.size):
+        out[i] = background[i] + lift * np.sqrt(background[i]) / (np.float32(1) + background[i] / faint)

@@ -1,0 +1,98 @@
+"""Restoring arrays, without a cluster of our own."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+from psutil import virtual_memory
+
+from pisdask import regions
+from pisdask.errors import InputError, warn
+from pisdask.pipeline.inputs.job import Job, assemble
+from pisdask.pipeline.inputs.mosaic import as_image
+from pisdask.pipeline.outputs.history import check_history, recorder
+from pisdask.pipeline.tiling.plan import make_plan
+from pisdask.pipeline.tiling.tile import Restorer
+from pisdask.regions import Shape
+from pisdask.settings.model import OPTIONS, Settings, validated
+from pisdask.tuning.search import Mapper
+
+_FOR_FILES = {name for name, option in OPTIONS.items() if option.group in ("Cluster", "Run")} | {"hdu", "series"}
+_FOR_FILES -= {"workers", "threads"}
+
+
+def restore(image: Any, psf: Any, **options: Any) -> Any:
+    """Deconvolve and denoise `image`, modelled as `Poisson(psf * f + background)`.
+
+    Args:
+        image: A NumPy or Dask array in any linear units; it is left unchanged. The PSF blurs its last 2 or 3 axes,
+            unless `axes` names them otherwise.
+        psf: A 2-D or 3-D array centred at `n // 2`, a file, a model such as `"gaussian:sigma=2"`, `"auto"`, or a list
+            with one of these per channel.
+        **options: The options of `pisdask restore`, with `_` for `-`. `workers` times `threads` is the number of
+            threads used for a NumPy array, one per core by default. `history` may be a dictionary, which gets each
+            tile's index with an array of its objective, at the start and after every step.
+
+    Returns:
+        `f + background` as float32, in the shape and units of `image`. It is lazy if `image` is a Dask array.
+
+    Raises:
+        InputError: An argument cannot be used; the message says why.
+    """
+    settings = validated(options)
+    if isinstance(image, str | os.PathLike):
+        raise InputError("restore takes an array; for a file, use restore_file(input, output, psf)")
+    for name in sorted(_FOR_FILES):
+        if getattr(settings, name) != Settings.model_fields[name].default:
+            raise InputError(f"{name} applies to files and their cluster; leave it out, or use restore_file")
+    check_history(settings.history)
+    job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
+    if hasattr(image, "dask") and hasattr(image, "blocks"):
+        from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
+
+        return restore_lazily(job)
+    return _restore_now(job)
+
+
+@contextmanager
+def threads_mapper(threads: int) -> Iterator[Mapper]:
+    pool = ThreadPoolExecutor(threads)
+
+    def mapper(function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
+        return list((pool.map if threads > 1 and len(items) > 1 else map)(function, items))
+
+    try:
+        yield mapper
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _restore_now(job: Job) -> Any:
+    settings = job.settings
+    threads = (settings.workers or 1) * (settings.threads or 1) if settings.workers or settings.threads else CPU_COUNT
+    with threads_mapper(threads) as mapper:
+        calibrations = {channel: job.calibrate(channel, mapper) for channel in job.requests}
+    for message in {message for calibration in calibrations.values() for message in calibration.warnings}:
+        warn(message)
+    plan = make_plan(job, calibrations)
+    restorer = Restorer.of(job, calibrations)
+    result = np.empty(regions.extent(job.region), np.float32)
+
+    def fill(index: Shape) -> Sequence[float]:
+        tile = plan.tile_at(index)
+        outer = plan.with_halo(tile)
+        restored = restorer(job.mosaic.read(outer), outer, tile)
+        result[regions.within(tile, job.region)] = restored.values
+        return restored.history
+
+    indices = list(np.ndindex(plan.counts))
+    with threads_mapper(max(1, min(threads, virtual_memory().available // plan.task_bytes))) as mapper:
+        histories = mapper(fill, indices)
+    with recorder(settings.history) as record:
+        for index, history in zip(indices, histories, strict=True):
+            record(index, history)
+    return result

@@ -1,0 +1,1 @@
+"""The checked job: the image, its maps, its PSFs and its axes."""

@@ -1,0 +1,113 @@
+"""A restoration's inputs, checked and put together before any work."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from pisdask.errors import InputError
+from pisdask.formats.image import Image
+from pisdask.pipeline.inputs.layout import Layout
+from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
+from pisdask.pipeline.inputs.psfs import PsfSources
+from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
+from pisdask.pipeline.inputs.region import parse_region
+from pisdask.psf.prepare import Psf
+from pisdask.regions import Region
+from pisdask.settings.model import Settings, spread
+from pisdask.settings.values import is_map
+from pisdask.solvers.loop import METHODS
+from pisdask.solvers.method import Recipe
+from pisdask.tuning.calibration import Calibration, Request, calibrate
+from pisdask.tuning.patch import Patch
+from pisdask.tuning.search import Mapper
+from pisdask.tuning.sky import Sky
+
+PER_CHANNEL = ("iterations", "sparsity", "smoothness", "mu", "gain", "offset", "read_noise")
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    recipe: Recipe
+    mosaic: Mosaic
+    region: Region
+    requests: dict[int, Request]  # by channel, for those inside the region
+    psf_sources: PsfSources
+
+    @property
+    def layout(self) -> Layout:
+        return self.mosaic.layout
+
+    @cached_property
+    def psfs(self) -> dict[int, Psf]:
+        return self.psf_sources.prepared(self.mosaic, list(self.requests))
+
+    def staged(self, folder: Path) -> "Job":
+        return replace(self, mosaic=self.mosaic.staged(folder))
+
+    def calibrate(self, channel: int, mapper: Mapper) -> Calibration:
+        layout = self.layout
+        read = partial(read_plane, self.mosaic.patch, layout, channel)
+        return calibrate(
+            self.requests[channel], read, layout.planes, layout.plane_shape, self.psfs[channel].kernel, mapper
+        )
+
+
+def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:
+    return read(layout.locate(channel, plane, part))
+
+
+def maps_of(settings: Settings) -> dict[str, Any]:
+    """The files or arrays that go with the image."""
+    images = [background for background in settings.background if is_map(background)]
+    if images and len(settings.background) > 1:
+        raise InputError("--background has an image and further values; give one image that holds all channels")
+    maps = {"mask": settings.mask, "exposure": settings.exposure, "background": images[0] if images else None}
+    return {name: source for name, source in maps.items() if source is not None}
+
+
+def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Image], Image] | None = None) -> Job:
+    """`arrange` puts the axes in the order that the output's format needs."""
+    recipe = recipe_of(settings)
+    sources = PsfSources(psf, image, settings)
+    mosaic = open_mosaic(image, sources.dimensions, settings, maps_of(settings))
+    region = parse_region(settings.region, mosaic.image)
+    if arrange:
+        mosaic, region = mosaic.arranged(arrange, region)
+    channels = mosaic.layout.channels_in(region)
+    for name in ("tile", "halo"):
+        spread(getattr(settings, name), sources.dimensions, name, "blurred axis")
+
+    def by_channel(name: str) -> dict[int, Any]:
+        values = getattr(settings, name)
+        numbers = range(mosaic.layout.channels) if len(values) == mosaic.layout.channels else channels
+        return dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
+
+    values, backgrounds = {name: by_channel(name) for name in PER_CHANNEL}, by_channel("background")
+    for name, unused in {"sparsity": 0.0, "smoothness": 0.0, "mu": None}.items():
+        if name not in METHODS[recipe.method].reads:
+            if any(values[name].values()):
+                ignored(name, recipe.method)
+            values[name] = dict.fromkeys(channels, unused)
+    if recipe.stop:
+        values["iterations"] = {channel: count or MOST_ITERATIONS for channel, count in values["iterations"].items()}
+    requests = {
+        channel: Request(
+            recipe,
+            **{name: values[name][channel] for name in PER_CHANNEL},
+            sky=_sky(backgrounds[channel]),
+            has_exposure=settings.exposure is not None,
+        )
+        for channel in channels
+    }
+    return Job(settings, recipe, mosaic, region, requests, sources)
+
+
+def _sky(background: Any) -> Sky | None:
+    if background is None:
+        return None
+    if is_map(background):
+        return Sky.of(0)  # the patches bring the image
+    return Sky.parse(background) if isinstance(background, str) else Sky(((background,),))

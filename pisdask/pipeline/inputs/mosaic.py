@@ -1,0 +1,174 @@
+"""The input with its mask, exposure and background maps, read as one stack of layers."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask import regions
+from pisdask.errors import InputError, reason
+from pisdask.formats.image import Image, from_array
+from pisdask.formats.opening import open_image
+from pisdask.operators.simd.compiled import Floats
+from pisdask.pipeline.inputs.layout import Layout, layout_of, with_named_space
+from pisdask.regions import Region, describe_shape
+from pisdask.settings.model import Settings, flag
+from pisdask.tuning.patch import Patch
+
+DATA = "data"
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns a block of stacked layers, from within one plane, into a patch."""
+
+    layout: Layout
+    names: tuple[str, ...]
+    nodata: float | None
+    saturation: float | None
+
+    def layers(self, block: Floats) -> dict[str, Floats]:
+        shape = [block.shape[1 + i] for i in self.layout.spatial]
+        return dict(zip(self.names, block.reshape(len(block), *shape), strict=True))
+
+    def patch(self, block: Floats, region: Region) -> Patch:
+        layers = self.layers(block)
+        values, exposure, background = layers[DATA], layers.get("exposure"), layers.get("background")
+        good = np.isfinite(values)
+        if self.nodata is not None:
+            good &= values != single(self.nodata)
+        if self.saturation is not None:
+            good &= values < single(self.saturation)
+        if "mask" in layers:
+            good &= layers["mask"] == 0
+        if exposure is not None:
+            good &= np.isfinite(exposure) & (exposure > 0)
+            exposure = np.where(good, exposure, np.float32(np.nan))
+        if background is not None:
+            good &= np.isfinite(background)
+        part = tuple(region[i] for i in self.layout.spatial)
+        return Patch(np.where(good, values, np.float32(np.nan)), part, exposure, background)
+
+
+def single(values: Any) -> Floats:
+    """As float32, with NaN where masked. What is too large becomes infinite, and so a bad pixel too."""
+    with np.errstate(over="ignore"):
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float32), np.nan)
+        return np.asarray(values, np.float32)
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    layers: tuple[Image, ...]  # the data first; a map has length 1 along the axes that it does not vary on
+    decoder: Decoder
+
+    @property
+    def image(self) -> Image:
+        return self.layers[0]
+
+    @property
+    def layout(self) -> Layout:
+        return self.decoder.layout
+
+    def read(self, region: Region) -> Floats:
+        """The layers, stacked along a new first axis. `region` may reach beyond the image, where they are NaN."""
+        inside = regions.grown(region, [0] * len(region), self.image.shape)
+        block = np.full((len(self.layers), *regions.extent(region)), np.nan, np.float32)
+        if min(regions.extent(inside)) > 0:
+            for target, layer in zip(block, self.layers, strict=True):
+                target[regions.within(inside, region)] = single(layer.read(_on(layer, inside)))
+        return block
+
+    def patch(self, region: Region) -> Patch:
+        """For tuning, which passes over damaged chunks; the tiles that need them will name them."""
+        try:
+            return self.decoder.patch(self.read(region), region)
+        except Exception:  # each reader and codec has its own errors
+            self.check_visible()
+        block = np.full((len(self.layers), *regions.extent(region)), np.nan, np.float32)
+        for piece in regions.grid(regions.extent(region), [128] * len(region)):
+            with suppress(Exception):
+                block[:, *piece] = self.read(regions.placed(piece, region))
+        return self.decoder.patch(block, region)
+
+    def check_visible(self) -> None:
+        for layer in self.layers:
+            if (file := layer.pixels.file()) is not None and not file.exists():
+                raise FileNotFoundError(f"there is no {file}")
+
+    def arranged(self, arrange: Callable[[Image], Image], region: Region) -> tuple["Mosaic", Region]:
+        """The mosaic and `region` after `arrange` has renamed, reordered or dropped axes of the image."""
+        old, new = self.image, arrange(self.image)
+        renamed = [axis for axis in old.axes if old.length(axis) > 1 and new.length(axis) == 1]
+        names = dict(zip(renamed, (axis for axis in new.axes if new.length(axis) > 1 == old.length(axis)), strict=True))
+        axes = tuple(names.get(axis, f"{axis}_" if axis in names.values() else axis) for axis in old.axes)
+        layers = (new, *(layer.renamed(axes).arranged(new.axes) for layer in self.layers[1:]))
+        spatial, channels = (
+            tuple(i for i, axis in enumerate(new.axes) if axis in [axes[j] for j in group])
+            for group in (self.layout.spatial, self.layout.channel_axes)
+        )
+        parts = dict(zip(axes, region, strict=True))
+        decoder = replace(self.decoder, layout=Layout(new.shape, spatial, channels))
+        return Mosaic(layers, decoder), tuple(parts[axis] for axis in new.axes)
+
+    def cropped(self, region: Region) -> "Mosaic":
+        layers = tuple(layer.cropped(_on(layer, region)) for layer in self.layers)
+        return Mosaic(layers, replace(self.decoder, layout=replace(self.layout, shape=regions.extent(region))))
+
+    def staged(self, folder: Path) -> "Mosaic":
+        pairs = zip(self.decoder.names, self.layers, strict=True)
+        return replace(self, layers=tuple(layer.staged(folder / name) for name, layer in pairs))
+
+
+def _on(layer: Image, region: Region) -> Region:
+    return tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, layer.shape, strict=True))
+
+
+def as_image(source: Any, name: str) -> Image:
+    """A file, or an array. The masked pixels of a masked array become NaN."""
+    if isinstance(source, str | PathLike):
+        return open_image(source)
+    try:
+        array: NDArray[Any] = source if hasattr(source, "dask") and hasattr(source, "blocks") else np.asanyarray(source)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array ({reason(error)}); give a NumPy or Dask array") from error
+    if any(math.isnan(n) for n in array.shape):
+        raise InputError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
+    if array.dtype.kind not in "fiub" or array.ndim < 2 or not array.size:
+        shape = describe_shape(array.shape) or "a single value"
+        raise InputError(f"{name} is {shape} of type {array.dtype}; give real numbers on 2 or more axes, none empty")
+    if isinstance(array, np.ma.MaskedArray):
+        array = single(array)
+    return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
+
+
+def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[str, Any]) -> Mosaic:
+    """`maps` holds the files or arrays of the mask, exposure and background."""
+    image = with_named_space(image, dimensions)
+    layers = [image, *(_aligned(as_image(source, flag(name)), image, name) for name, source in maps.items())]
+    return Mosaic(
+        tuple(layers), Decoder(layout_of(image, dimensions), (DATA, *maps), settings.nodata, settings.saturation)
+    )
+
+
+def _aligned(layer: Image, image: Image, name: str) -> Image:
+    """A map on the image's axes. It may leave out any axes but y and x."""
+    long = tuple(axis for axis, n in zip(layer.axes, layer.shape, strict=True) if n > 1)
+    bare = layer.arranged(long)
+    own = [axis for axis in image.axes if image.length(axis) > 1]
+    space = [axis for axis in own if axis in ("z", "y", "x")]
+    plane = [axis for axis in own if axis in ("y", "x")]
+    for names in (long if set(plane) <= set(long) <= set(own) else own, own[-len(long) :], space, plane):
+        if set(plane) <= set(names) and bare.shape == tuple(map(image.length, names)):
+            return bare.renamed(tuple(names)).arranged(image.axes)
+    raise InputError(
+        f"{flag(name)} is {describe_shape(layer.shape)} and the image {describe_shape(image.shape)}; "
+        "give a map of the image's shape, or of one of its planes"
+    )

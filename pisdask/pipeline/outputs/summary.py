@@ -1,0 +1,81 @@
+"""What a run reports at its end, and the settings that repeat it."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pisdask.pipeline.inputs.job import Job, maps_of
+from pisdask.pipeline.inputs.recipes import options_of
+from pisdask.regions import Shape
+from pisdask.settings.model import flag
+from pisdask.tuning.calibration import Calibration
+
+_PASSED_ON = ("nodata", "saturation", "axes", "hdu", "series", "region")
+_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", "mu", "iterations")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The outcome of `restore_file`.
+
+    `settings` has every `auto` resolved, under the names of the options; a list holds a value per channel or axis.
+    `flux_ratio` is the sum of the good pixels after over before, or None where that is undefined.
+    `tuning_solves` is what tuning cost, in solves of its sample.
+    """
+
+    output: str
+    tiles_total: int
+    settings: dict[str, Any]
+    tiles_computed: int = 0
+    tiles_skipped: int = 0
+    tiles_failed: int = 0
+    seconds: float = 0.0
+    flux_ratio: float | None = None
+    tuning_seconds: float = 0.0
+    tuning_solves: float = 0.0
+    failures: list[str] = field(default_factory=list)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return asdict(self)
+
+
+def ratio(after: float, before: float) -> float | None:
+    return after / before if before and math.isfinite(after / before) else None
+
+
+def tuned_values(calibration: Calibration) -> dict[str, Any]:
+    values = asdict(calibration.photometry.camera) | asdict(calibration.weights)
+    values |= {"background": calibration.sky.setting, "iterations": calibration.iterations}
+    return {name: values[name] for name in _TUNED if values[name] is not None}
+
+
+def as_flags(job: Job, calibration: Calibration) -> str:
+    """A channel's tuned values as they would be typed."""
+    values = tuned_values(calibration)
+    if "background" in maps_of(job.settings):
+        del values["background"]
+    return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items())
+
+
+def _named(source: Any) -> str:
+    return source if isinstance(source, str) else "array"
+
+
+def _one_or_all(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shape, halo: Shape) -> dict[str, Any]:
+    settings, channels = job.settings, [tuned_values(calibration) for calibration in calibrations.values()]
+    resolved = {"psf": _one_or_all([_named(source) for source in job.psf_sources.given])} | options_of(job.recipe)
+    names = [name for name in _TUNED if any(name in channel for channel in channels)]
+    resolved |= {name: _one_or_all([channel.get(name, "auto") for channel in channels]) for name in names}
+    resolved |= {name: _named(source) for name, source in maps_of(settings).items()}
+    resolved |= {"tile": [tile[i] for i in job.layout.spatial], "halo": [halo[i] for i in job.layout.spatial]}
+    resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}
+    if settings.psf_recenter:
+        resolved["psf_recenter"] = True
+    if any(settings.psf_oversampling):
+        resolved["psf_oversampling"] = _one_or_all([value or "auto" for value in settings.psf_oversampling])
+    return resolved

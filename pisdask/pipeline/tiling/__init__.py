@@ -1,0 +1,1 @@
+"""Cutting a job into tiles, restoring one, and feeding them to a cluster."""

@@ -1,0 +1,1 @@
+"""From a finished output to evidence, to verdicts, to a page."""

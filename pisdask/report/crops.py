@@ -1,0 +1,132 @@
+"""Looking at a finished output beside its input, in a bounded number of pixels."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from pisdask import regions
+from pisdask.formats.image import Image
+from pisdask.operators.simd.compiled import Floats
+from pisdask.pipeline.inputs.job import Job
+from pisdask.pipeline.tiling.plan import needed_halo
+from pisdask.psf import geometry
+from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
+from pisdask.regions import Region, Shape
+from pisdask.report.evidence import Crop
+from pisdask.solvers.loop import begin, iterate, solve
+from pisdask.solvers.method import Recipe, Weights
+from pisdask.solvers.problem import Observation
+from pisdask.tuning.calibration import Calibration
+from pisdask.tuning.holdout import FIT_SHARE, Split
+
+_CROP = {2: (192, 192), 3: (8, 96, 96)}
+_WHOLE_SIDE = 4096  # a longer axis is sampled
+_SAMPLES, _SAMPLE_SIDE = 12, 64
+_SHOWN_SIDE = 768
+_FREE_STEPS = 128
+_SIGNIFICANT = 5.0
+_BRIGHT = 50  # photons; fainter counts share their highest value by chance
+
+
+class Viewer:
+    """The middle plane of one channel. Places are along the blurred axes, in the input's pixels."""
+
+    def __init__(self, job: Job, output: Image, channel: int, tuned: Calibration) -> None:
+        self._job, self._output, self._channel, self._tuned = job, output, channel, tuned
+        layout = job.layout
+        self._box = tuple(job.region[axis] for axis in layout.spatial)
+        middle = [slice(at := (part.start + part.stop) // 2, at + 1) for part in job.region]
+        own = layout.locate(channel, 0, self._box)
+        self._plane = tuple((own if axis in layout.channel_axes else middle)[axis] for axis in range(len(own)))
+        self._halo = needed_halo(job, dict.fromkeys(job.requests, tuned))
+
+    def _region(self, part: Region) -> Region:
+        parts = dict(zip(self._job.layout.spatial, part, strict=True))
+        return tuple(parts.get(axis, usual) for axis, usual in enumerate(self._plane))
+
+    def _pair(self, part: Region) -> Floats:
+        """Before and after, without the bad pixels of the input."""
+        region = self._region(part)
+        before = self._job.mosaic.patch(region).values
+        after = self._output.read(regions.within(region, self._job.region)).reshape(before.shape)
+        return np.stack([before, np.where(after == self._job.settings.nodata, np.nan, after)])
+
+    def overview(self) -> tuple[Floats, bool, Shape]:
+        """Before and after, whether they are a sheet of samples, and the brightest place in them."""
+        depth = tuple(self._plane[axis] for axis in self._job.layout.spatial[:-2])
+        rows, columns = map(_samples, self._box[-2:])
+        sheet = np.block(
+            [[self._pair((*depth, y, x)).reshape(2, *regions.extent((y, x))) for x in columns] for y in rows]
+        )
+        peak = np.unravel_index(np.nan_to_num(sheet[0], nan=-np.inf).argmax(), sheet.shape[1:])
+        place = [int(np.r_[tuple(parts)][at]) for parts, at in zip((rows, columns), peak, strict=True)]
+        step = [min(math.ceil(max(sheet.shape) / _SHOWN_SIDE), n) for n in sheet.shape[1:]]
+        height, width = (n // size for n, size in zip(sheet.shape[1:], step, strict=True))
+        bins = sheet[:, : height * step[0], : width * step[1]].reshape(2, height, step[0], width, step[1])
+        with warnings.catch_warnings(action="ignore"):  # of bins without data
+            return np.nanmean(bins, (2, 4)), len(rows) * len(columns) > 1, (*(z.start for z in depth), *place)
+
+    def corner(self, tile: Shape) -> Shape:
+        """Where tiles meet nearest the middle, or the middle of an axis that is not cut."""
+        sides = zip(self._box, regions.extent(self._box), tile, strict=True)
+        return tuple(
+            part.start + (max(round(n / 2 / side), 1) * side if side < n else n // 2) for part, n, side in sides
+        )
+
+    def crop(self, title: str, centre: Shape) -> Crop:
+        job, tuned, kernel = self._job, self._tuned, self._job.psfs[self._channel].kernel
+        part = tuple(
+            slice(start := max(min(at - side // 2, box.stop - side), box.start), min(start + side, box.stop))
+            for at, side, box in zip(centre, _CROP[kernel.ndim], self._box, strict=True)
+        )
+        outer = regions.grown(part, self._halo, job.layout.plane_shape)
+        core, (before, after) = regions.within(part, outer), self._pair(part)
+        shown = tuple(at - line.start for at, line in zip(centre[:-2], part, strict=False))
+        nothing = np.full_like(before[shown], np.nan)
+        place = regions.describe_region(self._region(part))
+        crop = Crop(title, place, before[shown], after[shown], nothing, [], 0, 0, 0)
+        if not (good := np.isfinite(before)).any():
+            return crop
+        patch = job.mosaic.patch(self._region(outer))
+        seen = tuned.observation(patch, job.layout.plane_shape)
+        solution = solve(seen, kernel, job.recipe, tuned.weights, tuned.iterations, history=True)
+        again = tuned.photometry.values(solution.image[core], seen.weight[core])
+        peak = np.nanmax(patch.values) - min(tuned.photometry.camera.offset, np.nanmin(patch.values))
+        mean = np.maximum(seen.weight * solution.prediction, 0.1)[core]
+        residuals = np.where(good, (seen.counts - seen.weight * solution.prediction)[core] / np.sqrt(mean), np.nan)
+        top = good & (before == before[good].max()) & (seen.counts[core] > _BRIGHT)
+        return replace(
+            crop,
+            residuals=residuals[shown],
+            history=solution.history,
+            seam=float(np.abs(again - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
+            narrower=_narrower(tuned.observation(patch.part(core), job.layout.plane_shape), kernel),
+            clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
+        )
+
+
+def _samples(part: slice) -> list[slice]:
+    if part.stop - part.start <= _WHOLE_SIDE:
+        return [part]
+    starts = np.linspace(part.start, part.stop - _SAMPLE_SIDE, _SAMPLES).astype(int).tolist()
+    return [slice(start, start + _SAMPLE_SIDE) for start in starts]
+
+
+def _narrower(seen: Observation, kernel: Kernel) -> float:
+    """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
+
+    The fit has no prior, whose smoothing would look the same, and the residuals are those of held-out photons, since
+    half-fitted noise would too.
+    """
+    if kernel.size == 1:
+        return 0.0
+    (split,) = Split.deal(seen, kernel, Recipe(), seed=0, folds=1)
+    state = iterate(begin(split.fit, kernel, Recipe(), Weights()), _FREE_STEPS)
+    prediction = state.prediction().astype(float) * (1 / FIT_SHARE - 1)
+    bends, mean = -seen.weight * ndimage.laplace(prediction), np.maximum(seen.weight * prediction, 1)
+    overlap = float(np.sum((split.rest - seen.weight * prediction) * bends / mean))
+    energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
+    return 2 * overlap / energy / variance if overlap > _SIGNIFICANT * math.sqrt(energy) else 0.0

@@ -1,0 +1,46 @@
+"""What a report shows. Images are single planes, in the input's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pisdask.operators.simd.compiled import Floats
+from pisdask.psf.profiles import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Crop:
+    """A part at full resolution, which was restored once more in one piece."""
+
+    title: str
+    place: str
+    before: Floats
+    after: Floats
+    residuals: Floats  # in standard deviations of the noise
+    history: list[float]
+    seam: float  # the largest difference between that restoration and the stored one, as a share of the peak
+    narrower: float  # the share of the PSF's variance by which the data are sharper than the fit, if significant
+    clipped: int  # bright pixels that share the highest value
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    name: str
+    kernel: Kernel
+    psf: str
+    tuned: dict[str, Any]
+    warnings: tuple[str, ...]
+    before: Floats
+    after: Floats
+    sampled: bool  # whether the overview is a sheet of samples
+    crops: list[Crop]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    source: str
+    output: str
+    shape: str
+    command: str
+    run: dict[str, Any]  # the stored record
+    channels: list[Channel]
+    channels_total: int

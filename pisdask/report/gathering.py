@@ -1,0 +1,116 @@
+"""From a finished output to its report: finding the run's inputs again, and gathering the evidence."""
+
+import shlex
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pisdask import regions
+from pisdask.errors import InputError, PisdaskWarning
+from pisdask.formats import saving, zarr_write
+from pisdask.formats.image import Choice, Image
+from pisdask.formats.opening import open_image
+from pisdask.formats.places import Location
+from pisdask.pipeline.inputs.job import Job, assemble, maps_of
+from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
+from pisdask.pipeline.outputs.summary import tuned_values
+from pisdask.report.crops import Viewer
+from pisdask.report.evidence import Channel, Evidence
+from pisdask.report.page import check_report, write_report
+from pisdask.settings.model import OPTIONS, flag, validated
+
+_MOST_CHANNELS = 4
+
+
+def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
+    """`moved` says where the input, the PSF or a map is now, if not where the run found it."""
+    check_report(target)
+    record = _finished(output)[1]
+    given = record.settings | record.sources | moved
+    for name in ("input", "psf", "mask", "exposure", "background"):
+        value = given.get(name, "array" if name == "input" else None)
+        if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
+            raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
+    source, psf = given.pop("input"), given.pop("psf")
+    settings = validated(given)
+    try:
+        image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
+    except InputError as error:
+        raise InputError(f"the report needs the run's input, and {error}, or say where it is with --input") from None
+    with warnings.catch_warnings(action="ignore", category=PisdaskWarning), tempfile.TemporaryDirectory() as folder:
+        job = assemble(image, psf, settings, zarr_write.ome_layout if saving.is_pyramid(output, image) else None)
+        job = job.staged(Path(folder))
+        found = fingerprint(job)
+        if changed := differences(
+            *({name: of[name] for name in ("pixels", "psf")} for of in (record.fingerprint, found))
+        ):
+            raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
+        _write(target, job, output, {"input": source, "psf": psf} | given, image.shape)
+
+
+def report_on_run(target: Path, source: Location, job: Job, output: Path) -> None:
+    """For the run that has just made `output`, whose job is still at hand."""
+    named = sources(job, source)
+    pairs = zip(named["psf"], job.psf_sources.given, strict=True)
+    named["psf"] = [name if isinstance(psf, str) else psf for name, psf in pairs]
+    with warnings.catch_warnings(action="ignore", category=PisdaskWarning):
+        given = _finished(output)[1].settings | maps_of(job.settings) | named
+        _write(target, job, output, given, job.mosaic.image.shape)
+
+
+def _finished(output: Path) -> tuple[Image, Record]:
+    result = open_image(output)
+    if not result.record:
+        raise InputError(f"{output} holds no record of a restoration; give the output of `pisdask restore`")
+    return result, Record.model_validate(result.record)
+
+
+def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: regions.Shape) -> None:
+    """`given` holds the input and all options that repeat the run."""
+    result, record = _finished(output)
+    source, options = str(given["input"]), {name: value for name, value in given.items() if name != "input"}
+    command = shlex.join(["pisdask", "restore", source, str(output), *_flags(options)])
+    channels = list(_channels(job, _aligned(result, job), record))
+    size = regions.describe_shape(shape)
+    write_report(Evidence(source, output.name, size, command, record.stored(), channels, len(job.requests)), target)
+
+
+def _aligned(result: Image, job: Job) -> Image:
+    """The output on the job's axes, which its format may have reordered, added to or renamed."""
+    axes, shape = job.mosaic.image.axes, regions.extent(job.region)
+    wanted = tuple(axis for axis, n in zip(axes, shape, strict=True) if n > 1)
+    result = result.arranged(tuple(axis for axis in result.axes if result.length(axis) > 1))
+    spare = (axis for axis in wanted if axis not in result.axes)
+    return result.renamed(tuple(axis if axis in wanted else next(spare) for axis in result.axes)).arranged(axes)
+
+
+def _channels(job: Job, result: Image, record: Record) -> Iterator[Channel]:
+    names = job.mosaic.image.meta.channels
+    for number, tuned in list(record.calibrations.items())[:_MOST_CHANNELS]:
+        viewer, psf = Viewer(job, result, number, tuned), job.psfs[number]
+        (before, after), sampled, brightest = viewer.overview()
+        tile = tuple(record.settings["tile"])
+        cut = any(side < regions.extent(job.region)[axis] for side, axis in zip(tile, job.layout.spatial, strict=True))
+        crops = [
+            viewer.crop("The brightest place", brightest),
+            viewer.crop("Where tiles meet" if cut else "The middle", viewer.corner(tile)),
+        ]
+        name = names[number].name if number < len(names) else None
+        name = name or (f"Channel {number}" if job.layout.channels > 1 else "Before and after")
+        yield Channel(name, psf.kernel, str(psf), tuned_values(tuned), tuned.warnings, before, after, sampled, crops)
+
+
+def _flags(options: dict[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        values = [
+            item if isinstance(item, str | int | float) else "ARRAY"
+            for item in (value if isinstance(value, list) else [value])
+        ]
+        if value is True:
+            yield flag(name)
+        elif name == "psf" or OPTIONS[name].repeatable:
+            yield from (word for item in values for word in (flag(name), str(item)))
+        else:
+            yield from (flag(name), ",".join(map(str, values)))

@@ -1,0 +1,49 @@
+"""The report as one HTML file that needs nothing else."""
+
+import os
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from pisdask.errors import InputError
+from pisdask.formats import saving
+from pisdask.formats.places import is_remote
+from pisdask.report import pictures, verdicts
+from pisdask.report.evidence import Evidence
+
+_MARK = b'<meta name="generator" content="pisdask">'
+
+
+def check_report(path: Path) -> None:
+    """Only an earlier report is replaced."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the report {path} has no ending of a web page; end its name in .html")
+    folder = next((parent for parent in path.parents if parent.exists()), path)
+    if not is_remote(path) and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"the report {path} cannot be created, as its place is not a writable folder; choose another")
+    if path.exists():
+        if path.is_file():
+            with path.open("rb") as file:
+                if _MARK in file.read(300):
+                    return
+        raise InputError(f"{path} already exists and is no report of pisdask's, so it stays; choose another name")
+
+
+def write_report(evidence: Evidence, path: Path) -> None:
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    fits = np.array(evidence.run.get("fits") or [[None]], float)
+    page = template.render(
+        evidence=evidence,
+        run=evidence.run,
+        verdicts=verdicts.verdicts(evidence),
+        fit=verdicts.typical_fit(evidence),
+        fit_map=pictures.diverging(np.log2(np.maximum(fits, 1e-3)), 1) if np.isfinite(fits).any() else None,
+        fit_range=(np.nanmin(fits), np.nanmax(fits)) if np.isfinite(fits).any() else None,
+        seam=max(crop.seam for channel in evidence.channels for crop in channel.crops),
+        pictures=pictures,
+    )
+    with saving.replacing(path) as draft:
+        draft.write_text(page, "utf-8", errors="backslashreplace")

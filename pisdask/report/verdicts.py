@@ -1,0 +1,65 @@
+"""What looks wrong in a result, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import pisdask
+from pisdask.psf.extract import MEASURED
+from pisdask.report.evidence import Channel, Evidence
+
+SEAM_BOUND = 1e-3
+_GOOD_FIT = (0.5, 1.3)
+_FLUX_BOUND = 0.02
+_TOO_WIDE = 0.08
+_CLIPPED = 6
+
+
+def typical_fit(evidence: Evidence) -> float | None:
+    """The median over the tiles. A run that stored no fits is judged by its crops."""
+    fits = [fit for row in evidence.run.get("fits") or [] for fit in row if fit is not None]
+    # A blank crop has no noise to judge.
+    crops = (
+        crop.residuals for channel in evidence.channels for crop in channel.crops if np.nan_to_num(crop.before).any()
+    )
+    fits = fits or [float(np.nanmean(crop**2)) for crop in crops if np.isfinite(crop).any()]
+    return float(np.median(fits)) if fits else None
+
+
+def verdicts(evidence: Evidence) -> list[str]:
+    found = []
+    for channel in evidence.channels:
+        texts = _of_channel(channel, evidence.run["versions"]["pisdask"])
+        found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]
+    fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
+    if fit is not None and not _GOOD_FIT[0] <= fit <= _GOOD_FIT[1]:
+        remedy = "the PSF, or lower --gain" if fit > 1 else "for noise in the result, or raise --gain"
+        found.append(
+            f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects. "
+            f"Check {remedy}."
+        )
+    if flux is not None and abs(flux - 1) > _FLUX_BOUND:
+        found.append(
+            f"The total flux changed by {flux - 1:+.1%}. A very wide PSF gives back light that left the field, and a "
+            "total near 0 makes the ratio unstable; otherwise check --background."
+        )
+    return found
+
+
+def _of_channel(channel: Channel, version: str) -> Iterator[str]:
+    yield from (f"{text[0].upper()}{text[1:]}." for text in channel.warnings)
+    if (clipped := max(crop.clipped for crop in channel.crops)) >= _CLIPPED:
+        yield (
+            f"The input looks saturated: {clipped} pixels of one crop share its highest value. Give that level as "
+            "--saturation, or bright sources become rings."
+        )
+    if max(crop.narrower for crop in channel.crops) > _TOO_WIDE:
+        remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Measure it with --psf auto"
+        yield (
+            "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
+            f"{remedy}. Hot pixels and cosmic rays do the same, and need a --mask."
+        )
+    if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
+        older = f" The run is from pisdask {version}, whose steps alone may differ that much."
+        remedy = " Raise --halo." if version == pisdask.__version__ else older
+        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak.{remedy}"

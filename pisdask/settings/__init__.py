@@ -1,0 +1,1 @@
+"""The one model of all options, the parsers of their values, and pipeline files."""

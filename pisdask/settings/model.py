@@ -1,0 +1,240 @@
+"""Every option of a restoration, defined once for the command line and the API."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from pisdask.errors import InputError
+from pisdask.settings import values as read
+
+T = TypeVar("T")
+METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
+_PAPER = "The paper's methods"
+QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
+
+
+@dataclass(frozen=True)
+class Option:
+    """How a setting appears on the command line. A flag has no `metavar`."""
+
+    group: str
+    metavar: str | None
+    help: str
+    repeatable: bool = False
+
+
+Numbers = tuple[float | None, ...]
+Counts = tuple[int | None, ...]
+Text = Annotated[
+    str | None, BeforeValidator(lambda value: None if value is None else ",".join(map(str, read.items(value))))
+]
+Source = Annotated[Any, BeforeValidator(read.source)]
+
+
+class Settings(BaseModel):
+    """None stands for `auto`. A tuple holds one value for all channels or axes, or one for each."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    psf_oversampling: Annotated[
+        Numbers,
+        read.each(read.number(0.05, 100)),
+        Option("PSF", "N[,N,N]", "PSF pixels per image pixel. [default: from both files' pixel sizes]"),
+    ] = (None,)
+    psf_recenter: Annotated[bool, Option("PSF", None, "Move the PSF's peak to its centre.")] = False
+
+    method: Annotated[
+        str,
+        BeforeValidator(read.one_of(*METHOD_NAMES)),
+        Option("Solver", "NAME", f"One of {', '.join(METHOD_NAMES)}. [default: pis]"),
+    ] = "pis"
+    iterations: Annotated[
+        Counts, read.each(read.number(1, 1e5, whole=True)), Option("Solver", "N", "Steps on each tile. [default: auto]")
+    ] = (None,)
+    sparsity: Annotated[
+        Numbers,
+        read.each(read.number(0, 1e9)),
+        Option("Solver", "X", "Weight of the prior; 0.02 is usual for pis. [default: auto]"),
+    ] = (None,)
+    smoothness: Annotated[
+        Numbers,
+        read.each(read.number(0, 50)),
+        Option("Solver", "X", "Variance in px² of the finest detail; 0 keeps edges crisp. [default: auto]"),
+    ] = (None,)
+    background: Annotated[
+        tuple[Any, ...],
+        BeforeValidator(read.backgrounds),
+        Option("Solver", "X|FILE", "Level of blank sky in input units, or an image of it. [default: auto]", True),
+    ] = (None,)
+
+    stop: Annotated[
+        str | None,
+        read.optional(read.one_of("objective", "image")),
+        Option("Solver", "objective|image", "End a tile once this changes by less than --tolerance in a step."),
+    ] = None
+    tolerance: Annotated[
+        float | None,
+        read.optional(read.number(read.POSITIVE, 1)),
+        Option("Solver", "X", "The relative change for --stop. [default: 1e-6]"),
+    ] = None
+    history: Annotated[
+        Any,
+        BeforeValidator(read.history),
+        Option("Solver", "FILE", "Write each tile's objective at every step as CSV."),
+    ] = None
+
+    frame: Annotated[
+        str | None,
+        read.optional(lambda value: str(value).strip().lower()),
+        Option(_PAPER, "NAME", "pixel, undecimated-haar, or a wavelet such as db4. [default: by method]"),
+    ] = None
+    levels: Annotated[
+        int | None, read.optional(read.number(1, 8, whole=True)), Option(_PAPER, "N", "Of the frame. [default: 4]")
+    ] = None
+    power: Annotated[
+        float | None, read.optional(read.number(1, 2)), Option(_PAPER, "P", "Of the penalty, 1 to 2. [default: 1]")
+    ] = None
+    mu: Annotated[
+        Numbers, read.each(read.number(1e-12, 1e12)), Option(_PAPER, "X", "One over the step size. [default: auto]")
+    ] = (None,)
+    mu_search: Annotated[
+        bool, Option(_PAPER, None, "Find μ at every step by the paper's Algorithm 1; tiles then differ.")
+    ] = False
+    cycles: Annotated[
+        int | None,
+        read.optional(read.number(1, 256, whole=True)),
+        Option(_PAPER, "N", "Shifts that spiral averages. [default: 20]"),
+    ] = None
+    fit_background: Annotated[
+        bool, Option(_PAPER, None, "Keep the background an unknown throughout; for one tile a plane.")
+    ] = False
+
+    gain: Annotated[
+        Numbers, read.each(read.number(read.POSITIVE)), Option("Camera", "X", "Photons per input unit. [default: auto]")
+    ] = (None,)
+    offset: Annotated[
+        Numbers, read.each(read.number()), Option("Camera", "X", "Input value for no light. [default: auto]")
+    ] = (None,)
+    read_noise: Annotated[
+        Numbers, read.each(read.number(0)), Option("Camera", "X", "Standard deviation in photons. [default: auto]")
+    ] = (None,)
+    exposure: Annotated[
+        Source, Option("Camera", "FILE", "Exposure map or flat field; the result is divided by it.")
+    ] = None
+
+    mask: Annotated[Source, Option("Bad pixels", "FILE", "An image that is non-zero at bad pixels.")] = None
+    nodata: Annotated[
+        float | None,
+        read.optional(lambda value: None if str(value).lower() == "nan" else read.number()(value)),
+        Option("Bad pixels", "VALUE", "The value that marks missing data."),
+    ] = None
+    saturation: Annotated[
+        float | None,
+        read.optional(read.number()),
+        Option("Bad pixels", "VALUE", "Pixels from this value up are saturated."),
+    ] = None
+
+    axes: Annotated[Text, Option("Selection", "LETTERS", "The input's axes from t, c, z, y, x, such as czyx.")] = None
+    hdu: Annotated[Text, Option("Selection", "N|NAME", "Which image of a FITS file: 1, SCI or SCI,2.")] = None
+    series: Annotated[Text, Option("Selection", "N|NAME", "Which image of a TIFF file or Zarr group.")] = None
+    region: Annotated[
+        str | None,
+        BeforeValidator(read.region),
+        Option("Selection", "A:B,C:D", "Restore only rows A:B and columns C:D, or name axes: z=0:20,x=500:900."),
+    ] = None
+
+    tile: Annotated[
+        Counts,
+        read.each(read.number(1, 1e9, whole=True), ",x"),
+        Option("Tiling", "N[,N,N]", "A tile's size without its halo. [default: auto]"),
+    ] = (None,)
+    halo: Annotated[
+        Counts,
+        read.each(read.number(0, 1e5, whole=True), ",x"),
+        Option("Tiling", "N[,N,N]", "The overlap on each side. [default: auto]"),
+    ] = (None,)
+
+    workers: Annotated[
+        int | None,
+        read.optional(read.number(1, 1024, whole=True)),
+        Option("Cluster", "N", "Workers to start. [default: one a core]"),
+    ] = None
+    threads: Annotated[
+        int | None,
+        read.optional(read.number(1, 1024, whole=True)),
+        Option("Cluster", "N", "Threads of each. [default: 1]"),
+    ] = None
+    memory_limit: Annotated[
+        Text, Option("Cluster", "SIZE", "Memory of each, such as 4GB. [default: an equal share]")
+    ] = None
+    scheduler: Annotated[Text, Option("Cluster", "ADDRESS", "Use the running Dask scheduler at this address.")] = None
+    scheduler_file: Annotated[Text, Option("Cluster", "FILE", "Use the running scheduler that this file names.")] = None
+    cluster: Annotated[
+        str | None,
+        read.optional(read.one_of(*QUEUE_NAMES)),
+        Option("Cluster", "|".join(QUEUE_NAMES), "Run workers as jobs of this batch queue, up to --workers of them."),
+    ] = None
+    cluster_option: Annotated[
+        tuple[str, ...],
+        BeforeValidator(read.pairs),
+        Option("Cluster", "KEY=VALUE", "A keyword of dask-jobqueue, such as queue=long or interface=ib0.", True),
+    ] = ()
+    worker_timeout: Annotated[
+        float | None,
+        read.optional(read.number(read.POSITIVE)),
+        Option("Cluster", "SECONDS", "Give up after this long without workers. [default: 60; 3600 with --cluster]"),
+    ] = None
+    dashboard_address: Annotated[
+        Text, Option("Cluster", "[HOST:]PORT", "Where the local dashboard listens. [default: 127.0.0.1:8787]")
+    ] = None
+
+    ome_version: Annotated[
+        str,
+        BeforeValidator(read.one_of("0.4", "0.5")),
+        Option("Run", "0.4|0.5", "The version of an OME-Zarr output. [default: 0.5]"),
+    ] = "0.5"
+    report: Annotated[
+        str | None, BeforeValidator(read.file_name), Option("Run", "FILE", "Write a report on the result, as HTML.")
+    ] = None
+    dry_run: Annotated[bool, Option("Run", None, "Print the plan and write nothing.")] = False
+    overwrite: Annotated[bool, Option("Run", None, "Replace an output that pisdask wrote before.")] = False
+
+    @property
+    def joins_scheduler(self) -> bool:
+        """Whether the run uses somebody's running scheduler instead of starting its own."""
+        return self.scheduler is not None or self.scheduler_file is not None
+
+
+OPTIONS: dict[str, Option] = {
+    name: next(item for item in field.metadata if isinstance(item, Option))
+    for name, field in Settings.model_fields.items()
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def validated(options: Mapping[str, Any]) -> Settings:
+    for name in options:
+        if name not in OPTIONS:
+            near = difflib.get_close_matches(name, OPTIONS, 1)
+            advice = f"did you mean {near[0]}?" if near else f"the options are {', '.join(OPTIONS)}"
+            raise InputError(f"there is no option {name!r}; {advice}")
+    try:
+        return Settings(**options)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = str(problem["loc"][0])
+        need = problem["ctx"]["error"] if "ctx" in problem else "true or false"
+        raise InputError(f"{flag(name)} is {' '.join(repr(options[name]).split())[:80]}; give {need}") from None
+
+
+def spread(values: tuple[T, ...], count: int, name: str, each: str) -> tuple[T, ...]:
+    """One value for each of `count` channels or axes."""
+    if len(values) not in (1, count):
+        raise InputError(f"{flag(name)} has {len(values)} values; give one, or one per {each} ({count} here)")
+    return values * (count // len(values))

@@ -1,0 +1,125 @@
+"""Reading the values of options, as typed or as Python objects. A `ValueError` says what is needed instead."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Mapping, MutableMapping
+from typing import Any
+
+from pydantic import BeforeValidator
+
+AUTO = "auto"
+POSITIVE = 1e-300
+_MESH = "mesh:"
+
+
+def is_auto(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.strip().lower() == AUTO)
+
+
+def is_file(psf: Any) -> bool:
+    """Whether a value of `--psf` names a file, rather than a model or `auto`."""
+    from pisdask.psf.models import is_model  # NumPy and SciPy would slow `--help` down
+
+    return isinstance(psf, str) and not is_model(psf) and psf.lower() != AUTO
+
+
+def is_map(background: Any) -> bool:
+    """Whether a value of `--background` is an image, rather than a level, a mesh or `auto`."""
+    return not (background is None or isinstance(background, float) or str(background).startswith(_MESH))
+
+
+def number(least: float = -math.inf, most: float = math.inf, whole: bool = False) -> Callable[[Any], Any]:
+    need = "a whole number" if whole else "a number"
+    if least > -math.inf:
+        need += " above 0" if 0 < least < 1e-20 else f" from {least:g} {f'to {most:g}' if most < math.inf else 'up'}"
+
+    def check(value: Any) -> float | int:
+        try:
+            found = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            found = math.nan
+        if not (math.isfinite(found) and least <= found <= most) or (whole and not found.is_integer()):
+            raise ValueError(need)
+        return int(found) if whole else found
+
+    return check
+
+
+def optional(check: Callable[[Any], Any]) -> BeforeValidator:
+    return BeforeValidator(lambda value: None if is_auto(value) else check(value))
+
+
+def items(value: Any, separators: str = ",") -> list[Any]:
+    if isinstance(value, str):
+        return re.split(f"[{separators}]", value)
+    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1 else [value]
+
+
+def each(check: Callable[[Any], Any], separators: str = ",") -> BeforeValidator:
+    """One value, or one per channel or axis; `auto` becomes None."""
+
+    def validate(value: Any) -> tuple[Any, ...]:
+        try:
+            return tuple(None if is_auto(item) else check(item) for item in items(value, separators)) or (None,)
+        except ValueError as error:
+            raise ValueError(f"{error}, or auto") from None
+
+    return BeforeValidator(validate)
+
+
+def source(value: Any) -> Any:
+    if not (value is None or isinstance(value, str | os.PathLike) or getattr(value, "ndim", 0) >= 2):
+        raise ValueError("a file or an array of the image's shape")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def file_name(value: Any) -> str | None:
+    if not (value is None or isinstance(value, str | os.PathLike)):
+        raise ValueError("a file name")
+    return None if value is None else str(os.fspath(value))
+
+
+def history(value: Any) -> Any:
+    if not (value is None or isinstance(value, str | os.PathLike | MutableMapping)):
+        raise ValueError("a file name, or in Python a dictionary to fill")
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def backgrounds(value: Any) -> tuple[Any, ...]:
+    found: list[Any] = []
+    for item in [value] if isinstance(value, str) else items(value):
+        words = items(item) if isinstance(item, str) else [item]
+        if all(is_auto(word) or isinstance(word, numbers.Real) or _reads_as_number(word) for word in words):
+            found += [None if is_auto(word) else number()(word) for word in words]
+        else:
+            found.append(source(item))
+    return tuple(found) or (None,)
+
+
+def _reads_as_number(word: Any) -> bool:
+    return isinstance(word, str) and bool(re.fullmatch(r"\s*[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)\s*", word, re.IGNORECASE))
+
+
+def one_of(*names: str) -> Callable[[Any], str]:
+    def check(value: Any) -> str:
+        if str(value).strip().lower() not in names:
+            raise ValueError(f"one of {', '.join(names)}")
+        return str(value).strip().lower()
+
+    return check
+
+
+def region(value: Any) -> str | None:
+    parts = items(value) if value is not None else []
+    if any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):
+        raise ValueError("ranges without a step")
+    texts = [f"{p.start or ''}:{'' if p.stop is None else p.stop}" if isinstance(p, slice) else str(p) for p in parts]
+    return ",".join(texts) or None
+
+
+def pairs(value: Any) -> tuple[str, ...]:
+    if isinstance(value, Mapping):
+        return tuple(f"{key}={item}" for key, given in value.items() for item in items(given, "\n"))
+    return tuple(map(str, items(value, "\n")))

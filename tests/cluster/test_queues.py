@@ -1,0 +1,122 @@
+"""Batch queues: the scripts of all four, the local job runner, and a real one-node SLURM where it is installed."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+
+import numpy as np
+import pytest
+from clusters import free_port, wait_for
+from fields import FIXED, blurred, flags, load_zarr, poisson, save_zarr, texture
+
+import pisdask
+from pisdask.cluster import queues
+from pisdask.settings.model import QUEUE_NAMES, Settings
+
+IMAGE = poisson(blurred(texture((100, 150), 100)) + 5)
+JOB = ["restore", "in.zarr", "out.zarr", "--psf", "gaussian:sigma=2", "--tile", 64, *flags(FIXED), "--json"]
+JOB += [
+    "--cluster",
+    "slurm",
+    "--workers",
+    2,
+    "--memory-limit",
+    "1GB",
+    "--dashboard-address",
+    0,
+    "--worker-timeout",
+    120,
+]
+
+
+@pytest.fixture(autouse=True)
+def source(tmp_path):
+    save_zarr(tmp_path / "in.zarr", IMAGE)
+
+
+def assert_restored(outcome, tmp_path):
+    assert outcome.json["tiles_computed"] == 6
+    np.testing.assert_array_equal(
+        load_zarr(tmp_path / "out.zarr"), pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "directive"),
+    list(zip(QUEUE_NAMES, ["#SBATCH -p long", "#PBS -q long", "#$ -q long", "#BSUB -q long"], strict=True)),
+)
+def test_the_job_scripts(name, directive):
+    options = {"queue": "long", "job-script-prologue": ["module load python", "echo a,b"]}
+    options |= {"use_stdin": "1"} if name == "lsf" else {}
+    with queues.queue_cluster(
+        Settings(cluster=name, cluster_option=options), 4, 2**33, "127.0.0.1", "127.0.0.1:0"
+    ) as cluster:
+        script = cluster.job_script()
+    for words in (
+        directive,
+        "module load python\necho a,b\n",
+        "tcp://127.0.0.1:",
+        "--nthreads 4",
+        "--memory-limit 8.00GiB",
+    ):
+        assert words in script
+
+
+def test_bad_queue_options_are_refused(cli, monkeypatch):
+    cli(*JOB, "--cluster-option", "qeueu=long").refused("qeueu", "queue")
+    cli(*JOB[: JOB.index("--workers")]).refused("--workers", "--memory-limit")
+    monkeypatch.setenv("PATH", "")
+    cli(*JOB).refused("sbatch")
+
+
+def test_a_run_on_the_local_job_runner(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(queues.QUEUES, "slurm", "local.LocalCluster")
+    assert_restored(cli(*JOB), tmp_path)
+
+
+SLURM = """
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser={user}
+AuthType=auth/munge
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}
+SlurmdSpoolDir={folder}
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SlurmdParameters=config_overrides
+ReturnToService=2
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
+PartitionName=all Nodes=ALL Default=YES State=UP
+"""
+
+
+def test_a_run_on_slurm(processes, cli, tmp_path, monkeypatch):
+    if not all(map(shutil.which, ("munged", "slurmctld", "slurmd", "sbatch"))) or os.geteuid() != 0:
+        pytest.skip("needs root, and Debian's munge, slurmctld, slurmd and slurm-client")
+    host = socket.gethostname().split(".")[0]
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("SLURM listens on the address of the host's name, which here is not loopback")
+    (key := tmp_path / "munge.key").write_bytes(os.urandom(128))
+    key.chmod(0o600)
+    files = [f"--{name}-file={tmp_path}/munge.{name}" for name in ("key", "pid", "log", "seed")]
+    processes.start("munged", "--foreground", "--force", f"--socket={tmp_path}/munge.socket", *files)
+    wait_for((tmp_path / "munge.socket").exists)
+    text = SLURM.format(host=host, ports=(free_port(), free_port()), user=getpass.getuser(), folder=tmp_path)
+    (tmp_path / "slurm.conf").write_text(text)
+    monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
+    processes.start("slurmctld", "-D")
+    processes.start("slurmd", "-D")
+    wait_for(lambda: b"idle" in subprocess.run(["sinfo"], capture_output=True).stdout, 60)
+    assert_restored(cli(*JOB, "--cluster-option", "walltime=00:05:00"), tmp_path)
+    assert list(tmp_path.glob("slurm-*.out"))
+    wait_for(lambda: not subprocess.run(["squeue", "--noheader"], capture_output=True).stdout, 60)

@@ -1,0 +1,182 @@
+import numpy as np
+import pytest
+from fields import COUNTS, P, blurred, decibels, flags, gaussian, load_zarr, observe, poisson, save_zarr, texture
+from scipy import ndimage
+from skimage import data, transform
+from skimage.restoration import richardson_lucy
+
+import pisdask
+from pisdask.formats.image import from_array
+from pisdask.pipeline.inputs.job import assemble
+from pisdask.settings.model import Settings
+from pisdask.solvers.method import Recipe
+from pisdask.solvers.problem import Observation
+from pisdask.tuning import survey
+from pisdask.tuning.holdout import Split
+
+FEW = {"sparsity": 0.02, "smoothness": 0.2, "iterations": 8}
+
+
+def calibrated(image, psf=P, **options):
+    job = assemble(from_array(image), psf, Settings(**options))
+    return job.calibrate(0, lambda function, items: list(map(function, items)))
+
+
+def camera_of(counts, seed=1):
+    return 2.5 * (counts + np.random.default_rng(seed).normal(0, 1.5, counts.shape)) + 100
+
+
+def best_richardson_lucy(counts, psf, truth):
+    padded, inner = np.pad(counts, 16, "reflect"), (slice(16, -16),) * counts.ndim
+    return max(
+        decibels(richardson_lucy(padded, psf, n, clip=False)[inner], truth) for n in (2, 3, 5, 8, 12, 20, 35, 60, 100)
+    )
+
+
+SCENES = {
+    "phantom": transform.resize(data.shepp_logan_phantom(), (174, 174), 0),
+    "blobs": texture((174, 174), 1),
+    "stars": ndimage.gaussian_filter(np.random.default_rng(1).random((174, 174)) < 0.004, 0.8, output=float) * 4,
+}
+
+
+@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("peak", [30, 1000])
+def test_no_settings_against_the_best_stopped_richardson_lucy(scene, peak):
+    """Overlapping Gaussian blobs suit a linear filter, so there it is enough to keep up."""
+    counts, truth = observe(SCENES[scene] * peak, P, 0.02 * peak)
+    result = pisdask.restore(counts, P)
+    assert decibels(result, truth) > best_richardson_lucy(counts, P, truth) + (-0.3 if scene == "blobs" else 0.2)
+    assert result.sum() == pytest.approx(truth.sum(), rel=0.01)
+    longer = pisdask.restore(counts, P, **settings_of(calibrated(counts), 10))
+    assert decibels(longer, truth) > decibels(result, truth) - 0.3
+
+
+def settings_of(calibration, factor):
+    weights = vars(calibration.weights)
+    return {**COUNTS, **weights, "background": calibration.sky.setting, "iterations": factor * calibration.iterations}
+
+
+@pytest.mark.parametrize("level", [0.02, 1, 300])
+def test_photon_counts_are_recognised(level):
+    counts, _ = observe(texture((200, 200), 10 * level), P, level)
+    assert vars(calibrated(counts, **FEW).photometry.camera) == COUNTS
+
+
+@pytest.mark.parametrize("given", [{}, {"gain": 0.4}, {"offset": 100}, {"offset": 100, "read_noise": 1.5}])
+def test_the_camera_is_estimated(given):
+    counts, _ = observe(texture((300, 300), 400), P, 5)
+    camera = calibrated(np.rint(camera_of(counts)), **FEW, **given).photometry.camera
+    assert camera.gain == pytest.approx(0.4, rel=0.06)
+    assert camera.zero == pytest.approx(100 - 1.5**2 / 0.4, abs=2.5)
+    assert given.items() <= vars(camera).items()
+
+
+@pytest.mark.parametrize("peak", [30, 1000])
+def test_camera_data_come_close_to_the_known_camera(peak):
+    sky = 0.03 * peak
+    counts, truth = observe(SCENES["blobs"] * peak, P, sky)
+    for image, known in (
+        (camera_of(counts), {"gain": 0.4, "offset": 100, "read_noise": 1.5}),
+        (1e-3 * (counts - sky), {"gain": 1e3, "offset": -1e-3 * sky, "read_noise": 0}),
+    ):
+        auto, told = ((pisdask.restore(image, P, **o) - known["offset"]) * known["gain"] for o in ({}, known))
+        assert decibels(auto, truth) > decibels(told, truth) - 0.5
+
+
+def test_resampled_data_are_warned_of_and_stay_sane():
+    counts, truth = observe(SCENES["blobs"] * 200, P, 20)
+    with pytest.warns(pisdask.PisdaskWarning, match="correlated"):
+        result = pisdask.restore(ndimage.gaussian_filter(counts, 0.6), P)
+    assert decibels(result, truth) > decibels(ndimage.gaussian_filter(counts, 0.6), truth) + 1
+
+
+@pytest.mark.parametrize(
+    "counts", [poisson(np.full((300, 300), 4.0)), 2.25 + camera_of(poisson(np.full((300, 300), 4.0))) / 2.5 - 40]
+)
+def test_thinning_gives_uncorrelated_halves(counts):
+    ones = np.ones(counts.shape, np.float32)
+    split = Split.deal(Observation(counts.astype(np.float32), ones, ones), P, Recipe(), 0, 2)[1]
+    assert abs(np.corrcoef(split.fit.counts.ravel(), split.rest.ravel())[0, 1]) < 0.015
+    assert split.fit.counts.var() == pytest.approx(split.fit.counts.mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.3])
+def test_flux_holds_at_very_few_counts(level):
+    counts, _ = observe(SCENES["stars"] * level * 20, P, level)
+    assert pisdask.restore(counts, P).sum() == pytest.approx(counts.sum(), rel=0.02)
+
+
+@pytest.mark.parametrize("bright", [1e3, 1e7])
+def test_aperture_flux_holds_from_a_thousand_photons(bright):
+    scene = np.zeros((320, 320))
+    scene[16::32, 16::32] = 1e3
+    scene[16::96, 16::96] = bright
+    result = pisdask.restore(poisson(blurred(scene) + 10), P) - 10
+    sums = ndimage.uniform_filter(result.astype(float), 13) * 13**2
+    for flux in {1e3, bright}:
+        assert sums[scene == flux].mean() == pytest.approx(flux, rel=0.02)
+
+
+@pytest.mark.parametrize("level", [0.05, 5, 1000])
+def test_pure_noise_gives_no_sources(level):
+    """No excess as large as a point source that a matched filter would only just detect."""
+    result = pisdask.restore(poisson(np.full((256, 256), level)), P)
+    assert ndimage.uniform_filter(result - level, 5).max() * 25 < 5 * np.sqrt(level / np.sum(P**2))
+    assert result.std() < 0.1 * np.sqrt(level)
+
+
+def test_the_background_follows_a_slow_sky():
+    y, x = np.indices((600, 700))
+    sky = 100 + 0.15 * x + 30 * np.sin(y / 150)
+    scene = 3000.0 * (np.random.default_rng(0).random(sky.shape) < 0.0005)
+    found = calibrated(poisson(blurred(scene) + sky), **FEW).sky.on(np.s_[0:600, 0:700], sky.shape)
+    assert np.abs(found / sky - 1).max() < 0.03
+
+
+def test_a_filled_field_is_not_taken_for_sky():
+    counts, truth = observe(ndimage.gaussian_filter(SCENES["blobs"], 3) * 2000, P, 5)
+    assert np.max(calibrated(counts, **FEW).sky.mesh) < np.quantile(truth, 0.02)
+
+
+def test_a_background_image_and_an_exposure_map_are_used():
+    y, x = np.indices((160, 160))
+    sky, exposure = 20 + 0.5 * y, np.where(x < 80, 300.0, 100.0)
+    scene = SCENES["stars"][:160, :160] * 1000
+    result = pisdask.restore(
+        poisson((blurred(scene) + sky) * exposure / 200), P, exposure=exposure, background=sky / 200
+    )
+    assert decibels(200 * result, scene + sky) > decibels(blurred(scene) + sky, scene + sky) + 4
+    for half in (np.s_[:, :80], np.s_[:, 80:]):
+        assert 200 * result[half].sum() == pytest.approx((scene + sky)[half].sum(), rel=0.015)
+
+
+def test_a_mostly_empty_mosaic_is_tuned_on_what_it_holds():
+    island, _ = observe(SCENES["stars"] * 3000, P, 2)
+    mosaic = poisson(np.full((2100, 2100), 2))
+    mosaic[1300:1460, 300:460] = island
+    assert calibrated(mosaic).weights.smoothness < 3 * calibrated(island).weights.smoothness
+
+
+@pytest.mark.parametrize(("planes", "shape"), [(1, (10**6, 10**6)), (5000, (512, 512)), (3, (2000, 9000, 9000))])
+def test_the_survey_is_bounded_and_spread(planes, shape):
+    blocks = survey.blocks(planes, shape, survey.cell_shape(gaussian(*[2] * len(shape))))
+    assert 32 <= len({repr(block) for block in blocks}) == len(blocks) <= survey.BLOCKS
+    assert max(region[-1].stop for _, region in blocks) > 0.7 * shape[-1]
+    assert max(plane for plane, _ in blocks) >= 0.7 * planes - 1
+
+
+def test_the_printed_settings_repeat_the_result_on_any_tiling(restore_cli, tmp_path):
+    y, x = np.indices((260, 340))
+    scene = 2000.0 * (np.random.default_rng(0).random(x.shape) < 0.001)
+    image = camera_of(poisson(blurred(scene) + 30 + 0.3 * x + 0.1 * y))
+    save_zarr(tmp_path / "in.zarr", image)
+    np.save(tmp_path / "psf.npy", P)
+    first = restore_cli("in.zarr", "a.zarr", "--psf", "psf.npy", "--tile", 170)
+    printed = next(line for line in first.err.splitlines() if line.startswith("settings:")).split()[1:]
+    assert any(word.startswith("mesh:") for word in printed)
+    assert restore_cli("in.zarr", "b.zarr", "--psf", "psf.npy", "--tile", 170, *printed).json["tuning_solves"] == 0
+    np.testing.assert_array_equal(load_zarr(tmp_path / "a.zarr"), load_zarr(tmp_path / "b.zarr"))
+    np.testing.assert_array_equal(load_zarr(tmp_path / "a.zarr"), pisdask.restore(image, **first.json["settings"]))
+    other = restore_cli("in.zarr", "c.zarr", *flags({"psf": "psf.npy", "tile": 100}), "--dry-run").json["settings"]
+    assert other | {"tile": 0} == first.json["settings"] | {"tile": 0}
