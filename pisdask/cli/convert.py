@@ -19,6 +19,7 @@ def convert(source: str, output: str, **options: Any) -> None:
     OUTPUT ends in .zarr, .ome.zarr, .fits, .tif, .ome.tif or .npy.
     """
     from pisdask.formats import saving
+    from pisdask.formats.file_names import file_of
     from pisdask.formats.image import Choice
     from pisdask.formats.opening import open_image
     from pisdask.formats.places import locate
@@ -26,7 +27,7 @@ def convert(source: str, output: str, **options: Any) -> None:
 
     settings, target = validated(given(options)), locate(output)
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
-    saving.check_output(target, [locate(source)])
+    saving.check_output(target, [file_of(source)])
     saving.check_replaceable(target, settings.overwrite)
     if settings.region:
         image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))

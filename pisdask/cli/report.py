@@ -6,6 +6,7 @@ import click
 
 from pisdask.cli.console import plain
 from pisdask.cli.options import FILE, given, psf_option, setting_options
+from pisdask.settings.model import MAP_NAMES
 
 
 @click.command(epilog="Example: pisdask report sharp.fits")
@@ -15,7 +16,7 @@ from pisdask.cli.options import FILE, given, psf_option, setting_options
     "--input", metavar="FILE", type=FILE, help="The run's input, if it has moved. So too for the files below."
 )
 @psf_option(required=False)
-@setting_options("mask", "exposure", "background")
+@setting_options(*MAP_NAMES, "background")
 def report(output: str, page: str | None, **sources: Any) -> None:
     """Judge a finished OUTPUT on one web page that opens offline.
 

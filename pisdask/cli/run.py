@@ -68,10 +68,10 @@ def run(pipeline: str, as_json: bool, **options: Any) -> None:
 def _simulate(pipeline: Path, table: Any, source: str, dry_run: bool) -> None:
     """The examples make their own input, where it is missing."""
     from pisdask.cli.simulate import simulate
-    from pisdask.formats.places import locate
+    from pisdask.formats.file_names import file_of
     from pisdask.settings.pipeline_file import check_key
 
-    if locate(source).exists():
+    if file_of(source).exists():
         return
     if dry_run or not isinstance(table, dict):
         raise InputError(f"{source} does not exist; a [simulate] table makes it, though not in a dry run")

@@ -1,12 +1,12 @@
 """A lazy, picklable image with named axes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from pisdask import regions
 from pisdask.formats import axes as axis_names
@@ -56,6 +56,7 @@ class Image:
     format: str = "array"
     stamped: bool = False  # written by pisdask
     record: dict[str, Any] | None = None  # of the run that wrote it
+    hdu: int | None = None  # its place in a FITS file
 
     def read(self, region: Region | None = None) -> NDArray[Any]:
         return np.asarray(self.pixels.read(region or regions.whole(self.shape)), self.dtype)
@@ -87,6 +88,10 @@ class Image:
     def cropped(self, region: Region) -> "Image":
         meta = self.meta.cropped(dict(zip(self.axes, region, strict=True)))
         return replace(self, pixels=_Cropped(self.pixels, region), shape=regions.extent(region), meta=meta)
+
+    def mapped(self, function: Callable[[NDArray[Any]], NDArray[Any]], dtype: DTypeLike) -> "Image":
+        """A view through a picklable function that treats each pixel by itself."""
+        return replace(self, pixels=_Mapped(self.pixels, function, np.dtype(dtype)), dtype=np.dtype(dtype))
 
     def arranged(self, axes: Axes) -> "Image":
         """A view in another axis order. Axes left out must have length 1, and new ones get length 1."""
@@ -136,6 +141,19 @@ class _Cropped(_View):
 
     def read(self, region: Region) -> NDArray[Any]:
         return self.source.read(regions.placed(region, self.box))
+
+
+@dataclass(frozen=True)
+class _Mapped(_View):
+    function: Callable[[NDArray[Any]], NDArray[Any]]
+    dtype: np.dtype[Any]
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return self.function(self.source.read(region))
+
+    def lazy(self) -> Any:
+        array = self.source.lazy()
+        return None if array is None else array.map_blocks(self.function, meta=np.empty((0,) * array.ndim, self.dtype))
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from pisdask.errors import InputError, reason
 from pisdask.formats import places
+from pisdask.formats.file_names import narrowed, split_name
 from pisdask.formats.image import Choice, Image
-from pisdask.formats.places import Location, container, is_remote, locate
+from pisdask.formats.places import Location, container, is_remote
 from pisdask.formats.zarr_read import is_zarr, open_zarr
 from pisdask.regions import describe_shape
 
@@ -22,9 +23,9 @@ _SUPPORTED = "give a Zarr or OME-Zarr store, or a FITS, TIFF or .npy file"
 
 def open_image(location: Location, choice: Choice | None = None, *, unfinished: bool = False) -> Image:
     """Open an image lazily. The output of a run that has not finished is refused unless `unfinished`."""
-    path, choice = locate(location), choice or Choice()
+    (path, part), choice = split_name(location), choice or Choice()
     try:
-        image = _dispatch(path, choice)
+        image = _dispatch(path, narrowed(choice, path, part))
     except InputError:
         raise
     except PermissionError as error:
@@ -44,6 +45,8 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
         raise InputError(f"--hdu applies to FITS files and {path} is {image.format}; leave it out, or use --series")
     if choice.series is not None and image.format in ("FITS", "NumPy"):
         raise InputError(f"--series applies to TIFF and Zarr and {path} is {image.format}; leave it out, or use --hdu")
+    if part is not None and image.format == "NumPy":
+        raise InputError(f"{path} holds one array; leave out [{part}], and use --region for a part of the input")
     return image.labelled(choice.axes)
 
 

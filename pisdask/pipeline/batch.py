@@ -11,6 +11,7 @@ from typing import Any
 from pisdask.cluster import starting
 from pisdask.errors import InputError, RunError, reason
 from pisdask.formats import places
+from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
 from pisdask.formats.places import locate
 from pisdask.formats.zarr_read import images_in
 from pisdask.monitor.events import Listener, Note
@@ -54,18 +55,23 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
             raise InputError(f'the pipeline needs one {name}; add a line {name} = "...", or give --{name}')
     patterns = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
     items = []
-    for source in dict.fromkeys(source for pattern in patterns for source in _matches(pattern)):
+    sources = dict.fromkeys(source for pattern in patterns for source in _images(pattern))
+    uses = Counter(file for file, _ in sources)
+    for source, part in sources:
         stem = _ENDINGS.sub("", source.name)
-        for series in [""] if keys.get("series") is not None else images_in(source) or [""]:
+        if part and uses[source] > 1:  # otherwise `{name}.fits[DQ]` can name the input's own file
+            stem += "_" + re.sub(r"\W+", "_", part)
+        for series in [""] if part or keys.get("series") is not None else images_in(source) or [""]:
             own = {
                 key: _filled(value, f"{stem}_{series.replace('/', '_')}" if series else stem)
                 for key, value in keys.items()
             }
             _, output, psf = own.pop("input"), own.pop("output"), own.pop("psf")
-            items.append(Item(str(source), output, psf, validated(own | ({"series": series} if series else {}))))
+            settings = validated(own | ({"series": series} if series else {}))
+            items.append(Item(joined(source, part), output, psf, settings))
     # On a second run, a pattern may match what the first one wrote.
     written = {str(locate(item.output)): item.source for item in items}
-    items = [item for item in items if written.get(item.source, item.source) == item.source]
+    items = [item for item in items if written.get(str(file_of(item.source)), item.source) == item.source]
     for name in ("output", "report", "history"):
         targets = Counter(item.output if name == "output" else getattr(item.settings, name) for item in items)
         if shared := [target for target, count in targets.items() if target and count > 1]:
@@ -82,6 +88,17 @@ def _filled(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple):
         return [_filled(item, name) for item in value]
     return value.replace(_NAME, name) if isinstance(value, str) else value
+
+
+def _images(pattern: str) -> list[tuple[Path, str | None]]:
+    """Closing brackets belong to the pattern if some file matches it so. Otherwise they name an image in each file."""
+    try:
+        return [(file, None) for file in _matches(pattern)]
+    except InputError:
+        files, part = split_brackets(pattern)
+        if part is None:
+            raise
+        return [split_name(joined(file, part)) for file in _matches(files)]
 
 
 def _matches(pattern: str) -> list[Path]:

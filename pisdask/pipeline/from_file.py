@@ -11,6 +11,7 @@ from typing import Any
 from pisdask.cluster import starting
 from pisdask.errors import RunError, reason
 from pisdask.formats import saving, zarr_write
+from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location, locate
@@ -48,7 +49,7 @@ def execute(
     starting.check_cluster(settings)
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
-    saving.check_output(locate(target), map(locate, files))
+    saving.check_output(locate(target), map(file_of, files))
     output = Output(locate(target), image, settings.ome_version)
     output.earlier(settings.overwrite)  # a refusal must come before anything is created
     check_history(settings.history)

@@ -6,16 +6,16 @@ from dataclasses import asdict
 from typing import Any
 
 from pisdask.formats import ngff
+from pisdask.formats.file_names import joined, split_name
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
-from pisdask.formats.places import locate
 from pisdask.pipeline.outputs.store import StoredTiles, tile_store
 
 
 def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]:
-    path = locate(location)
+    path, part = split_name(location)
     store = tile_store(path) if tile_store(path).exists() else path
-    image = open_image(store, choice, unfinished=True).with_plane()
+    image = open_image(joined(store, part), choice, unfinished=True).with_plane()
     meta, run = image.meta, None
     if record := image.record:
         array = store / "0" if image.format == ngff.FORMAT else store

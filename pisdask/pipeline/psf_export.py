@@ -10,6 +10,7 @@ import numpy as np
 
 from pisdask.errors import InputError
 from pisdask.formats import saving
+from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice, Image, Pixels, from_array
 from pisdask.formats.metadata import Metadata
 from pisdask.formats.opening import open_image
@@ -26,7 +27,7 @@ from pisdask.settings.values import AUTO, is_file
 
 def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
     path = locate(output)
-    saving.check_output(path, map(locate, inputs))
+    saving.check_output(path, map(file_of, inputs))
     saving.check_replaceable(path, settings.overwrite)
     return path
 

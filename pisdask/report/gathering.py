@@ -19,7 +19,7 @@ from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.report.crops import Viewer
 from pisdask.report.evidence import Channel, Evidence
 from pisdask.report.page import check_report, write_report
-from pisdask.settings.model import OPTIONS, flag, validated
+from pisdask.settings.model import MAP_NAMES, OPTIONS, flag, validated
 
 _MOST_CHANNELS = 4
 
@@ -29,7 +29,7 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     check_report(target)
     record = _finished(output)[1]
     given = record.settings | record.sources | moved
-    for name in ("input", "psf", "mask", "exposure", "background"):
+    for name in ("input", "psf", *MAP_NAMES, "background"):
         value = given.get(name, "array" if name == "input" else None)
         if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
             raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")

@@ -13,7 +13,10 @@ from pisdask.settings import values as read
 T = TypeVar("T")
 METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
 _PAPER = "The paper's methods"
+_NOISE = "Noise map (one at most)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
+
+MAP_NAMES = ("mask", "exposure", "variance", "weight", "error")  # --background may be one too
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,12 @@ class Settings(BaseModel):
     exposure: Annotated[
         Source, Option("Camera", "FILE", "Exposure map or flat field; the result is divided by it.")
     ] = None
+
+    variance: Annotated[Source, Option(_NOISE, "FILE", "Each pixel's variance, in input units squared.")] = None
+    weight: Annotated[
+        Source, Option(_NOISE, "FILE", "Each pixel's inverse variance, up to any factor; 0 marks a bad pixel.")
+    ] = None
+    error: Annotated[Source, Option(_NOISE, "FILE", "Each pixel's standard deviation, in input units.")] = None
 
     mask: Annotated[Source, Option("Bad pixels", "FILE", "An image that is non-zero at bad pixels.")] = None
     nodata: Annotated[

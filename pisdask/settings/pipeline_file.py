@@ -11,12 +11,12 @@ from typing import Any
 
 from pisdask.errors import InputError, reason
 from pisdask.settings import values as read
-from pisdask.settings.model import OPTIONS
+from pisdask.settings.model import MAP_NAMES, OPTIONS
 
 VERSION = 1
 _OWN_KEYS = ("version", "input", "output", "psf", "simulate")
-_TABLES = ("solver", "camera", "bad_pixels", "selection", "tiling", "cluster", "run")
-_PATHS = ("output", "mask", "exposure", "scheduler_file", "report", "history")
+_TABLES = ("solver", "camera", "noise_map", "bad_pixels", "selection", "tiling", "cluster", "run")
+_PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _MOST_BYTES = 2**22
 _BACKSLASH = "write a path with forward slashes, or in 'single quotes'"

@@ -49,6 +49,7 @@ class Request:
     read_noise: float | None = None
     sky: Sky | None = None
     has_exposure: bool = False
+    has_variance: bool = False
 
     @property
     def needs_camera(self) -> bool:
@@ -61,7 +62,8 @@ class Request:
     @property
     def needs_data(self) -> bool:
         needs_mu = METHODS[self.recipe.method].needs_mu and self.mu is None
-        return self.needs_camera or self.needs_solves or needs_mu or self.sky is None or self.has_exposure
+        has_map = self.has_exposure or self.has_variance
+        return self.needs_camera or self.needs_solves or needs_mu or self.sky is None or has_map
 
 
 @dataclass(frozen=True)

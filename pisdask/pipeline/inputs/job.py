@@ -13,9 +13,10 @@ from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.pipeline.inputs.psfs import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
+from pisdask.pipeline.inputs.uncertainty import NOISE_MAPS
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
-from pisdask.settings.model import Settings, spread
+from pisdask.settings.model import MAP_NAMES, Settings, flag, spread
 from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe
@@ -64,8 +65,11 @@ def maps_of(settings: Settings) -> dict[str, Any]:
     images = [background for background in settings.background if is_map(background)]
     if images and len(settings.background) > 1:
         raise InputError("--background has an image and further values; give one image that holds all channels")
-    maps = {"mask": settings.mask, "exposure": settings.exposure, "background": images[0] if images else None}
-    return {name: source for name, source in maps.items() if source is not None}
+    named = {name: getattr(settings, name) for name in MAP_NAMES} | {"background": images[0] if images else None}
+    maps = {name: source for name, source in named.items() if source is not None}
+    if len(noise := [flag(name) for name in NOISE_MAPS if name in maps]) > 1:
+        raise InputError(f"{' and '.join(noise)} each say how noisy the pixels are; give one of them")
+    return maps
 
 
 def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Image], Image] | None = None) -> Job:
@@ -99,6 +103,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
             **{name: values[name][channel] for name in PER_CHANNEL},
             sky=_sky(backgrounds[channel]),
             has_exposure=settings.exposure is not None,
+            has_variance=mosaic.decoder.noise_map is not None,
         )
         for channel in channels
     }

@@ -1,4 +1,4 @@
-"""The input with its mask, exposure and background maps, read as one stack of layers."""
+"""The input with its maps, read as one stack of layers."""
 
 import math
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from pisdask.formats.image import Image, from_array
 from pisdask.formats.opening import open_image
 from pisdask.operators.simd.compiled import Floats
 from pisdask.pipeline.inputs.layout import Layout, layout_of, with_named_space
+from pisdask.pipeline.inputs.uncertainty import NOISE_MAPS, as_deviation, variance_of
 from pisdask.regions import Region, describe_shape
 from pisdask.settings.model import Settings, flag
 from pisdask.tuning.patch import Patch
@@ -33,6 +34,11 @@ class Decoder:
     nodata: float | None
     saturation: float | None
 
+    @property
+    def noise_map(self) -> str | None:
+        """The name of the layer that holds each pixel's standard deviation."""
+        return next((name for name in self.names if name in NOISE_MAPS), None)
+
     def layers(self, block: Floats) -> dict[str, Floats]:
         shape = [block.shape[1 + i] for i in self.layout.spatial]
         return dict(zip(self.names, block.reshape(len(block), *shape), strict=True))
@@ -47,13 +53,16 @@ class Decoder:
             good &= values < single(self.saturation)
         if "mask" in layers:
             good &= layers["mask"] == 0
+        if self.noise_map:
+            good &= np.isfinite(layers[self.noise_map])
         if exposure is not None:
             good &= np.isfinite(exposure) & (exposure > 0)
             exposure = np.where(good, exposure, np.float32(np.nan))
         if background is not None:
             good &= np.isfinite(background)
         part = tuple(region[i] for i in self.layout.spatial)
-        return Patch(np.where(good, values, np.float32(np.nan)), part, exposure, background)
+        variance = variance_of(layers[self.noise_map], good) if self.noise_map else None
+        return Patch(np.where(good, values, np.float32(np.nan)), part, exposure, background, variance)
 
 
 def single(values: Any) -> Floats:
@@ -145,17 +154,22 @@ def as_image(source: Any, name: str) -> Image:
         shape = describe_shape(array.shape) or "a single value"
         raise InputError(f"{name} is {shape} of type {array.dtype}; give real numbers on 2 or more axes, none empty")
     if isinstance(array, np.ma.MaskedArray):
-        array = single(array)
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
 
 
 def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[str, Any]) -> Mosaic:
-    """`maps` holds the files or arrays of the mask, exposure and background."""
+    """`maps` holds files or arrays, by the name of their option."""
     image = with_named_space(image, dimensions)
-    layers = [image, *(_aligned(as_image(source, flag(name)), image, name) for name, source in maps.items())]
+    layers = [image, *(_aligned(_open_map(name, source), image, name) for name, source in maps.items())]
     return Mosaic(
         tuple(layers), Decoder(layout_of(image, dimensions), (DATA, *maps), settings.nodata, settings.saturation)
     )
+
+
+def _open_map(name: str, source: Any) -> Image:
+    layer = as_image(source, flag(name))
+    return as_deviation(layer, name) if name in NOISE_MAPS else layer
 
 
 def _aligned(layer: Image, image: Image, name: str) -> Image:

@@ -10,8 +10,9 @@ import numpy as np
 from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.formats.axes import unnamed
+from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Image
-from pisdask.formats.places import container, locate
+from pisdask.formats.places import container
 from pisdask.pipeline.inputs.layout import MOST_GUESSED_CHANNELS
 from pisdask.pipeline.inputs.mosaic import Mosaic, as_image
 from pisdask.psf import geometry, models
@@ -51,7 +52,7 @@ def instrument(image: Image, channel: int) -> Instrument:
 
 
 def _opened(source: Any) -> Image:
-    if isinstance(source, str) and not container(locate(source)).exists():
+    if isinstance(source, str) and not container(file_of(source)).exists():
         near = difflib.get_close_matches(source.partition(":")[0].lower(), models.MODELS, 1)
         advice = f"did you mean {near[0]}?" if near else f"give a file, auto, or one of {', '.join(models.MODELS)}"
         raise InputError(f"--psf {source!r} is neither an existing file nor a model; {advice}")

@@ -11,8 +11,9 @@ from pydantic import BaseModel
 
 import pisdask
 from pisdask import regions
+from pisdask.formats.file_names import full_name
 from pisdask.formats.image import Image
-from pisdask.formats.places import Location, locate
+from pisdask.formats.places import Location
 from pisdask.pipeline.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.pipeline.inputs.mosaic import DATA
 from pisdask.pipeline.inputs.recipes import options_of
@@ -45,11 +46,11 @@ class Record(BaseModel):
 
 def sources(job: Job, source: Location) -> dict[str, Any]:
     """The run's files by their full names, under which a report finds them again."""
-    found: dict[str, Any] = {"input": str(locate(source))}
+    found: dict[str, Any] = {"input": full_name(source)}
     found["psf"] = [
-        str(locate(psf)) if is_file(psf) else psf if isinstance(psf, str) else "array" for psf in job.psf_sources.given
+        full_name(psf) if is_file(psf) else psf if isinstance(psf, str) else "array" for psf in job.psf_sources.given
     ]
-    return found | {name: str(locate(file)) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
+    return found | {name: full_name(file) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
 
 
 def versions() -> dict[str, str]:

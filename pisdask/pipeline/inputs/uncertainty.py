@@ -1,0 +1,35 @@
+"""Variance, weight and error maps, which all say how noisy each pixel is.
+
+Layers travel as float32, whose range holds the data but not always their squares: errors of 1e-25 are usual in cgs
+units. So each kind of map is read as a standard deviation, and squared only in double precision.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask.formats.image import Image
+from pisdask.operators.simd.compiled import Floats
+
+_POWERS = {"variance": 0.5, "weight": -0.5, "error": 1.0}  # which turn a map into a standard deviation
+NOISE_MAPS = tuple(_POWERS)
+
+
+def as_deviation(layer: Image, kind: str) -> Image:
+    """NaN where the map is zero, negative or not finite."""
+    return layer.mapped(partial(_deviation, _POWERS[kind]), np.float32)
+
+
+def _deviation(power: float, values: NDArray[Any]) -> Floats:
+    with np.errstate(all="ignore"):
+        given = np.ma.filled(values.astype(float), np.nan)
+        root = given if power == 1 else np.sqrt(given)  # unlike a general power, it is the same on every machine
+        deviation = (root if power > 0 else 1 / root).astype(np.float32)
+    return np.where(np.isfinite(deviation) & (deviation > 0), deviation, np.float32(np.nan))
+
+
+def variance_of(deviation: Floats, good: NDArray[np.bool_]) -> NDArray[Any]:
+    """In double precision, with NaN at bad pixels."""
+    return np.where(good, np.square(deviation, dtype=float), np.nan)
