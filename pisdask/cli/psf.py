@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from pisdask.cli.console import say
+from pisdask.cli.console import display, say
 from pisdask.cli.options import FILE, given, setting_options
 from pisdask.settings.model import validated
 
@@ -54,10 +54,24 @@ def model(spec: str, output: str, like: str | None, **options: Any) -> None:
 @click.argument("source", metavar="INPUT", type=FILE)
 @click.argument("output", type=FILE)
 @click.option("--size", metavar="N[,N,N]", help="The PSF's size in pixels. [default: 6 FWHM, or 4 in 3-D]")
-@setting_options("mask", "nodata", "saturation", "axes", "hdu", "series", "region", "overwrite")
+@setting_options(
+    "mask",
+    "mask_bits",
+    "variance",
+    "weight",
+    "error",
+    "nodata",
+    "saturation",
+    "axes",
+    "hdu",
+    "series",
+    "region",
+    "overwrite",
+)
 def extract(source: str, output: str, size: str | None, **options: Any) -> None:
     """Measure each channel's PSF from the isolated stars or beads of INPUT."""
     from pisdask.pipeline.psf_export import write_measured
 
-    for text in write_measured(source, output, size, validated(given(options))):
-        say("psf", text)
+    with display() as listener:
+        for text in write_measured(source, output, size, validated(given(options)), listener):
+            say("psf", text)

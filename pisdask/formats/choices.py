@@ -1,6 +1,7 @@
 """Picking one of the images in a file."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import TypeVar
 
 from pisdask.errors import InputError
@@ -23,10 +24,16 @@ def pick(source: object, flag: str, wanted: str | None, found: Mapping[T, Sequen
     if wanted is None:
         if len(likely) == 1:
             return likely[0]
-        raise InputError(f"{source} holds {len(found)} images; choose one with {flag}: {labels}")
+        example = f"{PurePath(str(source)).name}[{found[next(iter(likely or found))][0]}]"
+        advice = f"choose one as in {example}, or with {flag} if it is the input"
+        raise InputError(f"{source} holds {len(found)} images; {advice}: {labels}")
     word = wanted.strip().strip("/").lower()
     matches = [key for key, names in found.items() if word == names[0].lower()]
-    matches = matches or [key for key, names in found.items() if word in (name.lower() for name in names[:-1])]
+    matches = matches or [key for key, names in found.items() if word in (name.lower() for name in names[:-1] if name)]
+    if len(matches) > 1:  # a band names its image rather than that image's weights
+        matches = [key for key in matches if key in likely] or matches
     if len(matches) != 1:
-        raise InputError(f"{flag} {wanted!r} matches {len(matches)} images of {source}; choose one of: {labels}")
+        raise InputError(
+            f"{wanted!r}, in brackets or as {flag}, matches {len(matches)} images of {source}; choose one of: {labels}"
+        )
     return matches[0]

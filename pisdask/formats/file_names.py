@@ -29,7 +29,7 @@ def file_of(location: Location) -> Path:
     return split_name(location)[0]
 
 
-def joined(file: Path, part: object) -> str:
+def joined(file: Location, part: object) -> str:
     return str(file) if part is None else f"{file}[{part}]"
 
 

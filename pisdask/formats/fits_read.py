@@ -16,11 +16,11 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats import fits_wcs, places, raw, stamp
+from pisdask.formats import fits_roles, fits_wcs, places, raw, stamp
 from pisdask.formats.choices import pick
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Metadata
-from pisdask.regions import Region, Shape, describe_shape
+from pisdask.regions import Region, Shape
 
 STAMP_KEYWORD = "PISDASK"
 _STORAGE = re.compile(
@@ -28,12 +28,11 @@ _STORAGE = re.compile(
     rf"|DATAMIN|DATAMAX|EXTNAME|EXTVER|INHERIT|LONGSTRN|{STAMP_KEYWORD})"
 )
 _WORLD = re.compile(r"(WCSAXES|CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CD\d|PC\d|PV\d|[AB]P?_).*")
-_COMPANION = re.compile(r"ERR|ERROR|DQ|MASK|UNCERT|VAR|VARIANCE|IVAR|WHT|WEIGHT|CON|CTX|SAMP|TIME|RMS|AREA|VAR_.*")
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     # A file object, because astropy would take a name for a URL or look at its suffix.
     with places.reading(path) as file:
         unpack = _unpacker(path) if places.is_remote(path) else None  # astropy unpacks only local files
@@ -56,7 +55,7 @@ class FitsPixels(Pixels):
     blank: int | None = None  # only where astropy does not turn it into NaN
 
     def read(self, region: Region) -> NDArray[Any]:
-        with _opened(self.path) as hdus:
+        with opened(self.path) as hdus:
             block = np.array(hdus[self.index].section[region])
         block = block.reshape([part.stop - part.start for part in region])
         return block if self.blank is None else np.where(block == self.blank, np.nan, block).astype(self.dtype)
@@ -75,7 +74,7 @@ class FitsPixels(Pixels):
 
 
 def open_fits(path: Path, choice: Choice) -> Image:
-    with warnings.catch_warnings(action="ignore"), _opened(path) as hdus:
+    with warnings.catch_warnings(action="ignore"), opened(path) as hdus:
         index = _choose(path, hdus, choice.hdu)
         hdu = hdus[index]
         shape = tuple(int(n) for n in hdu.shape)
@@ -105,17 +104,16 @@ def open_fits(path: Path, choice: Choice) -> Image:
     missed = int(blank + zero) if isinstance(blank, int) and dtype.kind in "iu" else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
-    return stamp.applied(Image(pixels, shape, dtype, axes, chunks, meta, "FITS"), found, path)
+    return stamp.applied(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), found, path)
 
 
 def _choose(path: Path, hdus: Any, wanted: str | None) -> int:
-    images = [i for i, hdu in enumerate(hdus) if hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0]
+    images = fits_roles.extensions(hdus)
     if not images:
         kinds = ", ".join(f"{i}: {'no 2-D array' if hdu.is_image else 'a table'}" for i, hdu in enumerate(hdus))
         raise InputError(f"{path} holds no image ({kinds}); give a FITS file with an image of 2 or more axes")
-    found = {i: (str(i), hdus[i].name, f"{hdus[i].name},{hdus[i].ver}", describe_shape(hdus[i].shape)) for i in images}
-    likely = [i for i in images if hdus[i].name not in fits_wcs.TABLE_NAMES and not _COMPANION.fullmatch(hdus[i].name)]
-    return pick(path, "--hdu", wanted, found, [i for i in likely if hdus[i].name == "SCI"] or likely or images)
+    found = {image.index: image.names for image in images}
+    return pick(path, "--hdu", wanted, found, [image.index for image in fits_roles.likely(images)])
 
 
 def _own_cards(header: Any, primary: Any) -> Any:

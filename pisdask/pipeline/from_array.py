@@ -51,6 +51,7 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
             raise InputError(f"{name} applies to files and their cluster; leave it out, or use restore_file")
     check_history(settings.history)
     job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
+    job.check_maps()
     if hasattr(image, "dask") and hasattr(image, "blocks"):
         from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
 

@@ -17,6 +17,7 @@ from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location, locate
 from pisdask.monitor.events import Listener
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
+from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.inputs.psfs import sources_of
 from pisdask.pipeline.outputs.history import check_history
 from pisdask.pipeline.outputs.record import sources
@@ -51,7 +52,9 @@ def execute(
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
     saving.check_output(locate(target), map(file_of, files))
     output = Output(locate(target), image, settings.ome_version)
-    output.earlier(settings.overwrite)  # a refusal must come before anything is created
+    earlier = output.earlier(settings.overwrite)  # a refusal must come before anything is created
+    if earlier and not settings.overwrite and "mask_bits" not in earlier.fingerprint:  # 0.2.0 chose no maps or bits
+        settings = as_it_was(settings, earlier.fingerprint["pixels"])
     check_history(settings.history)
     job = assemble(image, psf, settings, zarr_write.ome_layout if output.pyramid else None)
     with ExitStack() as stack:

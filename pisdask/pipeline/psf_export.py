@@ -15,7 +15,9 @@ from pisdask.formats.image import Choice, Image, Pixels, from_array
 from pisdask.formats.metadata import Metadata
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import locate
-from pisdask.pipeline.inputs.job import maps_of
+from pisdask.monitor.events import Listener
+from pisdask.pipeline.inputs.job import maps_of, resolve_maps
+from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.pipeline.inputs.psfs import PsfSources, measure, measured_dimensions
 from pisdask.pipeline.inputs.region import parse_region
@@ -50,15 +52,19 @@ def write_model(spec: str, output: str, like: str | None, settings: Settings) ->
     return _save(psfs, mosaic, Metadata(spacing=spacing), target)
 
 
-def write_measured(source: str, output: str, size: str | None, settings: Settings) -> list[str]:
+def write_measured(source: str, output: str, size: str | None, settings: Settings, listener: Listener) -> list[str]:
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
     target = _target(output, [source, *maps_of(settings).values()], settings)
     if size is not None and not re.fullmatch(r"([3-9]|[1-9]\d\d?)(,([3-9]|[1-9]\d\d?))*", size):
         raise InputError(f"--size is {size!r}; give lengths from 3 to 999, such as 25 or 31,15,15")
+    settings, notes = resolve_maps(image, settings)
     mosaic = open_mosaic(image, measured_dimensions(image), settings, maps_of(settings))
     lengths = spread(tuple(map(int, size.split(","))), len(mosaic.layout.spatial), "size", "axis") if size else None
     with TemporaryDirectory(prefix="pisdask-") as folder:
-        mosaic = mosaic.staged(Path(folder)).cropped(parse_region(settings.region, mosaic.image))
+        mosaic, region = mosaic.staged(Path(folder)), parse_region(settings.region, mosaic.image)
+        for note in (*notes, *count_bad_pixels(mosaic, region, settings)):
+            listener(note)
+        mosaic = mosaic.cropped(region)
         psfs = [measure(mosaic, channel, lengths) for channel in range(mosaic.layout.channels)]
     return _save(psfs, mosaic, Metadata(spacing=mosaic.image.meta.spacing), target)
 

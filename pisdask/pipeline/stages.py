@@ -20,6 +20,7 @@ from pisdask.monitor.progress import Tracker
 from pisdask.monitor.tile_map import TileMap
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.job import Job
+from pisdask.pipeline.inputs.maps.own import map_choices
 from pisdask.pipeline.outputs.history import recorder
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, versions
 from pisdask.pipeline.outputs.store import Output, StoredTiles
@@ -43,6 +44,8 @@ class Stages:
         blurred = "".join(image.axes[axis] for axis in job.layout.spatial)
         sizes = f"{describe_shape(image.shape)} {image.dtype}"
         self._say("input", f"{image.format}, {sizes}, axes {' '.join(image.axes)}, blurred along {blurred}")
+        for note in job.check_maps():
+            listener(note)
         for psf in {id(psf): psf for psf in job.psfs.values()}.values():
             self._say("psf", str(psf))
         earlier = output.earlier(job.settings.overwrite)
@@ -105,7 +108,7 @@ class Stages:
         return Summary(
             str(self._output.path),
             plan.total,
-            resolved_settings(self._job, calibrations, plan.tile, plan.halo),
+            resolved_settings(self._job, calibrations, plan.tile, plan.halo) | map_choices(self._job.settings),
             tuning_seconds=self._tuning_seconds,
             tuning_solves=0.0 if self._earlier else max(calibration.solves for calibration in calibrations.values()),
         )

@@ -10,10 +10,12 @@ from typing import Any
 from pisdask import regions
 from pisdask.errors import InputError, PisdaskWarning
 from pisdask.formats import saving, zarr_write
+from pisdask.formats.file_names import file_of, joined, split_brackets
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
+from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.report.crops import Viewer
@@ -28,13 +30,13 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     """`moved` says where the input, the PSF or a map is now, if not where the run found it."""
     check_report(target)
     record = _finished(output)[1]
-    given = record.settings | record.sources | moved
+    given = record.settings | _followed(record.sources, moved.get("input")) | moved
     for name in ("input", "psf", *MAP_NAMES, "background"):
         value = given.get(name, "array" if name == "input" else None)
         if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
             raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
     source, psf = given.pop("input"), given.pop("psf")
-    settings = validated(given)
+    settings = as_it_was(validated(given), record.fingerprint["pixels"])
     try:
         image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
     except InputError as error:
@@ -48,6 +50,20 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
         ):
             raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
         _write(target, job, output, {"input": source, "psf": psf} | given, image.shape)
+
+
+def _followed(files: dict[str, Any], source: str | None) -> dict[str, Any]:
+    """The run's files, of which those that lay within the input's file have moved with it to `source`."""
+    if source is None or "input" not in files or (old := file_of(files["input"])).exists():
+        return files
+
+    def follow(name: Any) -> Any:
+        if isinstance(name, list):
+            return list(map(follow, name))
+        file, part = split_brackets(name)
+        return joined(file_of(source), part) if file == str(old) else name
+
+    return {option: follow(name) for option, name in files.items()}
 
 
 def report_on_run(target: Path, source: Location, job: Job, output: Path) -> None:

@@ -13,9 +13,10 @@ from pisdask.settings import values as read
 T = TypeVar("T")
 METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
 _PAPER = "The paper's methods"
-_NOISE = "Noise map (one at most)"
+_NOISE = "Noise map (one at most; by default the input's own, which `--error none` declines)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
 
+NONE = "none"  # in place of a map, it declines the one that the input's file brings
 MAP_NAMES = ("mask", "exposure", "variance", "weight", "error")  # --background may be one too
 
 
@@ -34,7 +35,15 @@ Counts = tuple[int | None, ...]
 Text = Annotated[
     str | None, BeforeValidator(lambda value: None if value is None else ",".join(map(str, read.items(value))))
 ]
-Source = Annotated[Any, BeforeValidator(read.source)]
+
+
+def _map_source(value: Any) -> Any:
+    if value is False or (isinstance(value, str) and value.strip().lower() == NONE):
+        return NONE
+    return None if read.is_auto(value) else read.source(value)
+
+
+Source = Annotated[Any, BeforeValidator(_map_source)]
 
 
 class Settings(BaseModel):
@@ -134,7 +143,15 @@ class Settings(BaseModel):
     ] = None
     error: Annotated[Source, Option(_NOISE, "FILE", "Each pixel's standard deviation, in input units.")] = None
 
-    mask: Annotated[Source, Option("Bad pixels", "FILE", "An image that is non-zero at bad pixels.")] = None
+    mask: Annotated[
+        Source,
+        Option("Bad pixels", "FILE", "An image that is non-zero at bad pixels, or none. [default: the input's DQ]"),
+    ] = None
+    mask_bits: Annotated[
+        str | None,
+        read.optional(lambda value: ",".join(map(str, read.items(value)))),
+        Option("Bad pixels", "BITS", "The mask's bad bits: 1,4,256 or BAD,SAT or ~DETECTED or all. [default: auto]"),
+    ] = None
     nodata: Annotated[
         float | None,
         read.optional(lambda value: None if str(value).lower() == "nan" else read.number()(value)),

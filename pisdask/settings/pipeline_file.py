@@ -11,7 +11,7 @@ from typing import Any
 
 from pisdask.errors import InputError, reason
 from pisdask.settings import values as read
-from pisdask.settings.model import MAP_NAMES, OPTIONS
+from pisdask.settings.model import MAP_NAMES, NONE, OPTIONS
 
 VERSION = 1
 _OWN_KEYS = ("version", "input", "output", "psf", "simulate")
@@ -84,6 +84,8 @@ def _checked(path: Path, name: str, value: Any) -> Any:
 
 def _placed(path: Path, name: str, value: Any) -> Any:
     if not isinstance(value, str) or "://" in value or value.startswith("~"):
+        return value
+    if name in MAP_NAMES and (read.is_auto(value) or value.strip().lower() == NONE):
         return value
     if name == "input":
         return str(

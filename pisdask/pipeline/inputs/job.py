@@ -8,15 +8,19 @@ from typing import Any
 
 from pisdask.errors import InputError
 from pisdask.formats.image import Image
+from pisdask.monitor.events import Note
 from pisdask.pipeline.inputs.layout import Layout
-from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
+from pisdask.pipeline.inputs.maps.bits import resolved_bits
+from pisdask.pipeline.inputs.maps.census import count_bad_pixels
+from pisdask.pipeline.inputs.maps.noise import NOISE_MAPS
+from pisdask.pipeline.inputs.maps.own import with_own_maps
+from pisdask.pipeline.inputs.mosaic import Mosaic, as_image, open_mosaic
 from pisdask.pipeline.inputs.psfs import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
-from pisdask.pipeline.inputs.uncertainty import NOISE_MAPS
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
-from pisdask.settings.model import MAP_NAMES, Settings, flag, spread
+from pisdask.settings.model import MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe
@@ -36,6 +40,7 @@ class Job:
     region: Region
     requests: dict[int, Request]  # by channel, for those inside the region
     psf_sources: PsfSources
+    notes: tuple[Note, ...] = ()  # on what was chosen for the user
 
     @property
     def layout(self) -> Layout:
@@ -44,6 +49,10 @@ class Job:
     @cached_property
     def psfs(self) -> dict[int, Psf]:
         return self.psf_sources.prepared(self.mosaic, list(self.requests))
+
+    def check_maps(self) -> list[Note]:
+        """Refuse a map that leaves nothing to restore, and say what each leaves out. It reads, so stage first."""
+        return [*self.notes, *count_bad_pixels(self.mosaic, self.region, self.settings)]
 
     def staged(self, folder: Path) -> "Job":
         return replace(self, mosaic=self.mosaic.staged(folder))
@@ -67,14 +76,30 @@ def maps_of(settings: Settings) -> dict[str, Any]:
         raise InputError("--background has an image and further values; give one image that holds all channels")
     named = {name: getattr(settings, name) for name in MAP_NAMES} | {"background": images[0] if images else None}
     maps = {name: source for name, source in named.items() if source is not None}
+    maps = {name: source for name, source in maps.items() if not (isinstance(source, str) and source == NONE)}
     if len(noise := [flag(name) for name in NOISE_MAPS if name in maps]) > 1:
         raise InputError(f"{' and '.join(noise)} each say how noisy the pixels are; give one of them")
     return maps
 
 
+def resolve_maps(image: Image, settings: Settings) -> tuple[Settings, list[Note]]:
+    """The settings with the file's own maps and the mask's bad bits spelled out."""
+    settings, notes = with_own_maps(image, settings)
+    source = maps_of(settings).get("mask")
+    if source is None:
+        if settings.mask_bits is not None:
+            raise InputError("--mask-bits needs a mask, and the input brings none; give one with --mask")
+        return settings, notes
+    mask = as_image(source, "--mask")
+    if mask.hdu is not None and (mask.pixels.file(), mask.hdu) == (image.pixels.file(), image.hdu):
+        raise InputError(f"--mask {source} is the input image itself; name the mask's extension, as in file.fits[DQ]")
+    return settings.model_copy(update={"mask_bits": resolved_bits(settings.mask_bits, mask)}), notes
+
+
 def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Image], Image] | None = None) -> Job:
     """`arrange` puts the axes in the order that the output's format needs."""
     recipe = recipe_of(settings)
+    settings, notes = resolve_maps(image, settings)
     sources = PsfSources(psf, image, settings)
     mosaic = open_mosaic(image, sources.dimensions, settings, maps_of(settings))
     region = parse_region(settings.region, mosaic.image)
@@ -107,7 +132,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         )
         for channel in channels
     }
-    return Job(settings, recipe, mosaic, region, requests, sources)
+    return Job(settings, recipe, mosaic, region, requests, sources, tuple(notes))
 
 
 def _sky(background: Any) -> Sky | None:

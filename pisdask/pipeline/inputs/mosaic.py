@@ -17,7 +17,8 @@ from pisdask.formats.image import Image, from_array
 from pisdask.formats.opening import open_image
 from pisdask.operators.simd.compiled import Floats
 from pisdask.pipeline.inputs.layout import Layout, layout_of, with_named_space
-from pisdask.pipeline.inputs.uncertainty import NOISE_MAPS, as_deviation, variance_of
+from pisdask.pipeline.inputs.maps.bits import flagged
+from pisdask.pipeline.inputs.maps.noise import NOISE_MAPS, as_deviation, variance_of
 from pisdask.regions import Region, describe_shape
 from pisdask.settings.model import Settings, flag
 from pisdask.tuning.patch import Patch
@@ -95,6 +96,10 @@ class Mosaic:
                 target[regions.within(inside, region)] = single(layer.read(_on(layer, inside)))
         return block
 
+    def read_layer(self, name: str, region: Region) -> Floats:
+        layer = self.layers[self.decoder.names.index(name)]
+        return np.broadcast_to(single(layer.read(_on(layer, region))), regions.extent(region))
+
     def patch(self, region: Region) -> Patch:
         """For tuning, which passes over damaged chunks; the tiles that need them will name them."""
         try:
@@ -161,19 +166,23 @@ def as_image(source: Any, name: str) -> Image:
 def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[str, Any]) -> Mosaic:
     """`maps` holds files or arrays, by the name of their option."""
     image = with_named_space(image, dimensions)
-    layers = [image, *(_aligned(_open_map(name, source), image, name) for name, source in maps.items())]
+    layers = [image, *(_aligned(_open_map(name, source, settings), image, name) for name, source in maps.items())]
     return Mosaic(
         tuple(layers), Decoder(layout_of(image, dimensions), (DATA, *maps), settings.nodata, settings.saturation)
     )
 
 
-def _open_map(name: str, source: Any) -> Image:
+def _open_map(name: str, source: Any, settings: Settings) -> Image:
     layer = as_image(source, flag(name))
+    if name == "mask":
+        return flagged(layer, settings.mask_bits)
     return as_deviation(layer, name) if name in NOISE_MAPS else layer
 
 
 def _aligned(layer: Image, image: Image, name: str) -> Image:
     """A map on the image's axes. It may leave out any axes but y and x."""
+    if layer.shape == image.shape and None not in (layer.hdu, image.hdu):  # whatever --axes made of the image's
+        return layer.renamed(image.axes)
     long = tuple(axis for axis, n in zip(layer.axes, layer.shape, strict=True) if n > 1)
     bare = layer.arranged(long)
     own = [axis for axis in image.axes if image.length(axis) > 1]

@@ -15,6 +15,7 @@ from pisdask.formats.file_names import full_name
 from pisdask.formats.image import Image
 from pisdask.formats.places import Location
 from pisdask.pipeline.inputs.job import PER_CHANNEL, Job, maps_of
+from pisdask.pipeline.inputs.maps.bits import ALL
 from pisdask.pipeline.inputs.mosaic import DATA
 from pisdask.pipeline.inputs.recipes import options_of
 from pisdask.regions import describe_shape
@@ -89,6 +90,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     )
     found |= {name: [getattr(request, name) for request in job.requests.values()] for name in PER_CHANNEL}
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
+    found["mask_bits"] = None if settings.mask_bits == ALL else settings.mask_bits
     found["axes"] = job.mosaic.image.axes
     found["pixels"] = {name: _digests(layer) for name, layer in layers.items()}
     return dict(json.loads(json.dumps(found)))

@@ -15,6 +15,7 @@ from pisdask.operators.simd.compiled import Floats
 
 _POWERS = {"variance": 0.5, "weight": -0.5, "error": 1.0}  # which turn a map into a standard deviation
 NOISE_MAPS = tuple(_POWERS)
+_SCATTERED = 0.02  # of all pixels; a detector has fewer dead ones
 
 
 def as_deviation(layer: Image, kind: str) -> Image:
@@ -33,3 +34,9 @@ def _deviation(power: float, values: NDArray[Any]) -> Floats:
 def variance_of(deviation: Floats, good: NDArray[np.bool_]) -> NDArray[Any]:
     """In double precision, with NaN at bad pixels."""
     return np.where(good, np.square(deviation, dtype=float), np.nan)
+
+
+def zero_at_zero_counts(data: NDArray[Any], errors: NDArray[Any]) -> bool:
+    """Whether the errors are the square roots of faint counts. Unlike padding, those zeros lie scattered."""
+    empty = (errors == 0) & (data <= 0)
+    return bool(np.count_nonzero(empty[..., 1:] & (errors[..., :-1] > 0)) > _SCATTERED * empty.size)
