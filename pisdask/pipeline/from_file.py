@@ -18,7 +18,7 @@ from pisdask.formats.places import Location, locate
 from pisdask.monitor.events import Listener
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
-from pisdask.pipeline.inputs.psfs import sources_of
+from pisdask.pipeline.inputs.psfs.named import sources_of
 from pisdask.pipeline.outputs.history import check_history
 from pisdask.pipeline.outputs.record import sources
 from pisdask.pipeline.outputs.store import Output

@@ -19,7 +19,7 @@ from pisdask.monitor.events import Listener
 from pisdask.pipeline.inputs.job import maps_of, resolve_maps
 from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
-from pisdask.pipeline.inputs.psfs import PsfSources, measure, measured_dimensions
+from pisdask.pipeline.inputs.psfs.named import PsfSources, measure, measured_dimensions
 from pisdask.pipeline.inputs.region import parse_region
 from pisdask.psf import models
 from pisdask.psf.prepare import Psf

@@ -15,7 +15,7 @@ from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.maps.noise import NOISE_MAPS
 from pisdask.pipeline.inputs.maps.own import with_own_maps
 from pisdask.pipeline.inputs.mosaic import Mosaic, as_image, open_mosaic
-from pisdask.pipeline.inputs.psfs import PsfSources
+from pisdask.pipeline.inputs.psfs.named import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
 from pisdask.psf.prepare import Psf

@@ -51,7 +51,7 @@ def _width(dtype: np.dtype[Any]) -> int:
 
 def _parsed(text: str, known: Convention, dtype: np.dtype[Any]) -> int:
     plain = text.strip().upper()
-    bits, every = 0, 2 ** _width(dtype) - 1
+    bits, every = 0, (1 << _width(dtype)) - 1
     for word in re.split(r"\s*[,+|]\s*", plain.removeprefix("~").strip("() ")):
         bits |= _value(word, known)
     if plain.startswith("~"):
