@@ -5,19 +5,16 @@ import shutil
 from importlib import import_module
 from typing import Any
 
+from pisdask.cluster.queue_keywords import keywords, quoting
 from pisdask.errors import InputError, reason, warn
 from pisdask.settings.model import Settings
 
 # The module of dask-jobqueue and the cluster class for each `--cluster`.
 QUEUES = {"slurm": "slurm.SLURMCluster", "pbs": "pbs.PBSCluster", "sge": "sge.SGECluster", "lsf": "lsf.LSFCluster"}
-_OURS = ("cores", "memory", "processes", "n_workers", "scheduler_options")
-_LISTS = (
-    "job_extra_directives",
-    "job_script_prologue",
-    "job_script_epilogue",
-    "worker_extra_args",
-    "job_directives_skip",
-)
+# Set from pisdask's own options, or Python objects that no text can stand for.
+_WITHHELD = {"cores", "memory", "processes", "n_workers", "scheduler_options", "scheduler", "dashboard_address"}
+_WITHHELD |= {"self", "args", "kwargs", "job_kwargs", "base_class_kwargs", "loop", "job_cls", "scheduler_cls"}
+_WITHHELD |= {"asynchronous"}
 
 
 def _cluster_class(name: str) -> Any:
@@ -34,24 +31,7 @@ def queue_options(settings: Settings) -> dict[str, Any]:
     """`--cluster-option` as the keywords of dask-jobqueue, checked against what it accepts."""
     kind = _cluster_class(str(settings.cluster))
     known = {name for part in (kind, *kind.job_cls.__mro__) for name in inspect.signature(part.__init__).parameters}
-    known = (known | {"host"}) - {*_OURS, "self", "args", "kwargs", "scheduler", "dashboard_address"}
-    options: dict[str, Any] = {}
-    for item in settings.cluster_option:
-        name, equals, value = item.partition("=")
-        name = name.strip().replace("-", "_")
-        if not equals or name not in known:
-            raise InputError(
-                f"--cluster-option {name!r} is not KEY=VALUE with a key of dask-jobqueue, such as queue, account "
-                "or interface; cores and memory come from --threads and --memory-limit"
-            )
-        options[name] = (
-            [*options.get(name, []), value]
-            if name in _LISTS
-            else int(value)
-            if value.isdigit() and name != "walltime"
-            else value
-        )
-    return options
+    return keywords(settings.cluster_option, (known | {"host"}) - _WITHHELD)
 
 
 def check_queue(settings: Settings) -> None:
@@ -72,8 +52,10 @@ def queue_cluster(settings: Settings, threads: int, limit: int, host: str, dashb
     options = queue_options(settings)
     listening = {"interface": options["interface"]} if "interface" in options else {"host": options.get("host", host)}
     options.pop("host", None)
+    kind = _cluster_class(str(settings.cluster))
     try:
-        return _cluster_class(str(settings.cluster))(
+        return kind(
+            job_cls=quoting(kind.job_cls),
             cores=threads,
             processes=1,
             memory=f"{limit}B",

@@ -2,12 +2,12 @@
 
 import logging
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -45,7 +45,7 @@ def check_cluster(settings: Settings) -> None:
     for name in _OWN_ONLY:
         if getattr(settings, name) is not None and settings.joins_scheduler:
             warn(f"{flag(name)} has no effect on a scheduler that is already running")
-    if settings.scheduler_file and not Path(settings.scheduler_file).is_file():
+    if settings.scheduler_file and not os.path.isfile(settings.scheduler_file):  # noqa: PTH113 (never raises)
         raise InputError(
             f"--scheduler-file {settings.scheduler_file} does not exist; start `dask scheduler` with it first"
         )
@@ -59,10 +59,10 @@ def check_cluster(settings: Settings) -> None:
 
 def _dashboard(settings: Settings) -> str:
     """Dask would take a bare port to mean every interface."""
-    match = re.fullmatch(r"(?:(.*):)?(\d+)", settings.dashboard_address or "8787")
+    match = re.fullmatch(r"(?:(.*):)?(\d{1,5})", settings.dashboard_address or "8787")
     if not match or int(match[2]) > 65535:
         raise InputError(
-            f"--dashboard-address is {settings.dashboard_address!r}; give a port or HOST:PORT, such as 8787"
+            f"--dashboard-address is {settings.dashboard_address!r:.80}; give a port or HOST:PORT, such as 8787"
         )
     return f"{match[1] or LOOPBACK}:{match[2]}"
 
@@ -71,10 +71,12 @@ def own_shape(settings: Settings) -> tuple[int, int, int]:
     """Workers, and the threads and bytes of each."""
     threads, limit = settings.threads or 1, 0
     if settings.memory_limit not in (None, "auto"):
-        with suppress(ValueError, IndexError):
+        with suppress(ValueError, IndexError, OverflowError):
             limit = parse_bytes(str(settings.memory_limit))
-        if limit < 1e6:
-            raise InputError(f"--memory-limit is {settings.memory_limit!r}; give a size with its unit, such as 4GB")
+        if not 1e6 <= limit <= 1e18:
+            raise InputError(
+                f"--memory-limit is {settings.memory_limit!r:.80}; give a size with its unit, such as 4GB or 1.5GB"
+            )
     affordable = int(MEMORY_LIMIT // (limit or _LEAST_DEFAULT_BYTES * threads))
     workers = settings.workers or max(1, min(CPU_COUNT // threads, affordable))
     return workers, threads, limit or MEMORY_LIMIT // workers

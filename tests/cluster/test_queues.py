@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import shlex
 import shutil
 import socket
 import subprocess
@@ -64,7 +65,39 @@ def test_the_job_scripts(name, directive):
         assert words in script
 
 
+def script_with(name, *options):
+    settings = Settings(cluster=name, cluster_option=(*options, *["use_stdin=no"] * (name == "lsf")))
+    with queues.queue_cluster(settings, 1, 2**30, "127.0.0.1", "127.0.0.1:0") as cluster:
+        return cluster.job_script()
+
+
+def test_values_reach_the_script_as_typed():
+    script = script_with("slurm", "account=0123", "queue=007", "nanny=false", "job_cpu=8", "walltime=30", "security=no")
+    for words in ("-A 0123\n", "-p 007\n", "--no-nanny", "--cpus-per-task=8\n", "-t 30\n", "tcp://"):
+        assert words in script
+    assert "\napptainer exec a.sif python -m " in script_with("slurm", "python=apptainer exec a.sif python")
+
+
+@pytest.mark.parametrize("name", QUEUE_NAMES)
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("/a b/it's (1);", "/a b/it's (1);"), ("$SPARE/a b", "/spare/a b"), ("~/a b", "/me/a b")]
+)
+def test_paths_with_spaces_stay_whole(tmp_path, name, typed, meant):
+    (python := tmp_path / "my python").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    python.chmod(0o700)
+    logs = tmp_path / "my logs"
+    script = script_with(name, f"python={python}", f"local_directory={typed}", f"log_directory={logs}")
+    words = subprocess.check_output(["/bin/bash", "-c", script], env={"SPARE": "/spare", "HOME": "/me"}, text=True)
+    assert f"\n--local-directory\n{meant}\n" in words
+    directives = [shlex.split(line) for line in script.splitlines() if "my logs" in line]
+    assert [(len(words), words[2].startswith(f"{logs}/")) for words in directives] == [(3, True)] * 2
+    assert logs.is_dir()
+
+
 def test_bad_queue_options_are_refused(cli, monkeypatch):
+    cli(*JOB, "--cluster-option", "nanny=maybe").refused("nanny", "true or false")
+    cli(*JOB, "--cluster-option", "job_cpu=²").refused("job_cpu", "whole number")
+    cli(*JOB, "--cluster-option", "queue=a\nb").refused("queue", "one line")
     cli(*JOB, "--cluster-option", "qeueu=long").refused("qeueu", "queue")
     cli(*JOB[: JOB.index("--workers")]).refused("--workers", "--memory-limit")
     monkeypatch.setenv("PATH", "")
@@ -117,6 +150,7 @@ def test_a_run_on_slurm(processes, cli, tmp_path, monkeypatch):
     processes.start("slurmctld", "-D")
     processes.start("slurmd", "-D")
     wait_for(lambda: b"idle" in subprocess.run(["sinfo"], capture_output=True).stdout, 60)
-    assert_restored(cli(*JOB, "--cluster-option", "walltime=00:05:00"), tmp_path)
-    assert list(tmp_path.glob("slurm-*.out"))
+    logs = ["--cluster-option", "log_directory=my logs"]
+    assert_restored(cli(*JOB, "--cluster-option", "walltime=00:05:00", *logs), tmp_path)
+    assert list(tmp_path.glob("my logs/*.out"))
     wait_for(lambda: not subprocess.run(["squeue", "--noheader"], capture_output=True).stdout, 60)
