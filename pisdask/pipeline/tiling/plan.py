@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from dask.utils import format_bytes
 
-from pisdask import regions
+from pisdask import limits, regions
 from pisdask.errors import InputError, warn
 from pisdask.pipeline.inputs.job import Job
 from pisdask.psf.profiles import Kernel
@@ -147,7 +147,9 @@ def make_plan(
     if job.recipe.mu_search and any(split):
         warn("with --mu-search each tile takes its own steps, which leaves seams; raise --tile, or leave it out")
     halo = tuple(depth * cut for depth, cut in zip(halo, split, strict=True))
-    return Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
+    plan = Plan(layout.shape, job.region, layout.expand(tile, 1), layout.expand(halo, 0), size(tile))
+    limits.TILES.check(plan.total, f"the image, cut into {describe_shape(tile)},")
+    return plan
 
 
 def check_room(job: Job, room: float) -> None:
