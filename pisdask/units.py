@@ -1,6 +1,7 @@
 """Physical sizes: lengths for microscopes, angles for telescopes, and times."""
 
 from dataclasses import dataclass
+from typing import TypeGuard
 
 # OME-Zarr's name, its size in the first unit of its kind, and other spellings, OME-XML's symbol first.
 _UNITS = {
@@ -19,7 +20,13 @@ _UNITS = {
     "minute": ("time", 60.0, ("min",)),
     "hour": ("time", 3600.0, ("h", "hr")),
 }
+_VAST = 1e60  # in any unit; ratios and squares of smaller sizes stay finite
 _NAMES = {word.lower(): name for name, (_, _, words) in _UNITS.items() for word in (name, *words)}
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether a file's field holds a number that is fit to calculate with."""
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _VAST
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,13 @@ class Size:
         """Accept any spelling of the unit. One that we do not know is kept as it is."""
         word = (unit or "").strip()
         return cls(float(value), _NAMES.get(word.lower(), word) or None)
+
+    @classmethod
+    def step(cls, value: object, unit: object) -> "Size | None":
+        """A pixel's size from a file's fields, which may hold anything. None unless it could be one."""
+        if not is_number(value) or abs(value) < 1 / _VAST:
+            return None
+        return cls.of(abs(value), unit if isinstance(unit, str) and unit.isprintable() else None)
 
     @property
     def kind(self) -> str | None:

@@ -22,12 +22,22 @@ def unnamed(axis: str) -> bool:
     return axis.startswith("dim_")
 
 
+def labels_from(found: object, count: int) -> list[str | None]:
+    """A label for each of `count` axes, from whatever a file has in the place of a list of names."""
+    if not isinstance(found, list | tuple) or len(found) != count:
+        return [None] * count
+    return [label if isinstance(label, str) and label.isprintable() else None for label in found]
+
+
 def named(labels: Sequence[str | None]) -> Axes:
     """Unique names for a file's own labels; an axis without one becomes `dim_N`."""
     names: list[str] = []
     for index, label in enumerate(labels):
         name = _NAMES.get(str(label).lower(), label)
-        names.append(name if name and name not in names else f"dim_{index}")
+        name = name if name and name not in names else f"dim_{index}"
+        while name in names:  # the file's own label for an earlier axis
+            name += "_"
+        names.append(name)
     return tuple(names)
 
 

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from pisdask.formats import axes as axis_names
 from pisdask.formats.axes import Axes
-from pisdask.units import Size
+from pisdask.units import Size, is_number
 
 TABLE_NAMES = ("WCSDVARR", "D2IMARR", "WCS-TAB")
 _CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT|..LN|..LT)|(RA|DEC)$")
@@ -51,20 +51,20 @@ def read_spacing(header: Any, axes: Axes) -> dict[str, Size]:
             ]
         else:
             continue
-        size = Size.of(sum(x * x for x in column) ** 0.5, header.get(f"CUNIT{number}") or ("deg" if sky else None))
-        arcsec = size.over(Size(1, "arcsec"))
+        size = Size.step(sum(x * x for x in column) ** 0.5, header.get(f"CUNIT{number}") or ("deg" if sky else None))
         # A degree a pixel is what writers put when they know no scale.
-        if size.value and size.kind and size != Size(1, "degree"):
+        if size and size.kind and size != Size(1, "degree"):
+            arcsec = size.over(Size(1, "arcsec"))
             spacing[axis] = Size(arcsec, "arcsec") if arcsec else size
     for keyword in _ARCSEC_KEYWORDS:
-        if "x" not in spacing and _number(header, keyword, 0) > 0:
-            spacing["y"] = spacing["x"] = Size(_number(header, keyword, 0), "arcsec")
+        if "x" not in spacing and (size := Size.step(max(_number(header, keyword, 0), 0), "arcsec")):
+            spacing["y"] = spacing["x"] = size
     return spacing
 
 
 def _number(header: Any, keyword: str, default: float) -> float:
     value = header.get(keyword)
-    return float(value if isinstance(value, int | float) else default)
+    return float(value if is_number(value) else default)
 
 
 def pack_tables(hdus: Sequence[Any]) -> str | None:
@@ -89,7 +89,7 @@ def shifted(text: str, packed: str | None, offsets: Sequence[int]) -> tuple[str,
                 header[f"CRPIX{number}{system}"] = _number(header, f"CRPIX{number}{system}", 0) - offset
             # IRAF's physical pixels, and the corner of a Digitized Sky Survey plate solution.
             for keyword, sign in ((f"LTV{number}", -1), (f"CNPIX{number}", 1)):
-                if keyword in header:
+                if is_number(header.get(keyword)):
                     header[keyword] += sign * offset
             for table in tables:
                 if table.name != "WCS-TAB" and number <= 2:

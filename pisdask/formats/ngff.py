@@ -5,67 +5,100 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from pisdask.errors import InputError, warn
 from pisdask.formats import axes
 from pisdask.formats.image import Image
 from pisdask.formats.metadata import Channel
-from pisdask.units import Size
+from pisdask.units import Size, is_number
 
 FORMAT = "OME-Zarr"
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
-def _multiscales(attributes: dict[str, Any]) -> list[dict[str, Any]]:
+def _objects(found: Any) -> list[dict[str, Any]]:
+    """The objects of what should be a list of them."""
+    return [entry for entry in found if isinstance(entry, dict)] if isinstance(found, list) else []
+
+
+def _own(attributes: dict[str, Any]) -> dict[str, Any]:
     found = attributes.get("ome", attributes)
-    return list(found.get("multiscales") or []) if isinstance(found, dict) else []
+    return found if isinstance(found, dict) else {}
+
+
+def _levels(attributes: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each level with its pyramid, finest first."""
+    pyramids = _objects(_own(attributes).get("multiscales"))
+    return [(pyramid, level) for pyramid in pyramids for level in _objects(pyramid.get("datasets")) if "path" in level]
+
+
+def _path(level: dict[str, Any]) -> str:
+    return str(level["path"]).removeprefix("./").strip("/")
 
 
 def finest_level(attributes: dict[str, Any]) -> str | None:
-    pyramids = _multiscales(attributes)
-    return str(pyramids[0]["datasets"][0]["path"]) if pyramids else None
+    return next((_path(level) for _, level in _levels(attributes)), None)
 
 
-def described(image: Image, attributes: dict[str, Any], array: str, group: str) -> Image | None:
+def described(image: Image, attributes: dict[str, Any], array: str, group: str, source: object) -> Image | None:
     """`image` with what its group says of it, or None if it is no level of that group."""
-    for pyramid in _multiscales(attributes):
-        for level in pyramid["datasets"]:
-            if f"{group}/{level['path']}".strip("/") == array:
-                return _described(image, pyramid, level, attributes.get("ome", attributes).get("omero") or {})
+    for pyramid, level in _levels(attributes):
+        if f"{group}/{_path(level)}".strip("/") == array:
+            entries = _axis_entries(pyramid, len(image.shape), source)
+            image = image.renamed(_axis_names(entries))
+            steps = [step for owner in (level, pyramid) for step in _objects(owner.get("coordinateTransformations"))]
+            scale, shift = _placement(steps, len(entries), source)
+            sizes = zip(image.axes, scale, (entry.get("unit") for entry in entries), strict=True)
+            spacing = {axis: Size.step(size, unit) for axis, size, unit in sizes if size > 0 and (unit or size != 1)}
+            omero = _own(attributes).get("omero")
+            channels = tuple(map(_channel, _objects(omero.get("channels")))) if isinstance(omero, dict) else ()
+            meta = image.meta.replace(
+                spacing={axis: size for axis, size in spacing.items() if size},
+                origin={axis: at for axis, at in zip(image.axes, shift, strict=True) if at},
+                channels=channels if len(channels) == image.length("c") else (),
+            )
+            return replace(image, meta=meta, format=FORMAT)
     return None
 
 
-def _described(image: Image, pyramid: dict[str, Any], level: dict[str, Any], omero: dict[str, Any]) -> Image:
+def _axis_entries(pyramid: dict[str, Any], count: int, source: object) -> list[dict[str, Any]]:
     # Before 0.4 the axes were plain names, and before 0.3 always tczyx.
-    entries = pyramid.get("axes") or axes.STANDARD[-len(image.shape) :]
-    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in entries]
+    entries = pyramid.get("axes") or list(axes.STANDARD[-count:])
+    if not isinstance(entries, list) or len(entries) != count:
+        raise InputError(
+            f"the OME-Zarr metadata of {source} do not list one axis for each of the array's {count}; "
+            "mend `axes` in `multiscales`"
+        )
+    return [entry if isinstance(entry, dict) else {"name": entry} for entry in entries]
+
+
+def _axis_names(entries: list[dict[str, Any]]) -> axes.Axes:
     by_type = {"time": "t", "channel": "c"}
-    labels = [by_type.get(entry.get("type"), entry["name"]) for entry in entries]
+    labels = axes.labels_from([by_type.get(str(e.get("type")), e.get("name")) for e in entries], len(entries))
     space = [i for i, entry in enumerate(entries) if entry.get("type") == "space"]
     if not {"y", "x"} <= set(axes.named(labels)):
         for index, name in zip(reversed(space), "xyz", strict=False):
             labels[index] = name
-    names = axes.named(labels)
-    scale, shift = [1.0] * len(names), [0.0] * len(names)
-    for step in (level.get("coordinateTransformations") or []) + (pyramid.get("coordinateTransformations") or []):
-        for i, factor in enumerate(step.get("scale", ())):
-            scale[i], shift[i] = scale[i] * factor, shift[i] * factor
-        for i, distance in enumerate(step.get("translation", ())):
-            shift[i] += distance
-    sizes = zip(names, scale, (entry.get("unit") for entry in entries), strict=True)
-    channels = tuple(_channel(entry) for entry in omero.get("channels") or ())
-    image = image.renamed(names)
-    meta = image.meta.replace(
-        spacing={axis: Size.of(size, unit) for axis, size, unit in sizes if size > 0 and (unit or size != 1)},
-        origin={axis: at for axis, at in zip(names, shift, strict=True) if at},
-        channels=channels if len(channels) == image.length("c") else (),
-    )
-    return replace(image, meta=meta, format=FORMAT)
+    return axes.named(labels)
+
+
+def _placement(steps: list[dict[str, Any]], count: int, source: object) -> tuple[list[float], list[float]]:
+    """Each axis's step and origin after all transformations. If one is unusable, neither is known."""
+    scale, shift = [1.0] * count, [0.0] * count
+    for step in steps:
+        factors, distances = step.get("scale", [1] * count), step.get("translation", [0] * count)
+        if not all(isinstance(v, list) and len(v) == count and all(map(is_number, v)) for v in (factors, distances)):
+            warn(f"the OME-Zarr metadata of {source} lack a number for each axis, so its pixel sizes are unknown")
+            return [0.0] * count, [0.0] * count
+        scale = [size * factor for size, factor in zip(scale, factors, strict=True)]
+        shift = [at * factor + distance for at, factor, distance in zip(shift, factors, distances, strict=True)]
+    return scale, [at if is_number(at) else 0.0 for at in shift]
 
 
 def _channel(entry: dict[str, Any]) -> Channel:
-    color = str(entry.get("color", "")).lstrip("#").upper()
-    window = {key: value for key, value in (entry.get("window") or {}).items() if isinstance(value, int | float)}
+    color, window = str(entry.get("color", "")).lstrip("#").upper(), entry.get("window")
+    window = {key: value for key, value in window.items() if is_number(value)} if isinstance(window, dict) else {}
     return Channel(
-        name=str(entry.get("label") or "") or None,
+        name=str(entry.get("label") or "").encode(errors="replace").decode() or None,
         color=color if re.fullmatch("[0-9A-F]{6}", color) else None,
         window=window if {"min", "max", "start", "end"} <= window.keys() else None,
     )

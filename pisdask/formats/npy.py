@@ -3,32 +3,43 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from pisdask.errors import InputError
-from pisdask.formats import axes, places, stamp
+from pisdask import limits
+from pisdask.formats import axes, damage, extents, places, stamp
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.raw import RawPixels
 
-_LONGEST_NOTE = 2**26
+_NOTE_STARTS = (b'{"seal"', b'{"format_version"')
 
 
 def open_npy(path: Path, choice: Choice) -> Image:
     with places.reading(path) as file:
         first = np.lib.format.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-            file
-        )
+        read_header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
+        extents.check_shape(shape, path)
         pixels = RawPixels(path, file.tell(), shape, dtype, "F" if fortran else "C")
         end = file.tell() + math.prod(shape) * dtype.itemsize
         if end > path.stat().st_size and not dtype.hasobject:
-            raise InputError(f"{path} is cut short: it ends before its last pixel; fetch it again")
+            raise damage.cut_short(path)
         file.seek(end)
-        note = stamp.checked(stamp.parsed(file.read(_LONGEST_NOTE)), path)
-    names = axes.named(note["axes"] if note else [None] * len(shape))
+        note = _note(file, path)
+    names = axes.named(axes.labels_from(note and note.get("axes"), len(shape)))
     image = Image(pixels, shape, dtype.newbyteorder("="), names, (1,) * len(shape), format="NumPy")
     return stamp.applied(image, note, path)
+
+
+def _note(file: Any, path: Path) -> dict[str, Any] | None:
+    start = file.read(len(_NOTE_STARTS[0]))
+    if not start.startswith(b"{"):
+        return None
+    found = stamp.parsed(start + file.read(min(path.stat().st_size, limits.METADATA_BYTES.most)))
+    if found is None and any(ours.startswith(start) for ours in _NOTE_STARTS):
+        raise damage.cut_short(path, "it ends inside the note that names its axes")
+    return stamp.checked(found, path)
 
 
 def write_npy(image: Image, path: Path) -> None:

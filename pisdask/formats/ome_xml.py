@@ -1,5 +1,8 @@
 """OME-XML, as found in OME-TIFF files and beside bioformats2raw stores."""
 
+import math
+import re
+import sys
 from typing import Any
 from xml.etree import ElementTree
 
@@ -10,12 +13,35 @@ _IMMERSION = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1
 _STEPS = {"x": "PhysicalSizeX", "y": "PhysicalSizeY", "z": "PhysicalSizeZ", "t": "TimeIncrement"}
 
 
-def read_ome_xml(text: str | bytes, series: int) -> Metadata:
+def _parsed(text: str | bytes) -> ElementTree.Element | None:
     try:
-        root = ElementTree.fromstring(text)
-        image = root.findall("{*}Image")[series]
-    except (ElementTree.ParseError, IndexError):
+        return ElementTree.fromstring(text)
+    except (ElementTree.ParseError, ValueError, LookupError):  # the last two for an encoding that it cannot use
+        return None
+
+
+def declared_planes(text: str | bytes) -> int | None:
+    """The most planes that the images' sizes, or the counts within them, add up to. None if the XML is ill-formed."""
+    if (root := _parsed(text)) is None:
+        return None
+
+    def count(element: ElementTree.Element, name: str) -> float:
+        return abs(_number(element, name) or 1)
+
+    sized = sum(math.prod(count(pixels, f"Size{axis}") for axis in "ZCT") for pixels in root.iterfind(".//{*}Pixels"))
+    listed = sum(max(count(data, "PlaneCount"), count(data, "NumPlanes")) for data in root.iterfind(".//{*}TiffData"))
+    folded = [
+        abs((_number(axis, "End") or 0) - (_number(axis, "Start") or 0)) / count(axis, "Step")
+        for axis in root.iterfind(".//{*}Modulo/*")
+    ]
+    return int(min(max(sized, listed, *folded), sys.float_info.max))
+
+
+def read_ome_xml(text: str | bytes, series: int) -> Metadata:
+    root = _parsed(text)
+    if root is None or series >= len(images := root.findall("{*}Image")):
         return Metadata()
+    image = images[series]
     pixels = image.find("{*}Pixels")
     if pixels is None:
         return Metadata()
@@ -33,12 +59,18 @@ def read_ome_xml(text: str | bytes, series: int) -> Metadata:
     )
 
 
-def _size(element: ElementTree.Element, name: str, unit: str | None) -> Size | None:
+def _number(element: ElementTree.Element, name: str) -> float | None:
     try:
-        value = float(element.attrib[name])
+        # Some writers follow their locale. A field holds one number, so a comma can only be its decimal point.
+        value = float(element.attrib[name].replace(",", "."))
     except (KeyError, ValueError):
         return None
-    return Size.of(value, element.get(f"{name}Unit", unit)) if 0 < value < float("inf") else None
+    return None if math.isnan(value) else min(max(value, -sys.float_info.max), sys.float_info.max)
+
+
+def _size(element: ElementTree.Element, name: str, unit: str | None) -> Size | None:
+    value = _number(element, name) or 0
+    return Size.step(value, element.get(f"{name}Unit", unit)) if value > 0 else None
 
 
 def _channel(element: ElementTree.Element) -> Channel:
@@ -46,7 +78,7 @@ def _channel(element: ElementTree.Element) -> Channel:
     rgba = element.get("Color", "")
     return Channel(
         name=element.get("Name") or None,
-        color=f"{int(rgba) >> 8 & 0xFFFFFF:06X}" if rgba.removeprefix("-").isdigit() else None,
+        color=f"{int(rgba) >> 8 & 0xFFFFFF:06X}" if re.fullmatch("-?[0-9]{1,10}", rgba) else None,
         emission_nm=emission.over(NANOMETER) if emission else None,
         excitation_nm=excitation.over(NANOMETER) if excitation else None,
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
-from pisdask.formats import places
+from pisdask.formats import damage, places
 from pisdask.formats.image import STREAM_PIXELS, Pixels
 from pisdask.regions import Region, Shape
 
@@ -29,14 +29,13 @@ class RawPixels(Pixels):
     order: Literal["C", "F"] = "C"
 
     def read(self, region: Region) -> NDArray[Any]:
-        if places.is_remote(self.path):
-            return (
-                self._fetch(region)
-                if self.order == "C"
-                else replace(self, shape=self.shape[::-1], order="C").read(region[::-1]).T
-            )
-        # Mapped anew for each read, so that touched pages do not pile up in the worker's memory.
-        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[region])
+        with damage.named(self.path, region):  # the file may have shrunk since it was opened
+            if not places.is_remote(self.path):
+                # Mapped anew for each read, so that touched pages do not pile up in the worker's memory.
+                return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[region])
+            if self.order == "C":
+                return self._fetch(region)
+            return replace(self, shape=self.shape[::-1], order="C")._fetch(region[::-1]).T
 
     def _runs(self, region: Region) -> tuple[int, list[int]]:
         """From which axis on `region` is contiguous in the file, and where each such run starts."""

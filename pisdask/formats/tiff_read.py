@@ -1,5 +1,6 @@
 """Reading TIFF: OME, ImageJ, BigTIFF, tiled, pyramidal, RGB and compressed."""
 
+import re
 import threading
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -11,8 +12,8 @@ import tifffile
 import zarr
 from numpy.typing import NDArray
 
-from pisdask.errors import InputError
-from pisdask.formats import axes, places, raw, stamp
+from pisdask.errors import InputError, warn
+from pisdask.formats import axes, damage, extents, places, raw, stamp, tiff_checks
 from pisdask.formats.choices import pick
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Channel, Metadata
@@ -39,41 +40,62 @@ class TiffPixels(Pixels):
     dtype: np.dtype[Any]
 
     def read(self, region: Region) -> NDArray[Any]:
+        with damage.named(self.path, region):
+            return np.asarray(self._array()[region])
+
+    def _array(self) -> Any:
         # Finding the series parses every page, so each thread keeps the last file that it read.
-        key = (self, self.path.stat().st_mtime)
+        facts = self.path.stat()
+        key = (self, facts.st_mtime, facts.st_size)
         if getattr(_open_files, "key", None) != key:
+            _open_files.key = None
             if hasattr(_open_files, "file"):
                 _open_files.file.close()
             _open_files.file = _tiff(self.path)
-            _open_files.array = zarr.open_array(_open_files.file.series[self.series].aszarr(level=0), mode="r")
+            series = _open_files.file.series[self.series]
+            if tuple(series.shape) != self.shape:
+                raise InputError(f"{self.path} has changed since it was opened; repeat the command once it is whole")
+            _open_files.array = zarr.open_array(series.aszarr(level=0), mode="r")
             _open_files.key = key
-        return np.asarray(_open_files.array[region])
+        return _open_files.array
 
     def staged(self, folder: Path) -> Pixels:
         return raw.unpacked(self, self.shape, self.chunks, self.dtype, folder)
 
 
 def open_tiff(path: Path, choice: Choice) -> Image:
+    broken = tiff_checks.broken_chain(path)
+    try:
+        return _open(path, choice, broken)
+    except Exception:  # whatever tifffile made of the remains
+        if broken:
+            raise damage.cut_short(path, broken) from None
+        raise
+
+
+def _open(path: Path, choice: Choice, broken: str | None) -> Image:
     with _tiff(path) as file:
+        tiff_checks.check_description(path, file)
         found = {i: (str(i), s.name or "", describe_shape(s.shape)) for i, s in enumerate(file.series)}
-        if not found:
+        if not found or (broken and not tiff_checks.needs_no_chain(file)):
             raise InputError(f"{path} holds no image, or is cut short; fetch it again")
         likely = [i for i, s in enumerate(file.series) if (s.name or "").lower() not in _PREVIEWS]
         likely = [i for i in likely if not file.series[i].keyframe.is_reduced]
         index = pick(path, "--series", choice.series, found, likely or list(found))
         series = file.series[index]
         shape, dtype = tuple(series.shape), np.dtype(series.dtype)
+        extents.check_shape(shape, path)
+        tiff_checks.check_series(path, file, series)
+        _warn_of_coding(path, file, series.keyframe)
         pixels: Pixels
-        if series.dataoffset is not None and not series.is_multifile:
-            if series.dataoffset + series.nbytes > path.stat().st_size:
-                raise InputError(f"{path} is cut short: it ends before its last pixel; fetch it again")
+        if tiff_checks.is_one_block(series):
             chunks = (1,) * len(shape)
-            pixels = raw.RawPixels(path, series.dataoffset, shape, dtype.newbyteorder(file.byteorder))
+            pixels = raw.RawPixels(path, series.dataoffset or 0, shape, dtype.newbyteorder(file.byteorder))
         else:
-            _check_pages(path, series)
             chunks = zarr.open_array(series.aszarr(level=0), mode="r").chunks
+            extents.check_blocks(chunks, dtype.itemsize, path)
             pixels = TiffPixels(path, index, shape, chunks, dtype)
-            pixels.read(tuple(slice(n - 1, n) for n in shape))  # an unsupported codec shows now
+            pixels._array()[(-1,) * len(shape)]  # an unsupported codec shows now
         meta = read_ome_xml(file.ome_metadata, index) if file.ome_metadata else _plain_metadata(file, series)
         tag = file.pages.first.tags.get(STAMP_TAG)
         note = stamp.parsed(tag.value) if tag else None
@@ -84,14 +106,15 @@ def open_tiff(path: Path, choice: Choice) -> Image:
     return stamp.applied(image, note, path)
 
 
-def _check_pages(path: Path, series: Any) -> None:
-    """tifffile reads missing planes as zeros, which would pass for data."""
-    if any(page is None for page in series.pages):
-        raise InputError(f"{path} lacks some of its planes: it is cut short, or its companion files are not beside it")
-    last = series.pages[-1]
-    end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)), default=0)
-    if end > last.parent.filehandle.size:
-        raise InputError(f"{path} is cut short: it ends before its last pixel; fetch it again")
+def _warn_of_coding(path: Path, file: Any, page: Any) -> None:
+    """TIFF has no standard for coded values, and most programs show the stored ones. So does pisdask, and says so."""
+    imagej = file.imagej_metadata or {}
+    calibrated = "c0" in imagej and (imagej.get("cf"), imagej["c0"], imagej.get("c1")) != (0, 0, 1)
+    gdal = re.findall(r'role="(scale|offset)"[^>]*>([^<]*)', str(page.tags.valueof("GDAL_METADATA", "")))
+    if calibrated or any(not re.fullmatch(r"1(\.0*)?" if role == "scale" else r"0(\.0*)?", x) for role, x in gdal):
+        warn(f"{path} carries a calibration of its values, which is not applied; the result is in the stored units")
+    if (mark := str(page.tags.valueof("GDAL_NODATA", "nan")).strip()).lower() not in ("nan", "-nan", ""):
+        warn(f"{path} marks missing pixels with {mark:.40}; they are read as data unless --nodata gives that value")
 
 
 def _axes(letters: str) -> axes.Axes:
@@ -102,17 +125,15 @@ def _axes(letters: str) -> axes.Axes:
 def _plain_metadata(file: Any, series: Any) -> Metadata:
     """Pixel sizes from ImageJ's description or the resolution tags. Dots per inch describe print, so are ignored."""
     imagej, page = file.imagej_metadata or {}, series.keyframe
-    unit = imagej.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
-    spacing = {}
+    unit = str(imagej.get("unit") or "") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
+    steps = {"t": (imagej.get("finterval"), imagej.get("tunit", "s"))}
     if Size.of(1, unit).kind and "XResolution" in page.tags:
         across, down = page.get_resolution()
         # Print resolutions are also found written per centimetre.
         if min(across, down) > 0 and (imagej or unit != "cm" or across > _FINEST_PRINT):
-            spacing = {"y": Size.of(1 / down, imagej.get("yunit", unit)), "x": Size.of(1 / across, unit)}
-        if imagej.get("spacing"):
-            spacing["z"] = Size.of(abs(imagej["spacing"]), imagej.get("zunit", unit))
-    if imagej.get("finterval"):
-        spacing["t"] = Size.of(imagej["finterval"], imagej.get("tunit", "s"))
+            steps |= {"y": (1 / down, imagej.get("yunit", unit)), "x": (1 / across, unit)}
+        steps["z"] = (imagej.get("spacing"), imagej.get("zunit", unit))
+    spacing = {axis: size for axis in "yxzt" if axis in steps and (size := Size.step(*steps[axis]))}
     tables = imagej.get("LUTs", [])
     tables = [tables] if isinstance(tables, np.ndarray) and tables.ndim == 2 else tables
     colors = [bytes(table[:, -1]).hex().upper() for table in tables]
