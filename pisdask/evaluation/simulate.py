@@ -16,7 +16,7 @@ from pisdask.formats import saving, zarr_write
 from pisdask.formats.image import Image, Pixels
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.mosaic import open_mosaic
-from pisdask.pipeline.inputs.psfs.named import PsfSources
+from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 from pisdask.settings.model import Settings

@@ -17,10 +17,20 @@ def split_brackets(text: str) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (text, None)
 
 
+def exists(location: Location) -> bool:
+    """A name that no file can have does not exist. What cannot be looked at may, and its reader will say more."""
+    try:
+        return locate(location).exists()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        return isinstance(error, PermissionError)
+
+
 def split_name(location: Location) -> tuple[Path, str | None]:
     """The file, and the image in it if one is named. A file that really has brackets in its name wins."""
     file, part = split_brackets(str(location))
-    if part is None or locate(location).exists():
+    if part is None or exists(location):
         return locate(location), None
     return locate(file), re.sub(r"\s*,\s*", ",", part.strip())
 

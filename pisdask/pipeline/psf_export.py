@@ -19,7 +19,8 @@ from pisdask.monitor.events import Listener
 from pisdask.pipeline.inputs.job import maps_of, resolve_maps
 from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
-from pisdask.pipeline.inputs.psfs.named import PsfSources, measure, measured_dimensions
+from pisdask.pipeline.inputs.psfs.prepared import PsfSources
+from pisdask.pipeline.inputs.psfs.readers.from_stars import measure, measured_dimensions
 from pisdask.pipeline.inputs.region import parse_region
 from pisdask.psf import models
 from pisdask.psf.prepare import Psf
@@ -44,10 +45,10 @@ def write_model(spec: str, output: str, like: str | None, settings: Settings) ->
     else:
         image = Image(Pixels(), (1, 1, 1), np.dtype(np.float32), ("dim_0", "y", "x"), (1, 1, 1))
     sources = PsfSources(spec, image, settings)
-    mosaic = open_mosaic(image, sources.dimensions, settings, {})
-    psfs = list({id(psf): psf for psf in sources.prepared(mosaic, range(mosaic.layout.channels)).values()}.values())
-    if len(psfs) > 1:
-        psfs = list(sources.prepared(mosaic, range(mosaic.layout.channels)).values())
+    mosaic = open_mosaic(sources.image, sources.dimensions, settings, {})
+    psfs = list(sources.prepared(mosaic, range(mosaic.layout.channels)).values())
+    if len(set(psfs)) == 1:
+        psfs = psfs[:1]
     spacing = mosaic.image.meta.spacing | (models.pixel_sizes(spec) if models.is_model(spec) else {})
     return _save(psfs, mosaic, Metadata(spacing=spacing), target)
 
@@ -70,7 +71,7 @@ def write_measured(source: str, output: str, size: str | None, settings: Setting
 
 
 def _save(psfs: Sequence[Psf], mosaic: Mosaic, meta: Metadata, target: Path) -> list[str]:
-    space = tuple(mosaic.image.axes[axis] for axis in mosaic.layout.spatial)
+    space = mosaic.space
     shape = np.max([psf.kernel.shape for psf in psfs], 0)
     stack = np.array(
         [np.pad(psf.kernel, [(n // 2,) * 2 for n in shape - psf.kernel.shape]) for psf in psfs], np.float32

@@ -9,6 +9,8 @@ from scipy import ndimage
 from pisdask.psf.profiles import Kernel, checked_radii
 
 _LOST_LIGHT = 1e-5  # per axis, when cropping
+_DARK, _BRIGHT = 0.05, 0.25  # of the peak; the track of a shaken camera stays above the one, and rings below the other
+_APART = 2.5  # FWHM; side lobes lie nearer
 
 
 def centred_on(kernel: Kernel, centre: Sequence[int]) -> Kernel:
@@ -35,17 +37,35 @@ def cropped(kernel: Kernel, lost: float = _LOST_LIGHT) -> Kernel:
     return kernel[tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(kernel.shape, radii, strict=True))]
 
 
-def resampled(kernel: Kernel, ratios: Sequence[float]) -> Kernel:
-    """Integrate an odd kernel over new pixels, `ratios` times as large as its own."""
+def resampled(kernel: Kernel, ratios: Sequence[float], origin: Sequence[float] = (0, 0, 0)) -> Kernel:
+    """Integrate an odd kernel over new pixels, `ratios` times as large as its own.
+
+    The middle one of them is centred `origin` old pixels from the kernel's middle.
+    """
     radii = checked_radii([n / 2 / ratio - 0.5 for n, ratio in zip(kernel.shape, ratios, strict=True)])
     for axis, (ratio, radius) in enumerate(zip(ratios, radii, strict=True)):
         length = kernel.shape[axis]
         light = np.cumsum(np.insert(kernel, 0, 0, axis), axis)
-        edges = np.clip((np.arange(2 * radius + 2) - radius - 0.5) * ratio + length / 2, 0, length)
+        edges = np.clip((np.arange(2 * radius + 2) - radius - 0.5) * ratio + (length / 2 + origin[axis]), 0, length)
         kernel = np.maximum(
             np.diff(scipy.interpolate.CubicSpline(np.arange(length + 1), light, axis)(edges), axis=axis), 0
         )
     return kernel
+
+
+def separate_sources(kernel: Kernel) -> int:
+    """How many bright spots lie far apart, with next to no light between them."""
+    view = kernel if kernel.ndim == 2 else kernel.max(int(np.argmin(kernel.shape)))
+    islands, count = ndimage.label(view > _DARK * view.max(), np.ones((3, 3)))
+    labels = np.arange(1, count + 1)
+    light = ndimage.sum_labels(view, islands, labels)
+    bright = labels[(ndimage.maximum(view, islands, labels) > _BRIGHT * view.max()) & (light > _BRIGHT * light.max())]
+    if len(bright) < 2:
+        return 1
+    places = np.array(ndimage.maximum_position(view, islands, bright))
+    main = bright[light[bright - 1].argmax()]
+    distances = np.linalg.norm((places - places[bright == main]) / fwhm(view * (islands == main)), axis=1)
+    return 1 + int(np.count_nonzero(distances > _APART))
 
 
 def core_centre(kernel: Kernel) -> Kernel:

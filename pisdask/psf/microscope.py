@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
@@ -14,6 +15,11 @@ from pisdask.units import MICROMETER
 
 _PUPIL_NODES = 400
 _TABLE_STEPS = 16  # radial samples per wavelength / NA
+
+
+@cache
+def _pupil_quadrature() -> tuple[Kernel, Kernel]:
+    return np.polynomial.legendre.leggauss(_PUPIL_NODES)
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class _Objective:
         W = z sqrt(ni² - s²) + depth (sqrt(ns² - s²) - sqrt(ni² - s²)) is the optical path difference.
         Light beyond the critical angle is left out.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(_PUPIL_NODES)
+        nodes, weights = _pupil_quadrature()
         s = (nodes + 1) / 2 * min(self.aperture, self.sample)
         axial = np.sqrt(self.immersion**2 - s**2)
         mismatch = self.depth * (np.sqrt(self.sample**2 - s**2) - axial)
@@ -56,7 +62,12 @@ def confocal(arguments: Arguments) -> Kernel:
     return _model(arguments, scanned=True)
 
 
-def _model(arguments: Arguments, scanned: bool) -> Kernel:
+def dimensions(arguments: Arguments) -> int:
+    _objective(arguments)  # all channels share it, so it can be checked before any is known
+    return 3
+
+
+def _objective(arguments: Arguments) -> _Objective:
     known = arguments.instrument
     aperture, immersion = (
         arguments.number("na", known.numerical_aperture),
@@ -64,7 +75,12 @@ def _model(arguments: Arguments, scanned: bool) -> Kernel:
     )
     if aperture >= immersion:
         raise InputError(f"na={aperture:g} must be below the immersion's index ni={immersion:g}; check both")
-    lens = _Objective(aperture, immersion, arguments.number("ns", immersion), arguments.micrometers("depth", 0))
+    return _Objective(aperture, immersion, arguments.number("ns", immersion), arguments.micrometers("depth", 0))
+
+
+def _model(arguments: Arguments, scanned: bool) -> Kernel:
+    known, lens = arguments.instrument, _objective(arguments)
+    aperture, immersion = lens.aperture, lens.immersion
     emission = arguments.nanometers("wavelength", known.emission_nm) / 1000
     excitation = arguments.nanometers("excitation", known.excitation_nm or 900 * emission) / 1000
     airy_unit = 1.22 * emission / aperture

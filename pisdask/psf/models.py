@@ -1,22 +1,35 @@
 """The table of PSF models."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from pisdask.errors import InputError
 from pisdask.psf import microscope, profiles
 from pisdask.psf.profiles import Kernel
 from pisdask.psf.spec import Arguments, Instrument
 from pisdask.units import Size
 
 _OPTICS = ("na", "wavelength", "ni", "ns", "depth", "pixel")
-MODELS: dict[str, tuple[Callable[[Arguments], Kernel], tuple[str, ...]]] = {
-    "delta": (profiles.delta, ()),
-    "gaussian": (profiles.gaussian, ("sigma", "fwhm", "angle", "pixel")),
-    "moffat": (profiles.moffat, ("fwhm", "beta", "angle", "pixel")),
-    "airy": (profiles.airy, ("radius", "fwhm", "na", "wavelength", "pixel")),
-    "widefield": (microscope.widefield, _OPTICS),
-    "confocal": (microscope.confocal, (*_OPTICS, "excitation", "pinhole")),
+
+
+@dataclass(frozen=True)
+class Model:
+    """`dimensions` must not need any channel's optics, since it decides what a channel is."""
+
+    kernel: Callable[[Arguments], Kernel]
+    keys: tuple[str, ...]
+    dimensions: Callable[[Arguments], int]
+
+
+MODELS = {
+    "delta": Model(profiles.delta, (), lambda arguments: profiles.delta(arguments).ndim),
+    "gaussian": Model(profiles.gaussian, ("sigma", "fwhm", "angle", "pixel"), profiles.dimensions),
+    "moffat": Model(profiles.moffat, ("fwhm", "beta", "angle", "pixel"), profiles.dimensions),
+    "airy": Model(profiles.airy, ("radius", "fwhm", "na", "wavelength", "pixel"), lambda _: 2),
+    "widefield": Model(microscope.widefield, _OPTICS, microscope.dimensions),
+    "confocal": Model(microscope.confocal, (*_OPTICS, "excitation", "pinhole"), microscope.dimensions),
 }
 
 
@@ -27,15 +40,28 @@ def is_model(spec: str) -> bool:
 def _parsed(spec: str, instrument: Instrument) -> Arguments:
     name, _, text = spec.partition(":")
     name = name.strip().lower()
-    return Arguments(name, text, MODELS[name][1], instrument)
+    return Arguments(name, text, MODELS[name].keys, instrument)
 
 
 def pixel_sizes(spec: str) -> dict[str, Size]:
     return _parsed(spec, Instrument()).pixel_sizes()
 
 
+def checked_dimensions(spec: str, instrument: Instrument) -> int:
+    """Whether `spec` is 2-D or 3-D, without evaluating it. This is where a doubtful spec is warned of."""
+    arguments = _parsed(spec, instrument)
+    arguments.warn_of_decimal_commas()
+    return MODELS[arguments.name].dimensions(arguments)
+
+
 def model(spec: str, instrument: Instrument | None = None) -> Kernel:
     """The unit-sum, odd-sized, centred kernel that `spec` describes, with axes (y, x) or (z, y, x)."""
     arguments = _parsed(spec, instrument or Instrument())
-    kernel = MODELS[arguments.name][0](arguments)
+    try:
+        with np.errstate(all="ignore"):
+            kernel = MODELS[arguments.name].kernel(arguments)
+    except ArithmeticError:
+        kernel = np.full(1, np.nan)
+    if not (np.isfinite(kernel).all() and kernel.sum() > 0):
+        raise InputError(f"the PSF {spec} has no finite value; check its numbers and their units")
     return np.asarray(kernel / kernel.sum())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +26,32 @@ class Psf:
         return "; ".join([f"{describe_shape(self.kernel.shape)}, FWHM {widths} px", *self.notes])
 
 
-def prepare(values: NDArray[Any], name: str, ratios: Sequence[float] = (), recenter: bool = False) -> Psf:
-    """`ratios` is the image's pixel size over the PSF's, per axis, where they differ."""
+@dataclass(frozen=True, eq=False)
+class RawPsf:
+    """A kernel as its reader found it. `ratios` and `why` are those of `prepare`."""
+
+    values: NDArray[Any]
+    name: str
+    origin: Literal["pixels", "model", "stars"]
+    ratios: tuple[float, ...] = ()
+    why: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def prepared(raw: RawPsf, recenter: bool) -> Psf:
+    """A model needs only cropping, and the measurement from stars has already cleaned and centred its result."""
+    if raw.origin == "pixels":
+        return prepare(raw.values, raw.name, raw.ratios, recenter, raw.why)
+    if raw.origin == "stars":
+        return Psf(raw.values, raw.notes)
+    kernel = geometry.cropped(raw.values)
+    return Psf(np.ascontiguousarray(kernel / kernel.sum()), raw.notes)
+
+
+def prepare(
+    values: NDArray[Any], name: str, ratios: Sequence[float] = (), recenter: bool = False, why: str = ""
+) -> Psf:
+    """`ratios` is the image's pixel size over the PSF's, per axis, where they differ, and `why` how that is known."""
     kernel = _checked(values, name)
     notes: list[str] = []
 
@@ -54,10 +78,18 @@ def prepare(values: NDArray[Any], name: str, ratios: Sequence[float] = (), recen
     kernel = np.maximum(kernel, 0)
     if abs(kernel.sum() - 1) > 1e-3:
         notes.append(f"normalised from a sum of {kernel.sum():.5g}")
-    kernel = _centred(kernel, name, recenter, notes, max(1, min(ratios, default=1)))
+    if (sources := geometry.separate_sources(kernel)) > 1:
+        notes.append(f"{sources} separate spots")
+        warn(
+            f"{name} shows {sources} separate spots, as a sheet of PSFs or a field of stars does; unless every point "
+            "source looks like that, cut out one with `pisdask convert --region`, or use `pisdask psf extract`"
+        )
+    kernel, origin = _centred(kernel, name, recenter, notes, ratios or [1] * kernel.ndim)
     if ratios:
-        kernel = geometry.resampled(kernel, ratios)
-        repaired(f"resampled to the image's pixels, {' x '.join(f'{r:.4g}' for r in ratios)} times as large as its own")
+        kernel = geometry.resampled(kernel, ratios, origin)
+        times = " x ".join(f"{ratio:.4g}" for ratio in ratios)
+        notes.append(f"resampled to the image's pixels, {times} times as large as its own")
+        warn(f"{name}: {notes[-1]}" + (f" ({why}); --psf-oversampling overrides this" if why else ""))
     support = geometry.cropped(kernel)
     if not ratios and any(new < old for new, old in zip(support.shape, values.shape, strict=True)):
         notes.append(f"cropped to its support from {describe_shape(values.shape)}")
@@ -87,13 +119,19 @@ def _wraps(kernel: Kernel) -> bool:
     return all(min(line[0], line[-1]) > 2 * line[len(line) // 2] + 0.01 * line.max() for line in lines)
 
 
-def _centred(kernel: Kernel, name: str, recenter: bool, notes: list[str], oversampling: float) -> Kernel:
+def _centred(
+    kernel: Kernel, name: str, recenter: bool, notes: list[str], ratios: Sequence[float]
+) -> tuple[Kernel, list[float]]:
+    """An odd kernel, and where the point source lies from its middle."""
     middle = [n // 2 for n in kernel.shape]
-    core = geometry.core_centre(kernel)
+    core, oversampling = geometry.core_centre(kernel), max(1, min(ratios))
+    # Optics codes centre an even number of fine pixels on a corner between them, which resampling can honour.
+    steps = zip(kernel.shape, ratios, core - middle, strict=True)
+    origin = [-0.5 if n % 2 == 0 and ratio != 1 and step < -0.25 else 0.0 for n, ratio, step in steps]
     # The middle is right if the peak is there (coma moves only the centroid) or the centroid is (a ring).
     on_peak = kernel[tuple(middle)] >= kernel.max() and np.count_nonzero(kernel >= kernel.max() * (1 - 1e-6)) == 1
-    if on_peak or np.abs(core - middle).max() < _OFF_CENTRE * oversampling:
-        return geometry.centred_on(kernel, middle)
+    if on_peak or np.abs(core - middle - origin).max() < _OFF_CENTRE * oversampling:
+        return geometry.centred_on(kernel, middle), origin
     offset = ", ".join(f"{step:+.1f}" for step in core - middle)
     if not recenter:
         notes.append(f"off centre by ({offset}) px")
@@ -101,10 +139,10 @@ def _centred(kernel: Kernel, name: str, recenter: bool, notes: list[str], oversa
             f"{name} peaks ({offset}) px away from its centre at index {tuple(middle)}, which moves the result by as "
             "much the other way; add --psf-recenter unless that is intended"
         )
-        return geometry.centred_on(kernel, middle)
+        return geometry.centred_on(kernel, middle), [0.0] * kernel.ndim
     notes.append(f"recentred by ({offset}) px")
     nearest = np.rint(core).astype(int)
     kernel = geometry.centred_on(kernel, nearest.tolist())
     if np.abs(core - nearest).max() > 1e-3:
         kernel = np.maximum(ndimage.shift(kernel, nearest - core, mode="grid-constant"), 0)
-    return kernel
+    return kernel, [0.0] * kernel.ndim

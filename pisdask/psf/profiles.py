@@ -39,6 +39,10 @@ def _squared_radius(widths: Sequence[float], reach: float, degrees: float = 0.0)
     return np.asarray(sum((offset / max(width, 1e-6)) ** 2 for offset, width in zip(offsets, widths, strict=True)))
 
 
+def dimensions(arguments: Arguments) -> int:
+    return 3 if max(arguments.count("sigma"), arguments.count("fwhm")) >= 3 else 2
+
+
 def delta(arguments: Arguments) -> Kernel:
     return np.ones((1, 1, 1) if (arguments.instrument.planes or 1) > 1 else (1, 1))
 

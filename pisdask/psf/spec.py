@@ -6,10 +6,12 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pisdask.errors import InputError
+from pisdask.errors import InputError, warn
 from pisdask.units import MICROMETER, NANOMETER, Size
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)", re.IGNORECASE)
+_WHOLE_NUMBERS = re.compile(r"-?\d+(,\d+)+\s*[^\d\s.,]*")
+_RANGE = (1e-9, 1e9)  # of any value but 0; squares and ratios of such numbers stay finite
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,10 @@ def parse_sizes(text: str, what: str) -> tuple[Size, ...]:
     """Numbers separated by commas or `x`. A unit after the last one applies to all that have none."""
     matches = [_NUMBER.fullmatch(word.strip()) for word in re.split(r",|(?<!p)[x×]", text)]
     found = [match for match in matches if match]
-    if len(found) != len(matches) or not all(math.isfinite(float(match[1])) for match in found):
+    if len(found) != len(matches):
         raise InputError(f"{what} is {text!r}; give a number with an optional unit, such as 2, 0.3um or 1.2arcsec")
+    if not all(_RANGE[0] <= abs(float(match[1])) <= _RANGE[1] for match in found if float(match[1])):
+        raise InputError(f"{what} is {text[:40]!r}; give a number between {_RANGE[0]:g} and {_RANGE[1]:g}")
     units = [match[2] or found[-1][2] for match in found]
     sizes = tuple(Size.of(float(m[1]), None if u.lower() == "px" else u) for m, u in zip(found, units, strict=True))
     for size in sizes:
@@ -44,6 +48,7 @@ class Arguments:
     def __init__(self, name: str, text: str, known: Sequence[str], instrument: Instrument) -> None:
         self.name, self.instrument = name, instrument
         self._values: dict[str, tuple[Size, ...]] = {}
+        self._texts: dict[str, str] = {}
         for item in filter(str.strip, re.split(r",(?=[^,=]*=)", text)):
             key, equals, value = item.partition("=")
             key = key.strip().lower()
@@ -54,6 +59,29 @@ class Arguments:
                     f"the {name} PSF cannot use {item.strip()!r}; {advice if known else 'it takes nothing'}"
                 )
             self._values[key] = parse_sizes(value, f"{key} of the {name} PSF")
+            self._texts[key] = value.strip()
+
+    def count(self, key: str) -> int:
+        return len(self._values.get(key, ()))
+
+    def warn_of_decimal_commas(self) -> None:
+        """`sigma=1,5` is a width along y and one along x, and is also how much of the world writes 1.5."""
+        for key in ("sigma", "fwhm", "radius", "pixel"):
+            sizes = [size.value for size in self._values.get(key, ())]
+            if len(sizes) in (2, 3) and min(sizes) > 0 and _WHOLE_NUMBERS.fullmatch(text := self._texts[key]):
+                if re.search(r",0", text):
+                    raise self._refusal(key, "whole numbers without a leading zero")
+                if sizes[-2] != sizes[-1]:
+                    warn(
+                        f"{key}={text} of the {self.name} PSF means {sizes[-2]:g} along y and {sizes[-1]:g} along x; "
+                        f"write {'.'.join(text.rsplit(',', 1))} if that is a decimal comma, or "
+                        f"{text.replace(',', 'x')} if it is not"
+                    )
+
+    def _refusal(self, key: str, need: str) -> InputError:
+        text = self._texts.get(key, "")
+        hint = ", with a point for decimals, as in 1.5" if re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text) else ""
+        return InputError(f"{key} of the {self.name} PSF is {text}; give {need}{hint}")
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
@@ -85,18 +113,14 @@ class Arguments:
         value = first.over(unit) if first.unit else first.value
         if others or value is None or value <= above:
             bound = f" above {above:g}" if above > -math.inf else ""
-            given = ", ".join(map(str, self._values[key]))
-            raise InputError(
-                f"{key} of the {self.name} PSF is {given}; give one {'length' if unit else 'number'}{bound}"
-            )
+            raise self._refusal(key, f"one {'length' if unit else 'number'}{bound}")
         return value
 
     def pixels(self, key: str) -> tuple[float, ...]:
         """A width in pixels along (y, x) or (z, y, x). One value stands for y and x."""
         sizes = self._values[key] * (2 if len(self._values[key]) == 1 else 1)
         if len(sizes) > 3 or min(size.value for size in sizes) <= 0:
-            given = ", ".join(map(str, self._values[key]))
-            raise InputError(f"{key} of the {self.name} PSF is {given}; give 1 to 3 positive widths, ordered z,y,x")
+            raise self._refusal(key, "1 to 3 positive widths, ordered z,y,x")
         return tuple(
             self.in_pixels(size, axis) if size.unit else size.value
             for size, axis in zip(sizes, "zyx"[-len(sizes) :], strict=True)
@@ -104,6 +128,8 @@ class Arguments:
 
     def pixel_sizes(self) -> dict[str, Size]:
         given = self._values.get("pixel", ())
+        if len(given) > 3 or any(size.value <= 0 for size in given):
+            raise self._refusal("pixel", "1 to 3 positive sizes, ordered z,y,x")
         return dict(zip("xyz", reversed(given * (2 if len(given) == 1 else 1)), strict=False))
 
     def in_pixels(self, size: Size, axis: str) -> float:

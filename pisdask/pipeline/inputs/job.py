@@ -15,7 +15,7 @@ from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.maps.noise import NOISE_MAPS
 from pisdask.pipeline.inputs.maps.own import with_own_maps
 from pisdask.pipeline.inputs.mosaic import Mosaic, as_image, open_mosaic
-from pisdask.pipeline.inputs.psfs.named import PsfSources
+from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
 from pisdask.psf.prepare import Psf
@@ -101,7 +101,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
     recipe = recipe_of(settings)
     settings, notes = resolve_maps(image, settings)
     sources = PsfSources(psf, image, settings)
-    mosaic = open_mosaic(image, sources.dimensions, settings, maps_of(settings))
+    mosaic = open_mosaic(sources.image, sources.dimensions, settings, maps_of(settings))
     region = parse_region(settings.region, mosaic.image)
     if arrange:
         mosaic, region = mosaic.arranged(arrange, region)
@@ -132,6 +132,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         )
         for channel in channels
     }
+    sources.check(mosaic, channels)
     return Job(settings, recipe, mosaic, region, requests, sources, tuple(notes))
 
 

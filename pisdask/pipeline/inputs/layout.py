@@ -78,7 +78,7 @@ def with_named_space(image: Image, dimensions: int) -> Image:
     if not depth:
         raise InputError(
             f"the PSF is 3-D but the image has no z axis (its axes are {', '.join(image.axes)}); "
-            "give a 2-D PSF, or name the z axis with --axes"
+            "give a 2-D PSF, or use --axes to name z, or c where the PSF has a plane for each band"
         )
     return image.renamed(tuple("z" if axis == depth[-1] else axis for axis in image.axes))
 

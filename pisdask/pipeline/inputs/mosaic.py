@@ -87,6 +87,11 @@ class Mosaic:
     def layout(self) -> Layout:
         return self.decoder.layout
 
+    @property
+    def space(self) -> tuple[str, ...]:
+        """The names of the blurred axes."""
+        return tuple(self.image.axes[axis] for axis in self.layout.spatial)
+
     def read(self, region: Region) -> Floats:
         """The layers, stacked along a new first axis. `region` may reach beyond the image, where they are NaN."""
         inside = regions.grown(region, [0] * len(region), self.image.shape)

@@ -7,7 +7,7 @@ from pisdask.errors import InputError
 from pisdask.formats.image import Image
 from pisdask.regions import Region
 
-_PART = re.compile(r"(?:(\w+)=)?(?:(-?\d+)|(-?\d*):(-?\d*))")
+_PART = re.compile(r"(?:(\w+)=)?(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
 
 
 def parse_region(text: str | None, image: Image) -> Region:

@@ -1,1 +1,1 @@
-"""A PSF on its way from what `--psf` names to one prepared kernel per channel."""
+"""A PSF's one-way trip: what was `named`, then kernels from the `readers`, then `prepared` kernels, one a channel."""

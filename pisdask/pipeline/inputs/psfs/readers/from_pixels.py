@@ -1,0 +1,89 @@
+"""A PSF from an array, or from a file in any image format."""
+
+import difflib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pisdask import regions
+from pisdask.errors import InputError
+from pisdask.formats.axes import unnamed
+from pisdask.formats.file_names import exists, split_brackets
+from pisdask.formats.image import Image
+from pisdask.formats.places import container, locate
+from pisdask.pipeline.inputs.mosaic import Mosaic, as_image
+from pisdask.pipeline.inputs.psfs.bands import band_axis, with_bands
+from pisdask.pipeline.inputs.psfs.readers.source import Reading, Source
+from pisdask.pipeline.inputs.psfs.sampling import header_number, sampling_of
+from pisdask.psf import models
+from pisdask.psf.prepare import RawPsf
+from pisdask.psf.profiles import MOST_PIXELS
+from pisdask.regions import describe_shape
+from pisdask.settings.model import Numbers, Settings
+
+
+def read(named: Any, image: Image, settings: Settings) -> Reading:
+    name = f"the PSF {named}" if isinstance(named, str) else "the PSF"
+    psf = _opened(named, name)
+    others = [axis for axis in psf.axes if axis not in ("y", "x")]
+    if len(others) == 2 and unnamed(others[0]) and "c" not in others:  # a stack for each channel
+        psf = with_bands(psf, others[0])
+    elif len(others) == 1 and others[0] != "c" and (axis := band_axis(psf, name, image, settings.axes is not None)):
+        psf, image = with_bands(psf, others[0]), with_bands(image, axis)
+    return Reading([_Pixels(name, part, settings.psf_oversampling) for part in _by_channel(psf, name)], image)
+
+
+@dataclass(eq=False)
+class _Pixels(Source):
+    name: str
+    psf: Image
+    oversampling: Numbers
+
+    def __post_init__(self) -> None:
+        self.dimensions = len(self.psf.shape)
+
+    def kernel(self, mosaic: Mosaic, channel: int) -> RawPsf:
+        psf = self.psf.arranged(mosaic.space) if set(self.psf.axes) == set(mosaic.space) else self.psf
+        ratios, why = sampling_of(psf, self.name, mosaic.image, mosaic.space, self.oversampling)
+        return RawPsf(psf.read(), self.name, "pixels", ratios, why)
+
+
+def _is_there(named: str) -> bool:
+    """Whether it is a file, an image within one, or a place inside a zip file."""
+    if exists(named) or exists(split_brackets(named)[0]):
+        return True
+    try:
+        return container(locate(named)).exists()
+    except (OSError, ValueError):
+        return False
+
+
+def _opened(named: Any, name: str) -> Image:
+    if isinstance(named, str) and not _is_there(named):
+        near = difflib.get_close_matches(named.partition(":")[0].lower(), models.MODELS, 1)
+        advice = f"did you mean {near[0]}?" if near else f"give a file, auto, or one of {', '.join(models.MODELS)}"
+        raise InputError(f"--psf {named!r} is neither an existing file nor a model; {advice}")
+    psf = as_image(named, "the PSF")
+    if np.prod(psf.shape, dtype=float) > MOST_PIXELS:
+        raise InputError(f"the PSF is {describe_shape(psf.shape)}, over the limit of {MOST_PIXELS} pixels; crop it")
+    psf = psf.with_plane()
+    psf = psf.arranged(tuple(axis for axis in psf.axes if axis in ("y", "x") or psf.length(axis) > 1))
+    if len(psf.shape) > 2 and (count := header_number(psf, "NUM_PSFS") or 0) > 1:
+        raise InputError(
+            f"{name} is a grid of {count:g} PSFs for places on a detector, and a run takes one; "
+            "cut out the nearest with `pisdask convert --region`"
+        )
+    return psf
+
+
+def _by_channel(psf: Image, name: str) -> list[Image]:
+    rest = tuple(axis for axis in psf.axes if axis != "c")
+    if len(rest) > 3 or "t" in rest:
+        raise InputError(
+            f"{name} is {describe_shape(psf.shape)} with axes {', '.join(psf.axes)}; "
+            "give a 2-D or 3-D PSF, or repeat --psf for each channel"
+        )
+    whole = dict(zip(psf.axes, regions.whole(psf.shape), strict=True))
+    parts = (whole | ({"c": slice(i, i + 1)} if "c" in whole else {}) for i in range(psf.length("c")))
+    return [psf.cropped(tuple(part.values())).arranged(rest) for part in parts]

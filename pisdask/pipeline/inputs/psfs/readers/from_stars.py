@@ -1,0 +1,63 @@
+"""A PSF measured from the image's own stars or beads."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pisdask import regions
+from pisdask.errors import warn
+from pisdask.formats.axes import unnamed
+from pisdask.formats.image import Image
+from pisdask.pipeline.inputs.layout import MOST_GUESSED_CHANNELS
+from pisdask.pipeline.inputs.mosaic import Mosaic
+from pisdask.pipeline.inputs.psfs.readers.source import Reading, Source
+from pisdask.psf.extract import extract
+from pisdask.psf.prepare import Psf, RawPsf
+from pisdask.regions import Shape
+from pisdask.settings.model import Settings
+from pisdask.settings.values import AUTO
+from pisdask.tuning import survey
+
+_EXTRACTION_PIXELS = 2**24
+
+
+def read(named: Any, image: Image, settings: Settings) -> Reading | None:
+    if not (isinstance(named, str) and named.lower() == AUTO):
+        return None
+    return Reading([_Stars(measured_dimensions(image))], image)
+
+
+@dataclass(eq=False)
+class _Stars(Source):
+    dimensions: int
+    reads_image = True
+
+    def variant(self, mosaic: Mosaic, channel: int) -> Hashable:
+        return channel
+
+    def kernel(self, mosaic: Mosaic, channel: int) -> RawPsf:
+        found = measure(mosaic, channel)
+        return RawPsf(found.kernel, "the measured PSF", "stars", notes=found.notes)
+
+
+def measured_dimensions(image: Image) -> int:
+    """An unnamed stack is taken for depth, unless it is so short that it could be channels."""
+    image = image.with_plane()
+    if "z" not in image.axes and any(
+        unnamed(axis) and image.length(axis) > MOST_GUESSED_CHANNELS for axis in image.axes
+    ):
+        warn("the image has an unnamed axis, which is taken for z to measure a 3-D PSF; give --axes if it is not")
+        return 3
+    return 3 if image.length("z") > 1 else 2
+
+
+def measure(mosaic: Mosaic, channel: int, size: Shape | None = None) -> Psf:
+    """Extract a channel's PSF from a bounded sample. Blocks in 3-D are deep, since a bead must lie whole in one."""
+    layout = mosaic.layout
+    least = (1024, 1024) if len(layout.spatial) == 2 else (128, 256, 256)
+    blocks = survey.blocks(layout.planes, layout.plane_shape, least)
+    count = max(1, _EXTRACTION_PIXELS // int(np.prod(regions.extent(blocks[0][1]))))
+    taken = np.random.default_rng(0).permutation(len(blocks))[:count]
+    return extract([mosaic.patch(layout.locate(channel, *blocks[i])).values for i in sorted(taken)], size)
