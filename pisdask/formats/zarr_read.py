@@ -106,7 +106,7 @@ def _images(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """Each image under a group, by its path: a pyramid counts once, and labels and coordinates not at all."""
     if level := ngff.finest_level(group.attrs.asdict()):
         if not isinstance(array := zarr_store.child(group, level), zarr.Array):
-            raise InputError(f"the OME-Zarr metadata name a level {level!r} that is missing; copy the store again")
+            raise InputError(f"the OME-Zarr metadata name a level {level!r:.80} that is missing; copy the store again")
         yield prefix.rstrip("/"), array
         return
     members = zarr_store.members(group)
@@ -145,7 +145,7 @@ def _xarray_fill(array: Any) -> Any:
 
 def _ticks(root: Path, parent: Any, label: str, length: int) -> tuple[float, Size] | None:
     """The first value and the step of xarray's coordinate for an axis, if it is evenly spaced."""
-    line = zarr_store.child(parent, label) if label.strip(".") and not {"/", "\\"} & set(label) else None
+    line = zarr_store.child(parent, label)
     if not (isinstance(line, zarr.Array) and line.shape == (length,) and length > 1 and line.dtype.kind in "fiu"):
         return None
     extents.check_blocks(line.chunks, line.dtype.itemsize, root / line.path)

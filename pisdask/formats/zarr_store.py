@@ -6,6 +6,7 @@ decodes whatever lies in memory beyond a chunk that is cut short, so each stored
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -109,6 +110,11 @@ def node(store: MeasuredStore, inner: str) -> Any:
 
 
 def child(group: Any, name: str) -> Any:
+    """None too for a name, taken from the metadata, that nothing inside the group could have."""
+    parts = name.replace("\\", "/").split("/")
+    sizes = (len(part.encode(errors="replace")) for part in parts)
+    if re.search("[\0\ud800-\udc7f]", name) or {"", ".", ".."} & set(parts) or max(sizes) > limits.NAME_BYTES.most:
+        return None
     return node(group.store, f"{group.path}/{name}".strip("/"))
 
 
