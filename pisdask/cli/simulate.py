@@ -41,6 +41,7 @@ def simulate(
 ) -> None:
     """Simulate photon counts of any size, with their truth, as Zarr."""
     from pisdask.evaluation import simulate as simulation
+    from pisdask.formats.extents import check_shape
     from pisdask.formats.places import locate
 
     if not re.fullmatch(r"[1-9]\d{0,8}([,x][1-9]\d{0,8}){0,2}", shape):
@@ -48,10 +49,10 @@ def simulate(
     if math.isnan(peak + background):
         raise InputError("--peak or --background is nan; give a number of photons")
     lengths = tuple(int(word) for word in re.split("[,x]", shape))
+    lengths *= 2 if len(lengths) == 1 else 1
+    check_shape(lengths, "--shape")
     observed = locate(output)
     clean = locate(truth) if truth else observed.with_name(f"{observed.stem}-truth{observed.suffix}")
-    recipe = simulation.Simulation(
-        lengths * (2 if len(lengths) == 1 else 1), scene, psf, peak, background, seed, channels
-    )
+    recipe = simulation.Simulation(lengths, scene, psf, peak, background, seed, channels)
     simulation.simulate(recipe, observed, clean, overwrite)
     say("done", f"counts in {observed}, truth in {clean}")

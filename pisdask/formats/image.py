@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pisdask import regions
 from pisdask.formats import axes as axis_names
+from pisdask.formats import extents
 from pisdask.formats.axes import Axes
 from pisdask.formats.metadata import Metadata
 from pisdask.regions import Region, Shape
@@ -77,7 +78,10 @@ class Image:
         return replace(self, axes=axes, meta=self.meta.renamed(dict(zip(self.axes, axes, strict=True))))
 
     def labelled(self, text: str | None) -> "Image":
-        return self.renamed(axis_names.parse(text, self.axes, self.shape)) if text else self
+        """With the axes that the user named, which may turn any of them into channels."""
+        image = self.renamed(axis_names.parse(text, self.axes, self.shape)) if text else self
+        extents.check_channels(image.axes, image.shape, self.pixels.file() or "the array")
+        return image
 
     def without_record(self) -> "Image":
         return replace(self, record=None)
@@ -110,6 +114,7 @@ class Image:
 def from_array(array: Any) -> Image:
     """Wrap a NumPy or Dask array."""
     shape = tuple(int(n) for n in array.shape)
+    extents.check_shape(shape, "the array")
     return Image(ArrayPixels(array), shape, array.dtype, axis_names.named([None] * len(shape)), (1,) * len(shape))
 
 

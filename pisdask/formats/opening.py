@@ -9,7 +9,6 @@ from pisdask.formats.file_names import narrowed, split_name
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.places import Location, container, is_remote
 from pisdask.formats.zarr_read import is_zarr, open_zarr
-from pisdask.regions import describe_shape
 
 # How a file starts, and the module and function that read it. They are imported only when needed.
 _READERS: dict[tuple[bytes, ...], tuple[str, str]] = {
@@ -34,9 +33,6 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
         ) from error
     except Exception as error:  # each library has its own ways of failing on a damaged file
         raise InputError(f"{path} is damaged or of an unsupported kind ({reason(error)}); {_SUPPORTED}") from error
-    if len(image.shape) < 2 or 0 in image.shape:
-        shape = describe_shape(image.shape) or "a single number"
-        raise InputError(f"{path} has the shape {shape}; an image needs 2 or more axes, none of them empty")
     if image.dtype.kind not in "fiub":
         raise InputError(f"{path} holds values of type {image.dtype}; an image needs real numbers")
     if image.record and image.record.get("status") != "complete" and not unfinished:

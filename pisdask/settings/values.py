@@ -9,9 +9,13 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
+from pisdask import limits
+from pisdask.settings import separators
+
 AUTO = "auto"
 POSITIVE = 1e-300
 _MESH = "mesh:"
+_NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
 def is_auto(value: Any) -> bool:
@@ -38,10 +42,10 @@ def number(least: float = -math.inf, most: float = math.inf, whole: bool = False
     def check(value: Any) -> float | int:
         try:
             found = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             found = math.nan
         if not (math.isfinite(found) and least <= found <= most) or (whole and not found.is_integer()):
-            raise ValueError(need)
+            raise ValueError(need + separators.hint(value))
         return int(found) if whole else found
 
     return check
@@ -51,20 +55,23 @@ def optional(check: Callable[[Any], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value: None if is_auto(value) else check(value))
 
 
-def items(value: Any, separators: str = ",") -> list[Any]:
+def items(value: Any, between: str = ",") -> list[Any]:
     if isinstance(value, str):
-        return re.split(f"[{separators}]", value)
+        return re.split(f"[{between}]", value)
     return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1 else [value]
 
 
-def each(check: Callable[[Any], Any], separators: str = ",") -> BeforeValidator:
+def each(check: Callable[[Any], Any], between: str = ",") -> BeforeValidator:
     """One value, or one per channel or axis; `auto` becomes None."""
 
     def validate(value: Any) -> tuple[Any, ...]:
         try:
-            return tuple(None if is_auto(item) else check(item) for item in items(value, separators)) or (None,)
+            found = tuple(None if is_auto(item) else check(item) for item in items(value, between))
         except ValueError as error:
-            raise ValueError(f"{error}, or auto") from None
+            raise ValueError(f"{error}, or auto{separators.hint(value)}") from None
+        if isinstance(value, str):
+            separators.check_list(value, whole=any(isinstance(item, int) for item in found))
+        return found or (None,)
 
     return BeforeValidator(validate)
 
@@ -90,16 +97,21 @@ def history(value: Any) -> Any:
 def backgrounds(value: Any) -> tuple[Any, ...]:
     found: list[Any] = []
     for item in [value] if isinstance(value, str) else items(value):
-        words = items(item) if isinstance(item, str) else [item]
-        if all(is_auto(word) or isinstance(word, numbers.Real) or _reads_as_number(word) for word in words):
+        if is_levels(item):
+            words = items(item) if isinstance(item, str) else [item]
             found += [None if is_auto(word) else number()(word) for word in words]
+            if isinstance(item, str):
+                separators.check_list(item, whole=False)
         else:
             found.append(source(item))
     return tuple(found) or (None,)
 
 
-def _reads_as_number(word: Any) -> bool:
-    return isinstance(word, str) and bool(re.fullmatch(r"\s*[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)\s*", word, re.IGNORECASE))
+def is_levels(background: Any) -> bool:
+    """Whether a value of `--background`, as it was given, is meant as one or more numbers."""
+    if not isinstance(background, str):
+        return background is None or isinstance(background, numbers.Real)
+    return all(is_auto(word) or _NUMBER.fullmatch(word.strip()) for word in items(background))
 
 
 def one_of(*names: str) -> Callable[[Any], str]:
@@ -116,6 +128,8 @@ def region(value: Any) -> str | None:
     if any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):
         raise ValueError("ranges without a step")
     texts = [f"{p.start or ''}:{'' if p.stop is None else p.stop}" if isinstance(p, slice) else str(p) for p in parts]
+    if any(len(digits) > limits.DIGITS.most for text in texts for digits in re.findall(r"\d+", text)):
+        raise ValueError("ranges within the image")
     return ",".join(texts) or None
 
 
