@@ -170,16 +170,14 @@ STRUCTURE = [
     "XTENSION",
     "EXTEND",
 ]
+STRUCTURE += ["EXTNAME", "EXTVER", "CONTINUE"]
 DESCRIPTION = ["CTYPE1", "CTYPE3", "CUNIT1", "CDELT1", "CD1_1", "PC1_1", "CRPIX1", "CRVAL2", "LTV1", "CNPIX2", "BUNIT"]
 DESCRIPTION += [
     "PIXSCALE",
     "INHERIT",
     "DATASUM",
-    "EXTNAME",
-    "EXTVER",
     "PISDASK",
     "CPDIS1",
-    "CONTINUE",
     "HIERARCH",
     "a b",
 ]
