@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from pisdask.pipeline.from_array import restore
     from pisdask.pipeline.outputs.summary import Summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = ["InputError", "PisdaskWarning", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.

@@ -31,5 +31,5 @@ def convert(source: str, output: str, **options: Any) -> None:
     saving.check_replaceable(target, settings.overwrite)
     if settings.region:
         image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))
-    saving.save_image(image.without_record(), target, settings.ome_version)
+    saving.save_image(image.without_record(), target, settings.ome_version, settings.overwrite)
     say("done", str(target))

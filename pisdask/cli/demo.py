@@ -1,6 +1,7 @@
 """`pisdask demo`."""
 
 import math
+from pathlib import Path
 
 import click
 
@@ -30,7 +31,7 @@ def demo(folder: str, **options: str | None) -> None:
     from pisdask.file_run import run_file
     from pisdask.formats import saving
     from pisdask.formats.opening import open_image
-    from pisdask.formats.places import locate
+    from pisdask.formats.places import locate, make_folder
     from pisdask.pipeline.from_file import raise_failures
     from pisdask.report.page import check_report
 
@@ -42,11 +43,11 @@ def demo(folder: str, **options: str | None) -> None:
     check_report(home / "report.html")
     for path in paths:
         saving.check_output(path, [])
-        if saving.occupied(path) and not (home / _MARKER).exists():
-            raise InputError(f"{path} already exists and no demo made it, so it stays; give another DIR")
         saving.check_replaceable(path, overwrite=True)
-    home.mkdir(parents=True, exist_ok=True)
-    (home / _MARKER).touch()
+        if path.exists() and saving.occupied(path) and not ((home / _MARKER).exists() and _is_of_a_demo(path)):
+            raise InputError(f"{path} already exists and no demo made it, so it stays; give another DIR")
+    make_folder(home)
+    (home / _MARKER).write_bytes(b"")
     say("demo", f"simulating {_SIDE} x {_SIDE} pixels of cells, blurred by {_PSF}")
     simulate(Simulation((_SIDE, _SIDE), "cells", _PSF, peak=100, background=2), observed, truth, overwrite=True)
     with display() as listener:
@@ -55,9 +56,32 @@ def demo(folder: str, **options: str | None) -> None:
     before, after = (compare(image, images[2]) for image in images[:2])
     corner = (slice(_TILE - _SHOWN // 2, _TILE + _SHOWN // 2),) * 2
     titles = ("Observed", "Restored (four tiles meet in the middle)", "Truth")
-    save_picture({title: image.read(corner) for title, image in zip(titles, images, strict=True)}, picture)
+    with saving.replacing(picture, objection=_objection_to_picture) as draft:
+        save_picture({title: image.read(corner) for title, image in zip(titles, images, strict=True)}, draft)
     for name, result in (("observed", before), ("restored", after)):
         click.echo(f"{name}: NMSE {result.nmse:.4f}, PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.3f}")
     click.echo(f"gain: {10 * math.log10((before.nmse or 1) / (after.nmse or 1)):+.2f} dB")
     click.echo(f"picture: {plain(str(picture))}")
     click.echo(f"report: {plain(str(settings.report))}")
+
+
+def _is_of_a_demo(store: Path) -> bool:
+    """The folder may since have been used for the user's own results, under the same names."""
+    from pisdask.formats import stamp
+    from pisdask.formats.custody.ownership import note_at
+
+    note = note_at(store) or {}
+    settings = note.get("run", {}).get("settings")
+    if store.name == "restored.zarr":
+        return isinstance(settings, dict) and (settings.get("psf"), settings.get("tile")) == (_PSF, [_TILE, _TILE])
+    return settings is None and stamp.describes(note, (_SIDE, _SIDE))
+
+
+def _objection_to_picture(path: Path) -> str | None:
+    from pisdask.evaluation.picture import check_picture
+
+    try:
+        check_picture(path)
+    except InputError:
+        return "is no picture of pisdask's"
+    return None

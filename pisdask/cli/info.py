@@ -41,5 +41,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
     }
     if run := facts["run"]:
         lines["run"] = f"{run['status']}, {run['tiles_done']} of {run['tiles_total']} tiles"
+        if run["keeps_old_output"]:
+            lines["run"] += "; the file there is not this run's result, and stays until that is whole"
         lines["settings"] = " ".join(f"{name}={value}" for name, value in run["settings"].items())
     return lines

@@ -2,8 +2,6 @@
 
 import os
 import re
-import shutil
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import unquote, urlsplit
@@ -16,12 +14,19 @@ Location = str | os.PathLike[str]
 
 
 def locate(location: Location) -> Path:
-    """An absolute path, since workers may have another working folder."""
+    """An absolute path without links, since workers may have another working folder."""
+    path = as_named(location)
+    return path if is_remote(path) else path.resolve()
+
+
+def as_named(location: Location) -> Path:
+    """An absolute path that keeps its last part, even if that is a link."""
     text = str(location)
     if text.lower().startswith("file://"):
         text = unquote(urlsplit(text).path)
     if not re.match(r"[A-Za-z][\w+.:-]+://", text):
-        return Path(os.path.expanduser(text)).resolve()  # noqa: PTH111 (Path.expanduser raises on a name like ~old)
+        local = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 (Path.expanduser raises on a name like ~old)
+        return local.parent.resolve() / local.name
     # Paths are printed and stored, so one that may hold a secret is refused, and not repeated here.
     if re.search(r"://[^/]*:[^/]*[^:]*@|\?.*=", text):
         raise InputError(
@@ -47,9 +52,22 @@ def file_system(path: Path) -> tuple[Any, str]:
     return remote.fs, remote.path
 
 
+class _KeepingStore(FsspecStore):
+    """Zarr deletes with fsspec's `rm`, which takes a name such as run[1].zarr for a pattern and empties run1.zarr."""
+
+    async def delete(self, key: str) -> None:
+        raise NotImplementedError(f"Zarr may not delete {key!r} in {self.path}")
+
+    async def delete_dir(self, prefix: str) -> None:
+        await self.delete(prefix)
+
+    async def clear(self) -> None:
+        await self.delete("")
+
+
 def zarr_store(path: Path, read_only: bool = False) -> Any:
     if is_remote(path):
-        return FsspecStore.from_url(str(path), {"use_listings_cache": False}, read_only)
+        return _KeepingStore.from_url(str(path), {"use_listings_cache": False}, read_only)
     return LocalStore(path, read_only=read_only)
 
 
@@ -61,21 +79,29 @@ def reading(path: Path) -> Any:
     return path.open("rb")
 
 
+def has_folders(path: Path) -> bool:
+    """Object stores have none. They are the file systems that fsspec drives asynchronously."""
+    return not (is_remote(path) and file_system(path)[0].async_impl)
+
+
 def make_folder(path: Path) -> None:
-    if not is_remote(path):  # object stores have no folders, and this must not create a bucket
+    if has_folders(path):  # this must not create a bucket
         path.mkdir(parents=True, exist_ok=True)
 
 
-def remove(path: Path) -> None:
-    """Delete a file or a folder, if it is there."""
-    with suppress(FileNotFoundError):
-        if is_remote(path):
-            system, name = file_system(path)
-            system.rm(name, recursive=True)
-        elif path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink()
+def revision(path: Path) -> str:
+    """A file's size, with its time of change or its ETag."""
+    if is_remote(path):
+        system, name = file_system(path)
+        return revision_of(system.info(name))
+    facts = path.stat()
+    return f"{facts.st_size} {facts.st_mtime_ns}"
+
+
+def revision_of(facts: dict[str, Any]) -> str:
+    """From an entry of an fsspec listing. Each protocol has its own names."""
+    names = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "LastModified", "created")
+    return f"{facts.get('size')} {next((facts[name] for name in names if facts.get(name)), '')}"
 
 
 def container(path: Path) -> Path:

@@ -1,19 +1,19 @@
 """Choosing an output's format by its name, guarding what is there, and writing it whole or not at all."""
 
-import json
+import math
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
-from pisdask.errors import InputError
-from pisdask.formats import ngff, places, stamp
+from pisdask.errors import InputError, RunError
+from pisdask.formats import ngff, places
+from pisdask.formats.custody import ownership, seals
+from pisdask.formats.custody.publishing import Objection, Site
+from pisdask.formats.custody.room import check_room
+from pisdask.formats.custody.work_folder import check_work_folder, is_moved_aside, work_folder
 from pisdask.formats.image import Image
-from pisdask.formats.opening import open_image
 from pisdask.formats.places import container
 from pisdask.formats.zarr_write import write_ome_zarr, write_zarr
 
@@ -34,110 +34,84 @@ def is_pyramid(path: Path, source: Image) -> bool:
     return path.name.lower().endswith(".ome.zarr") or (is_store(path) and source.format == ngff.FORMAT)
 
 
+def check_apart(path: Path, role: str, others: Iterable[Path], their_role: str = "input") -> None:
+    """Refuse a name whose writing would harm one of `others`."""
+    local = not places.is_remote(path)
+    for other in map(container, others):
+        if path == other or (
+            local and not places.is_remote(other) and path.exists() and other.exists() and path.samefile(other)
+        ):
+            raise InputError(f"{role} {path} is also an {their_role}; choose another name")
+        if other in path.parents or {path, work_folder(path)} & {other, *other.parents}:
+            raise InputError(
+                f"{role} {path} and the {their_role} {other} lie one inside the other; choose another place"
+            )
+
+
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
     """Refuse a name that we cannot write, or whose writing would harm an input."""
-    local = not places.is_remote(path)
-    for source in map(container, inputs):
-        if path == source or (
-            local and not places.is_remote(source) and path.exists() and source.exists() and path.samefile(source)
-        ):
-            raise InputError(f"the output {path} is also an input; choose another name")
-        if path in source.parents or source in path.parents:
-            raise InputError(f"the output {path} and the input {source} lie one inside the other; choose another place")
+    check_apart(path, "the output", inputs)
     if not is_store(path) and not path.name.lower().endswith(sum(_FILE_WRITERS, ())):
         taken = "already exists, and it " if path.exists() else ""
         raise InputError(
             f"the output {path} {taken}has no known ending; use a new name ending in .zarr, .ome.zarr, .fits, .tif, "
             ".ome.tif or .npy"
         )
+    check_place(path, "the output")
+
+
+def check_place(path: Path, role: str) -> None:
+    """Refuse a name whose folder we cannot make or write in."""
     folder = next((parent for parent in path.parents if parent.exists()), None)
     if folder is None:
-        raise InputError(
-            f"the output {path} is in a bucket that is missing or closed; check its name and your credentials"
-        )
-    if local and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-        raise InputError(f"the output {path} cannot be created, as {folder} is not a writable folder; choose another")
-
-
-def our_stamp(path: Path) -> dict[str, Any] | None:
-    """The note in an output that pisdask wrote, or None if `path` is anything else."""
-    try:
-        if path.is_file():
-            return {"run": image.record} if (image := open_image(path, unfinished=True)).stamped else None
-        if (path / "zarr.json").is_file():
-            attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        else:
-            attributes = json.loads((path / ".zattrs").read_bytes())
-        found = attributes[stamp.KEY]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-    return stamp.checked(found, path)
+        raise InputError(f"{role} {path} is in a bucket that is missing or closed; check its name and your credentials")
+    if not places.is_remote(path) and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"{role} {path} cannot be created, as {folder} is not a writable folder; choose another")
 
 
 def occupied(path: Path) -> bool:
-    return path.exists() and not (path.is_dir() and is_store(path) and not any(path.iterdir()))
+    """An output that a killed command had just moved aside counts, since it comes back."""
+    return not ownership.is_free(path) or is_moved_aside(path)
 
 
 def check_replaceable(path: Path, overwrite: bool) -> None:
+    check_work_folder(path)
     if not occupied(path):
         return
-    if our_stamp(path) is None:
-        raise InputError(
-            f"{path} already exists and is not marked as written by pisdask, so it stays; choose another name"
-        )
+    if not ownership.is_free(path) and (objection := ownership.objection(path)):
+        raise InputError(f"{path} already exists and {objection}, so it stays; move it, or choose another name")
     if not overwrite:
         raise InputError(f"{path} already exists; add --overwrite to replace it, or choose another name")
 
 
 @contextmanager
-def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
+def replacing(path: Path, overwrite: bool = True, objection: Objection = ownership.objection) -> Iterator[Path]:
     """A local name to write to, which becomes `path` only if the writing ends well.
 
-    It lies in `scratch`, which for a local `path` must be on the same file system; by default that is beside it.
+    With `overwrite` it replaces what is at `path` now, if that is ours and has not changed by then.
     """
-    remote = places.is_remote(path)
-    places.make_folder(path.parent)
-    if scratch:
-        places.make_folder(scratch)
-    with tempfile.TemporaryDirectory(prefix=".pisdask-", dir=scratch or (None if remote else path.parent)) as folder:
-        draft = Path(folder, "new", path.name)
-        draft.parent.mkdir()
-        yield draft
-        if remote:
-            _upload(draft, path)
-            return
-        if path.is_dir():
-            shutil.move(path, Path(folder, "old"))
-        draft.replace(path)
+    with Site(path, objection) as site:
+        yield (draft := site.draft())
+        site.publish(draft, site.found if overwrite else None)
 
 
-def _upload(draft: Path, path: Path) -> None:
-    """Object stores cannot rename. A store's root metadata go last, so that a half-made one never opens."""
-    system, name = places.file_system(path)
-    if draft.is_file():
-        system.put_file(str(draft), name)
-        return
-    # Deleting a large store takes long, and it stays recognisable as ours until its last chunk is gone.
-    for keys in _roots_last(system.find(name), name):
-        system.rm(keys)
-    new = {f"{name}/{file.relative_to(draft).as_posix()}": str(file) for file in draft.rglob("*") if file.is_file()}
-    for keys in _roots_last(list(new), name):
-        system.put([new[key] for key in keys], keys)
+def write_draft(image: Image, draft: Path, ome_version: str = "0.5") -> None:
+    """Stream `image` to a new local name, in the format of its ending."""
+    if is_pyramid(draft, image):
+        write_ome_zarr(image, draft, ome_version)
+    elif is_store(draft):
+        write_zarr(image, draft)
+    else:
+        module, function = next(w for endings, w in _FILE_WRITERS.items() if draft.name.lower().endswith(endings))
+        getattr(import_module(f"pisdask.formats.{module}"), function)(image, draft)
+        if (file := seals.marked(draft)) is None:
+            raise RunError(f"the new {draft.name} does not read back as it was written; check its disk")
+        file.seal()
 
 
-def _roots_last(keys: list[str], store: str) -> list[list[str]]:
-    roots = [key for key in keys if key.rpartition("/")[0] == store]
-    return [group for group in ([key for key in keys if key not in roots], roots) if group]
-
-
-def save_image(image: Image, path: Path, ome_version: str = "0.5", scratch: Path | None = None) -> None:
-    """Stream `image` to `path`, replacing what is there: call `check_replaceable` first."""
-    with replacing(path, scratch) as draft:
-        image = image.staged(draft.parent.with_name("staged"))
-        if is_pyramid(path, image):
-            write_ome_zarr(image, draft, ome_version)
-        elif is_store(path):
-            write_zarr(image, draft)
-        else:
-            module, function = next(w for endings, w in _FILE_WRITERS.items() if path.name.lower().endswith(endings))
-            getattr(import_module(f"pisdask.formats.{module}"), function)(image, draft)
+def save_image(image: Image, path: Path, ome_version: str = "0.5", overwrite: bool = True) -> None:
+    """Call `check_replaceable` first, so that a refusal comes before the work."""
+    size = math.prod(image.shape) * image.dtype.itemsize * (4 if is_pyramid(path, image) else 3) // 3
+    check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
+    with replacing(path, overwrite) as draft:
+        write_draft(image.staged(draft.with_name("staged")), draft, ome_version)

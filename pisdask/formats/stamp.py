@@ -1,46 +1,123 @@
 """The versioned note that marks a file as ours and carries what its format has no field for."""
 
 import json
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal, cast
+
+from pydantic import BaseModel, Field, StrictInt, ValidationError
 
 from pisdask.errors import InputError
+from pisdask.formats.custody import stores
 from pisdask.formats.image import Image
 from pisdask.formats.metadata import Metadata
+from pisdask.regions import Shape
 
 KEY = "pisdask"
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 FORMAT_VERSION = 1
+UNSEALED = "not-yet-sealed.."  # as long as the seal that takes its place
 
 
-def make(image: Image) -> dict[str, Any]:
-    stamp = {"format_version": FORMAT_VERSION, "axes": list(image.axes), "metadata": image.meta.stored()}
-    return stamp | ({"run": image.record} if image.record else {})
+class _Run(BaseModel):
+    """What is needed to open a run's output. `pipeline.outputs.record` knows the rest."""
+
+    id: str
+    status: Literal["incomplete", "complete"]
+    tiles_total: StrictInt = Field(ge=1)
+
+
+class _Note(BaseModel):
+    axes: list[str] = []
+    shape: list[StrictInt] = []
+    metadata: Metadata = Metadata()
+    run: _Run = _Run(id="", status="complete", tiles_total=1)
+
+
+def make(image: Image, sealed: bool = True) -> dict[str, Any]:
+    """The place for the seal comes first, so that FITS has it within one card."""
+    stamp: dict[str, Any] = {"seal": UNSEALED} if sealed else {}
+    stamp |= {"format_version": FORMAT_VERSION, "axes": list(image.axes), "shape": [int(n) for n in image.shape]}
+    return stamp | {"metadata": image.meta.stored()} | ({"run": image.record} if image.record else {})
 
 
 def parsed(text: Any) -> Any:
     try:
         return json.loads(text)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RecursionError):
         return None
+
+
+def is_note(stamp: Any) -> bool:
+    return isinstance(stamp, dict) and isinstance(stamp.get("format_version"), int)
 
 
 def checked(stamp: Any, source: object) -> dict[str, Any] | None:
     """`stamp` if it is one of ours that this release can read."""
-    if not isinstance(stamp, dict) or not isinstance(stamp.get("format_version"), int):
+    if not is_note(stamp):
         return None
     if stamp["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{source} has pisdask format {stamp['format_version']}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade pisdask"
         )
-    return stamp
+    try:
+        _Note.model_validate(stamp)
+    except ValidationError as error:
+        raise damaged(source, error) from None
+    return dict(stamp)
+
+
+def damaged(source: object, error: ValidationError) -> InputError:
+    problem = error.errors()[0]
+    where = ".".join(map(str, problem["loc"]))[:80]
+    return InputError(
+        f"the note that pisdask left in {source} is damaged ({where}: {problem['msg'][:120]}); fetch that file again, "
+        "or remove it and make it anew"
+    )
+
+
+def shape_of(stamp: Any) -> Shape | None:
+    """Of the pixels that the note was written for. Release 0.2 stated it only for a run, as its region."""
+    with suppress(KeyError, TypeError, ValueError, AttributeError, OverflowError):
+        if "shape" in stamp:
+            return tuple(map(int, stamp["shape"]))
+        parts = (part.split(":") for part in stamp["run"]["fingerprint"]["region"].split(","))
+        return tuple(int(stop) - int(start) for start, stop in parts)
+    return None
+
+
+def describes(stamp: Any, shape: Sequence[int]) -> bool:
+    """False for a note that came along with a header. A format may reorder axes, and drop those of length 1."""
+    own = shape_of(stamp)
+    return own is None or sorted(n for n in own if n > 1) == sorted(n for n in shape if n > 1)
+
+
+def _is_level(stamp: dict[str, Any], shape: Shape) -> bool:
+    own = shape_of(stamp) or shape
+    return any(shape == (*own[:-2], *(-(-n >> halvings) for n in own[-2:])) for halvings in range(40))
+
+
+def _record(stamp: dict[str, Any], image: Image, source: object) -> dict[str, Any] | None:
+    """A finished store that has lost a tile would read as NaN there, so it counts as unfinished."""
+    run: dict[str, Any] | None = stamp.get("run")
+    if not run or run["status"] != "complete" or "Zarr" not in image.format or not hasattr(source, "is_dir"):
+        return run
+    store = cast(Path, source)
+    array = stores.opened(place := stores.finest(store)) if store.is_dir() else None
+    if array is None or not describes(stamp, array.shape) or not stores.is_our_layout(array, run):
+        return run
+    return run if stores.StoredChunks(place).count() == run["tiles_total"] else run | {"status": "incomplete"}
 
 
 def applied(image: Image, found: Any, source: object) -> Image:
     """Add the stamp's knowledge. The format's own fields win, since another tool may have edited them."""
     stamp = checked(found, source)
-    if stamp is None:
+    if stamp is None or not (
+        describes(stamp, image.shape) or ("Zarr" in image.format and _is_level(stamp, image.shape))
+    ):
         return image
     meta = Metadata.model_validate(stamp.get("metadata", {}))
     own = {name: value for name, value in image.meta if value}
@@ -49,4 +126,4 @@ def applied(image: Image, found: Any, source: object) -> Image:
     if len(meta.channels) == len(image.meta.channels):
         pairs = zip(meta.channels, image.meta.channels, strict=True)
         own["channels"] = tuple(old.model_copy(update=new.model_dump(exclude_none=True)) for old, new in pairs)
-    return replace(image, meta=meta.replace(**own), stamped=True, record=stamp.get("run"))
+    return replace(image, meta=meta.replace(**own), stamped=True, record=_record(stamp, image, source))

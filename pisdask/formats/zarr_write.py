@@ -17,7 +17,7 @@ from pisdask.errors import warn
 from pisdask.formats import axes, ngff, stamp
 from pisdask.formats.image import Image
 from pisdask.formats.ome_axes import standardised
-from pisdask.formats.places import remove, zarr_store
+from pisdask.formats.places import zarr_store
 from pisdask.formats.zarr_read import ZarrPixels
 from pisdask.regions import Region, Shape
 
@@ -43,15 +43,15 @@ def create_array(path: Path, image: Image, chunks: Shape, version: Literal[2, 3]
         chunks=chunks,
         dtype=image.dtype,
         fill_value=np.nan if image.dtype.kind == "f" else 0,
-        attributes=attributes | ({stamp.KEY: stamp.make(image)} if stamped else {}),
+        attributes=attributes | ({stamp.KEY: stamp.make(image, sealed=False)} if stamped else {}),
         zarr_format=version,
         **layout,
     )
 
 
-def write_block(path: Path, region: Region, block: NDArray[Any]) -> None:
-    """`region` must cover whole chunks."""
-    zarr.open_array(zarr_store(path), mode="r+")[region] = block
+def write_block(path: Path, region: Region, block: NDArray[Any], dense: bool = False) -> None:
+    """`region` must cover whole chunks. With `dense`, those that equal the fill value are stored too."""
+    zarr.open_array(zarr_store(path), mode="r+").with_config({"write_empty_chunks": dense})[region] = block
 
 
 def default_chunks(image: Image) -> Shape:
@@ -85,29 +85,37 @@ def ome_layout(image: Image) -> Image:
 def create_pyramid(path: Path, image: Image, chunks: Shape, version: str) -> None:
     """The group and its empty finest level. `image` must be in `ome_layout`."""
     zarr_format: Literal[2, 3] = 2 if version == "0.4" else 3
-    attributes = ngff.attributes(image, [[1] * len(image.shape)], [], version) | {stamp.KEY: stamp.make(image)}
+    attributes = ngff.attributes(image, [[1] * len(image.shape)], [], version) | {
+        stamp.KEY: stamp.make(image, sealed=False)
+    }
     zarr.create_group(zarr_store(path), zarr_format=zarr_format, attributes=attributes)
     create_array(path / "0", image, chunks, zarr_format, stamped=False)
 
 
-def finish_pyramid(path: Path, image: Image) -> None:
-    """Bin the finest level by two in y and x until it fits a screen, and describe the levels."""
+def level_shapes(shape: Shape) -> list[Shape]:
+    """Of the coarser levels: each is binned by two in y and x, until one fits a screen."""
+    shapes = []
+    while max(shape[-2:]) > _SMALLEST_LEVEL:
+        shapes.append(shape := (*shape[:-2], *(math.ceil(n / 2) for n in shape[-2:])))
+    return shapes
+
+
+def finish_pyramid(path: Path, image: Image, dense: bool = False) -> None:
+    """Add the coarser levels, which must not be there yet, and describe them."""
     group = zarr.open_group(zarr_store(path), mode="r+")
     version = "0.4" if group.metadata.zarr_format == 2 else "0.5"
     level = replace(
         image, pixels=ZarrPixels(path, "0"), chunks=zarr.open_array(zarr_store(path / "0"), mode="r").chunks
     )
     factors = [[1] * len(image.shape)]
-    while max(level.shape[-2:]) > _SMALLEST_LEVEL:
+    for shape in level_shapes(image.shape):
         name = str(len(factors))
-        remove(path / name)  # what a killed run left
-        shape = (*level.shape[:-2], *(math.ceil(n / 2) for n in level.shape[-2:]))
         coarse = replace(level, pixels=ZarrPixels(path, name), shape=shape)
         coarse = replace(coarse, chunks=default_chunks(coarse))
         create_array(path / name, coarse, coarse.chunks, group.metadata.zarr_format, stamped=False)
         for region in regions.grid(shape, coarse.chunks):
             rows = [slice(2 * p.start, min(2 * p.stop, n)) for p, n in zip(region[-2:], level.shape[-2:], strict=True)]
-            write_block(path / name, region, _halved(level.read((*region[:-2], *rows))))
+            write_block(path / name, region, _halved(level.read((*region[:-2], *rows))), dense)
         level = coarse
         factors.append([*factors[-1][:-2], *(2 * n for n in factors[-1][-2:])])
     group.attrs.update(ngff.attributes(image, factors, _ranges(level) if image.meta.channels else [], version))

@@ -11,17 +11,18 @@ from typing import Any
 from pisdask.cluster import starting
 from pisdask.errors import InputError, RunError, reason
 from pisdask.formats import places
+from pisdask.formats.custody.work_folder import WORK_SUFFIX
 from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
-from pisdask.formats.places import locate
+from pisdask.formats.places import as_named, locate
 from pisdask.formats.zarr_read import images_in
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.from_file import execute, raise_failures
-from pisdask.pipeline.outputs.store import WORK_SUFFIX
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.settings.model import Settings, validated
 
 _NAME = "{name}"
 _ENDINGS = re.compile(r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy))+$", re.IGNORECASE)
+_MAGIC = re.compile(r"[*?[]")
 _CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
 
 
@@ -73,8 +74,9 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
     written = {str(locate(item.output)): item.source for item in items}
     items = [item for item in items if written.get(str(file_of(item.source)), item.source) == item.source]
     for name in ("output", "report", "history"):
-        targets = Counter(item.output if name == "output" else getattr(item.settings, name) for item in items)
-        if shared := [target for target, count in targets.items() if target and count > 1]:
+        named = (item.output if name == "output" else getattr(item.settings, name) for item in items)
+        targets = Counter(locate(target) for target in named if isinstance(target, str))
+        if shared := [target for target, count in targets.items() if count > 1]:
             raise InputError(
                 f"{targets[shared[0]]} inputs would share the {name} {shared[0]}; put {_NAME} in it, as in "
                 f"sharp/{_NAME}.fits, and give the inputs different names"
@@ -98,21 +100,25 @@ def _images(pattern: str) -> list[tuple[Path, str | None]]:
         files, part = split_brackets(pattern)
         if part is None:
             raise
-        return [split_name(joined(file, part)) for file in _matches(files)]
+        return [(file, split_name(joined(file, part))[1]) for file in _matches(files)]
 
 
 def _matches(pattern: str) -> list[Path]:
-    path = locate(pattern)
-    if not re.search(r"[*?[]", pattern) or path.exists():
+    """Links are not followed, as an input is named after the link."""
+    path = as_named(pattern)
+    if not _MAGIC.search(pattern) or path.exists():
         return [path]
+    # Folders that exist are meant as they are, even one such as run[1] that the pipeline file lies in.
+    folder = next((parent for parent in path.parents if parent.is_dir()), path.parents[-1])
+    rest = "/".join(path.parts[len(folder.parts) :])
     if places.is_remote(path):
-        system, name = places.file_system(path)
-        found = [system.unstrip_protocol(match) for match in system.glob(name)]
+        system, name = places.file_system(folder)
+        found = [system.unstrip_protocol(match) for match in system.glob(f"{glob.escape(name.rstrip('/'))}/{rest}")]
     else:
-        found = glob.glob(str(path), recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
+        found = [str(folder / match) for match in glob.glob(rest, root_dir=folder, recursive=True)]  # noqa: PTH207
     if not (found := [match for match in found if WORK_SUFFIX not in match]):
         raise InputError(f"no file matches the input {pattern}; paths are relative to the pipeline file")
-    return [locate(match) for match in sorted(found)]
+    return [as_named(match) for match in sorted(found)]
 
 
 def run_batch(items: list[Item], listener: Listener, run: Callable[..., Summary] = execute) -> Iterator[Result]:

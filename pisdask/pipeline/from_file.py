@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,14 @@ from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location, locate
-from pisdask.monitor.events import Listener
+from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.inputs.psfs.named import sources_of
 from pisdask.pipeline.outputs.history import check_history
-from pisdask.pipeline.outputs.record import sources
-from pisdask.pipeline.outputs.store import Output
+from pisdask.pipeline.outputs.older_releases import chose_no_maps
+from pisdask.pipeline.outputs.record import file_marks, sources
+from pisdask.pipeline.outputs.store import Output, runs_at
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.stages import Stages
 from pisdask.settings.model import Settings
@@ -34,6 +36,20 @@ def raise_failures(summary: Summary) -> None:
             f"{summary.tiles_failed} of {summary.tiles_total} tiles failed, so {summary.output} is incomplete; "
             "mend the cause and repeat the command to redo only those:\n  " + "\n  ".join(summary.failures)
         )
+
+
+def _as_compared(settings: Settings, output: Output) -> Settings:
+    """The settings under which the job can be compared with the run at its output."""
+    runs = [] if settings.overwrite else runs_at(output.path)
+    return (
+        as_it_was(settings, runs[0].record.fingerprint["pixels"])
+        if runs and chose_no_maps(runs[0].record)
+        else settings
+    )
+
+
+def _only_news(listener: Listener) -> Listener:
+    return lambda event: None if isinstance(event, Note) and event.topic in ("input", "psf") else listener(event)
 
 
 def execute(
@@ -52,20 +68,24 @@ def execute(
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
     saving.check_output(locate(target), map(file_of, files))
     output = Output(locate(target), image, settings.ome_version)
-    earlier = output.earlier(settings.overwrite)  # a refusal must come before anything is created
-    if earlier and not settings.overwrite and "mask_bits" not in earlier.fingerprint:  # 0.2.0 chose no maps or bits
-        settings = as_it_was(settings, earlier.fingerprint["pixels"])
-    check_history(settings.history)
-    job = assemble(image, psf, settings, zarr_write.ome_layout if output.pyramid else None)
+    output.check(settings.overwrite)  # a refusal must come before anything is created
+    check_history(settings.history, [output.path, *([locate(settings.report)] if settings.report else [])])
+    job_of = partial(assemble, image, psf, arrange=zarr_write.ome_layout if output.pyramid else None)
+    compared = _as_compared(settings, output)
+    job = job_of(compared)
     with ExitStack() as stack:
         try:
             if settings.dry_run:
-                job = job.staged(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pisdask-"))))
-                summary = Stages(job, output, listener).rehearse()
+                scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pisdask-")))
             else:
-                stack.enter_context(output.claimed())
-                job = job.staged(output.scratch / "staged")
-                summary = Stages(job, output, listener).perform(connect, sources(job, source))
+                scratch = stack.enter_context(output.claimed())
+            job, marks = job.staged(scratch / "staged"), partial(file_marks, job)
+            stages = Stages(job, output, listener, marks)
+            if compared is not settings and stages.start.run is None:  # it is redone as a new run would be
+                job = job_of(settings)
+                job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
+                stages = Stages(job, output, _only_news(listener), marks, stages.start)
+            summary = stages.rehearse() if settings.dry_run else stages.perform(connect, sources(job, source))
         except OSError as error:
             raise RunError(
                 f"the run stopped ({reason(error)}); mend the cause and repeat the command to carry on"

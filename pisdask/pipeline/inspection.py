@@ -5,23 +5,28 @@ import re
 from dataclasses import asdict
 from typing import Any
 
-from pisdask.formats import ngff
+from pisdask.formats.custody import stores
 from pisdask.formats.file_names import joined, split_name
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
-from pisdask.pipeline.outputs.store import StoredTiles, tile_store
+from pisdask.pipeline.outputs.record import Record
+from pisdask.pipeline.outputs.store import runs_at
 
 
 def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]:
     path, part = split_name(location)
-    store = tile_store(path) if tile_store(path).exists() else path
-    image = open_image(joined(store, part), choice, unfinished=True).with_plane()
+    runs = runs_at(path)
+    waiting = bool(runs) and runs[0].waiting
+    image = open_image(joined(runs[0].place if waiting else path, part), choice, unfinished=True).with_plane()
     meta, run = image.meta, None
-    if record := image.record:
-        array = store / "0" if image.format == ngff.FORMAT else store
-        done = record["tiles_total"] if record["status"] == "complete" else StoredTiles(array).count()
-        run = {name: record.get(name) for name in ("status", "tiles_total", "settings", "versions", "flux_ratio")}
-        run["tiles_done"] = done
+    if image.record:
+        record = runs[0].record if waiting else Record.model_validate(image.record, source=path)
+        run = record.model_dump(include={"status", "tiles_total", "settings", "versions", "flux_ratio", "edition"})
+        run["tiles_done"] = record.tiles_total
+        if record.status == "incomplete":
+            array = stores.finest(runs[0].place if runs else path)
+            run["tiles_done"] = stores.StoredChunks(array).count() if stores.opened(array) is not None else 0
+        run["keeps_old_output"] = waiting and path.exists()
     return {
         "path": str(path),
         "format": image.format,

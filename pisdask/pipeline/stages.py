@@ -3,17 +3,20 @@
 import math
 import time
 import uuid
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-import pisdask
 from pisdask.cluster import starting
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason, warn
+from pisdask.formats.custody.stores import StoredChunks
 from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.progress import Tracker
@@ -21,15 +24,18 @@ from pisdask.monitor.tile_map import TileMap
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.maps.own import map_choices
-from pisdask.pipeline.outputs.history import recorder
-from pisdask.pipeline.outputs.record import Record, differences, fingerprint, versions
-from pisdask.pipeline.outputs.store import Output, StoredTiles
+from pisdask.pipeline.outputs.earlier import Start, decide
+from pisdask.pipeline.outputs.history import has_history, recorder
+from pisdask.pipeline.outputs.record import Record, fingerprint, versions
+from pisdask.pipeline.outputs.store import Output, runs_at
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
+from pisdask.pipeline.outputs.worker_access import vetted
 from pisdask.pipeline.tiling.feeding import Feeder
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
 from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.pipeline.tiling.windows import Work
 from pisdask.regions import describe_shape
+from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.search import Mapper
 
@@ -37,7 +43,11 @@ _CHANNELS_AT_ONCE = 4
 
 
 class Stages:
-    def __init__(self, job: Job, output: Output, listener: Listener) -> None:
+    """`files` gives the marks of the job's files. `start` is for a job whose start has been decided already."""
+
+    def __init__(
+        self, job: Job, output: Output, listener: Listener, files: Callable[[], Any], start: Start | None = None
+    ) -> None:
         self._job, self._output, self._listener = job, output, listener
         self._tuning_seconds = 0.0
         image = job.mosaic.image
@@ -48,24 +58,10 @@ class Stages:
             listener(note)
         for psf in {id(psf): psf for psf in job.psfs.values()}.values():
             self._say("psf", str(psf))
-        earlier = output.earlier(job.settings.overwrite)
-        self._fingerprint = fingerprint(job) if earlier or not job.settings.dry_run else {}
-        self._earlier = self._to_continue(earlier) if earlier else None
-
-    def _to_continue(self, earlier: Record) -> Record | None:
-        changed = differences(earlier.fingerprint, self._fingerprint)
-        unfinished, began = earlier.status == "incomplete", earlier.versions["pisdask"]
-        if self._job.settings.overwrite:
-            # Repeating an interrupted command carries on, even if that command says to overwrite.
-            return earlier if earlier.overwrote and unfinished and not changed else None
-        if changed:
-            raise InputError(
-                f"{self._output.path} holds a run that differs in {'; '.join(changed)}; "
-                "add --overwrite to start afresh, or choose another output"
-            )
-        if unfinished and began != pisdask.__version__:
-            warn(f"this run was begun by pisdask {began}, whose tiles may differ slightly from the new ones")
-        return earlier
+        needed = not job.settings.dry_run or runs_at(output.path)
+        self._fingerprint = fingerprint(job) | {"files": files()} if needed else {}
+        self.start = start or decide(job, output, self._fingerprint)
+        self._earlier = self.start.run.record if self.start.run else None
 
     def _say(self, topic: str, text: str) -> None:
         self._listener(Note(topic, text))
@@ -120,9 +116,15 @@ class Stages:
 
     def perform(self, connect: starting.Connect, sources: dict[str, Any]) -> Summary:
         done, job, output = self._earlier, self._job, self._output
+        if self.start.run:
+            output.resume(self.start.run)
         if done and done.status == "complete":
-            output.discard_tiles()
-            self._say("output", "already complete")
+            if self.start.levels_only:
+                output.finish(job, done, resumed=True)
+            output.tidy()
+            self._say("output", "mended" if self.start.levels_only else "already complete")
+            if job.settings.history is not None and not has_history(job.settings.history):
+                warn("--history is not written, as no tile is restored; add --overwrite to restore them again")
             total = done.tiles_total
             return Summary(str(output.path), total, done.settings, tiles_skipped=total, flux_ratio=done.flux_ratio)
         if not done:
@@ -134,20 +136,23 @@ class Stages:
             watch.await_workers()
             watch.vet(job.mosaic.check_visible)
             summary, record = self._restore(watch, board, sources)
-        if not summary.tiles_failed:
-            output.claim.check()
-            finished = record.model_copy(update={"status": "complete", "flux_ratio": summary.flux_ratio})
-            output.finish(job, finished, resumed=bool(done))
+        if summary.tiles_failed:
+            with suppress(OSError):  # which may well be why the tiles failed
+                output.update(job, record.model_copy(update={"tiles_failed": summary.tiles_failed}))
+        else:
+            finished = {"status": "complete", "flux_ratio": summary.flux_ratio, "tiles_failed": 0}
+            output.finish(job, record.model_copy(update=finished), resumed=bool(done))
         return summary
 
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
-        calibrations = self._calibrate(watch.map)
+        calibrations = self._calibrate(vetted(watch.map))
         plan = self._plan(calibrations, starting.task_room(settings, watch))
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
             id=uuid.uuid4().hex,
             status="incomplete",
+            edition=EDITION,
             overwrote=settings.overwrite,
             fingerprint=self._fingerprint,
             settings=summary.settings,
@@ -157,15 +162,19 @@ class Stages:
             sources=sources,
             seconds={"tuning": self._tuning_seconds},
         )
-        if not self._earlier:
-            output.claim.check()
+        replaces = output.found if self.start.replaces else None
+        record = record.model_copy(update={"fingerprint": self._fingerprint, "replaces": replaces})
+        if self._earlier:
+            output.update(job, record)
+        else:
             output.create(job, record, plan.tile)
         target = output.target(record)
         work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target)
-        is_stored = StoredTiles(target.path) if self._earlier else lambda _: False
+        is_stored = StoredChunks(target.path) if self._earlier else lambda _: False
         tiles = TileMap(plan.counts, job.layout.spatial[-2:])
         tiles.recall(record.fits)
-        with recorder(settings.history, resumed=bool(self._earlier)) as keep_history:
+        resumed = bool(self._earlier) and any(map(is_stored, np.ndindex(plan.counts)))
+        with recorder(settings.history, resumed) as keep_history:
             tracker = Tracker(
                 math.prod(plan.tile),
                 tiles,

@@ -1,6 +1,5 @@
 """The report as one HTML file that needs nothing else."""
 
-import os
 from importlib import resources
 from pathlib import Path
 
@@ -9,26 +8,24 @@ import numpy as np
 
 from pisdask.errors import InputError
 from pisdask.formats import saving
-from pisdask.formats.places import is_remote
+from pisdask.formats.custody import ownership
+from pisdask.formats.custody.work_folder import check_work_folder
 from pisdask.report import pictures, verdicts
 from pisdask.report.evidence import Evidence
 
-_MARK = b'<meta name="generator" content="pisdask">'
+
+def _objection(path: Path) -> str | None:
+    return None if ownership.is_report(path) else "is no report of pisdask's"
 
 
 def check_report(path: Path) -> None:
     """Only an earlier report is replaced."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report {path} has no ending of a web page; end its name in .html")
-    folder = next((parent for parent in path.parents if parent.exists()), path)
-    if not is_remote(path) and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-        raise InputError(f"the report {path} cannot be created, as its place is not a writable folder; choose another")
-    if path.exists():
-        if path.is_file():
-            with path.open("rb") as file:
-                if _MARK in file.read(300):
-                    return
-        raise InputError(f"{path} already exists and is no report of pisdask's, so it stays; choose another name")
+    saving.check_place(path, "the report")
+    check_work_folder(path)
+    if path.exists() and (objection := _objection(path)):
+        raise InputError(f"{path} already exists and {objection}, so it stays; choose another name")
 
 
 def write_report(evidence: Evidence, path: Path) -> None:
@@ -45,5 +42,5 @@ def write_report(evidence: Evidence, path: Path) -> None:
         seam=max(crop.seam for channel in evidence.channels for crop in channel.crops),
         pictures=pictures,
     )
-    with saving.replacing(path) as draft:
+    with saving.replacing(path, objection=_objection) as draft:
         draft.write_text(page, "utf-8", errors="backslashreplace")

@@ -1,48 +1,91 @@
 """The record of a run, stored in its output. `docs/run-record.md` describes it."""
 
 import json
-import math
+from dataclasses import fields
 from hashlib import blake2b
 from importlib import metadata
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, FiniteFloat, StrictInt, ValidationError, model_validator
 
 import pisdask
 from pisdask import regions
+from pisdask.formats import stamp
 from pisdask.formats.file_names import full_name
-from pisdask.formats.image import Image
 from pisdask.formats.places import Location
 from pisdask.pipeline.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.pipeline.inputs.maps.bits import ALL
 from pisdask.pipeline.inputs.mosaic import DATA
 from pisdask.pipeline.inputs.recipes import options_of
-from pisdask.regions import describe_shape
-from pisdask.settings.model import flag
+from pisdask.pipeline.outputs import digests
+from pisdask.settings.model import MAP_NAMES, OPTIONS, flag
 from pisdask.settings.values import is_file
 from pisdask.tuning.calibration import Calibration
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "scipy", "zarr")
-_DIGEST_BLOCKS = 64
+_DECISIVE_GROUPS = ("Solver", "Camera", "Bad pixels")
 
 
 class Record(BaseModel):
     id: str
     status: Literal["incomplete", "complete"]
+    edition: int = 1  # of the solver that made its tiles
     overwrote: bool = False
+    replaces: str | None = None  # the identity of the old output that may give way to this one
     fingerprint: dict[str, Any]
     settings: dict[str, Any]
     calibrations: dict[int, Calibration]
     tiles_total: int
+    tiles_failed: int = 0  # when it last ended
     versions: dict[str, str]
-    flux_ratio: float | None = None
-    sources: dict[str, Any] = {}
-    fits: list[list[float | None]] = []
-    seconds: dict[str, float] = {}
+    flux_ratio: FiniteFloat | None = None
+    sources: dict[str, str | list[str]] = {}
+    fits: list[list[FiniteFloat | None]] = []
+    seconds: dict[str, FiniteFloat] = {}
+
+    @model_validator(mode="after")
+    def _has_what_is_looked_up(self) -> Self:
+        _Fingerprint.model_validate(self.fingerprint)
+        _Tiling.model_validate(self.settings)
+        if "pisdask" not in self.versions or not self.calibrations or len({len(row) for row in self.fits}) > 1:
+            raise ValueError("its versions, calibrations or fits are not whole")
+        if len(self.settings["tile"]) != len(self.settings["halo"]) or "psf" not in self.settings:
+            raise ValueError("its settings are not whole")
+        json.dumps(self.settings, allow_nan=False)
+        for tuned in self.calibrations.values():
+            mesh, camera = np.array(tuned.sky.mesh, float), tuned.photometry.camera
+            numbers = np.array([*mesh.flat, camera.gain, camera.offset, camera.read_noise], float)
+            if not (mesh.size and np.isfinite(numbers).all() and camera.gain > 0 and 0 <= tuned.iterations <= 10**6):
+                raise ValueError("its tuning is out of range")
+        return self
+
+    @classmethod
+    def model_validate(cls, obj: Any, *, source: object = "the output", **options: Any) -> Self:
+        """A stored record is input like any other."""
+        try:
+            return super().model_validate(obj, **options)
+        except ValidationError as error:
+            raise stamp.damaged(source, error) from None
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
+
+    def reopened(self) -> "Record":
+        return self.model_copy(update={"status": "incomplete"})
+
+
+class _Fingerprint(BaseModel):
+    psf: str
+    pixels: dict[str, digests.Digests]
+    files: dict[str, dict[str, str]] = {}
+    metadata: dict[str, str] = {}
+    coordinates: dict[str, str] = {}
+
+
+class _Tiling(BaseModel):
+    tile: list[Annotated[StrictInt, Field(ge=1, le=10**9)]] = Field(min_length=2, max_length=3)
+    halo: list[Annotated[StrictInt, Field(ge=0, le=10**9)]]
 
 
 def sources(job: Job, source: Location) -> dict[str, Any]:
@@ -56,26 +99,6 @@ def sources(job: Job, source: Location) -> dict[str, Any]:
 
 def versions() -> dict[str, str]:
     return {"pisdask": pisdask.__version__} | {name: metadata.version(name) for name in _LIBRARIES}
-
-
-def _digests(image: Image) -> list[str | None]:
-    """The shape, and a hash of each block of a small image or of evenly spread blocks of a large one.
-
-    Names and dates do not count, so the input may move. A block that cannot be read is None, and matches anything:
-    its tiles will fail, and the run must carry on once it is mended.
-    """
-    least = [512 if axis in ("y", "x") else 1 for axis in image.axes]
-    unit = regions.block_shape(image.shape, least, 2**18)
-    counts = [math.ceil(n / side) for n, side in zip(image.shape, unit, strict=True)]
-    found: list[str | None] = [describe_shape(image.shape)]
-    for number in np.unique(np.linspace(0, math.prod(counts) - 1, _DIGEST_BLOCKS).round().astype(int)):
-        corner = zip(np.unravel_index(number, counts), unit, image.shape, strict=True)
-        try:
-            block = image.read(tuple(slice(int(i) * side, min(int(i + 1) * side, n)) for i, side, n in corner))
-            found.append(blake2b(block.tobytes(), digest_size=4).hexdigest())
-        except Exception:  # each reader and codec has its own errors
-            found.append(None)
-    return found
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
@@ -92,22 +115,57 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
     found["mask_bits"] = None if settings.mask_bits == ALL else settings.mask_bits
     found["axes"] = job.mosaic.image.axes
-    found["pixels"] = {name: _digests(layer) for name, layer in layers.items()}
+    elsewhere = {*found, *MAP_NAMES, *(field.name for field in fields(job.recipe)), "history"}
+    others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
+    found |= {name: getattr(settings, name) for name in others}
+    found["pixels"] = {name: digests.of_pixels(layer, job.region) for name, layer in layers.items()}
+    meta = job.mosaic.image.cropped(job.region).meta
+    found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
     return dict(json.loads(json.dumps(found)))
 
 
-def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    def shown(value: Any) -> str:
-        values = value if isinstance(value, list) else [value]
-        return ",".join("auto" if item is None else str(item) for item in values)
+def file_marks(job: Job) -> dict[str, dict[str, str]]:
+    """The part `files` of a fingerprint, for layers too large to hash. `job` must not be staged."""
+    layers = zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True)
+    marks = {name: digests.files(layer) for name, layer in layers if not digests.is_hashed_whole(layer, job.region)}
+    return {name: mark for name, mark in marks.items() if mark}
 
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     changed = []
     for name in old["pixels"] | new["pixels"]:
         pairs = zip(old["pixels"].get(name, ["absent"]), new["pixels"].get(name, ["absent"]), strict=False)
+        then, now = (marks.get("files", {}).get(name) for marks in (old, new))
         if any(before and after and before != after for before, after in pairs):
             changed.append("the input's pixels" if name == DATA else flag(name))
+        elif then and now and then.get("revisions") != now["revisions"]:
+            whose = "the input's" if name == DATA else f"{flag(name)}'s"
+            changed.append(f"the sizes or times of {whose} files, which are too large to compare pixel by pixel")
+    changed += _metadata_differences(old, new)
     for name in old | new:  # a record from before an option existed has it on `auto`
         before, after = old.get(name), new.get(name)
-        if name != "pixels" and before != after and not (before is None and set(shown(after).split(",")) == {"auto"}):
-            changed.append("the PSF" if name == "psf" else f"{flag(name)} (was {shown(before)}, now {shown(after)})")
+        if name in ("pixels", "files", "metadata", "coordinates") or before == after:
+            continue
+        if not (before is None and set(_shown(after).split(",")) == {"auto"}):
+            changed.append("the PSF" if name == "psf" else _change(flag(name), _shown(before), _shown(after)))
     return changed
+
+
+def _metadata_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Moved coordinates are named card by card, and stand for all that follows from them."""
+    then, now = old.get("coordinates", {}), new.get("coordinates", {})
+    if moved := [name for name in then | now if then.get(name) != now.get(name)]:
+        return [_change(f"the input's {name}", then.get(name, "absent"), now.get(name, "absent")) for name in moved[:4]]
+    then, now = old.get("metadata", {}), new.get("metadata", {})
+    names = [
+        name.replace("fits_", "FITS_").replace("_", " ") for name in then if then[name] != now.get(name, then[name])
+    ]
+    return [f"the input's metadata ({', '.join(names)})"] if names else []
+
+
+def _shown(value: Any) -> str:
+    return ",".join("auto" if item is None else str(item) for item in (value if isinstance(value, list) else [value]))
+
+
+def _change(name: str, before: str, after: str) -> str:
+    return f"{name} (was {before}, now {after})"

@@ -1,87 +1,96 @@
 """Where a run's tiles go, and how they become the output that was asked for."""
 
-import tempfile
+import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
-from functools import cached_property
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import zarr
 
 import pisdask
+from pisdask import regions
 from pisdask.errors import InputError
 from pisdask.formats import places, saving, stamp, zarr_write
+from pisdask.formats.custody import flushing, ownership, stores
+from pisdask.formats.custody.publishing import InTheWayError, Site
+from pisdask.formats.custody.room import check_room
+from pisdask.formats.custody.work_folder import TILES, check_work_folder, work_folder
 from pisdask.formats.image import Image
 from pisdask.formats.zarr_read import ZarrPixels
 from pisdask.pipeline.inputs.job import Job
-from pisdask.pipeline.outputs.claim import Claim
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
 
-WORK_SUFFIX = ".pisdask-work"
-_MARKER = "pisdask.txt"
-_TILES = "tiles.zarr"
+_COARSE_LEVELS = r"[1-9]\d*/.*"
 
 
-def tile_store(path: Path) -> Path:
-    return path if saving.is_store(path) else path.with_name(path.name + WORK_SUFFIX) / _TILES
+@dataclass(frozen=True)
+class StoredRun:
+    """`place` is the output itself, or the store in its work folder where tiles are `waiting`."""
+
+    record: Record
+    place: Path
+    waiting: bool
 
 
-def _record_in(place: Path) -> Record | None:
-    found = saving.our_stamp(place) if place.exists() else None
-    return Record.model_validate(found["run"]) if found and found.get("run") else None
+def runs_at(path: Path) -> list[StoredRun]:
+    """The run whose tiles wait beside an output, then the run that is in it."""
+    found = []
+    for place in (work_folder(path) / TILES, path):
+        note = None if ownership.is_free(place) else ownership.note_at(place)
+        if note and "run" in note and (place == path or stores.has_root(place)):
+            record = Record.model_validate(note["run"], source=place)
+            found.append(StoredRun(record if place == path else record.reopened(), place, place != path))
+    # A run may have been killed after its export, while it was removing its tiles.
+    return found[1:] if len(found) == 2 and found[0].record.id == found[1].record.id else found
 
 
 class Output:
-    """A Zarr output is written in place. Any other is exported from a Zarr array in the work folder beside it."""
+    """A new Zarr output is written in place.
+
+    Tiles wait in the work folder for any other format, and wherever an old result must stay until they are all done.
+    """
 
     def __init__(self, path: Path, source: Image, ome_version: str) -> None:
-        self.path, self._version = path, ome_version
+        self.path, self.ome_version = path, ome_version
         self.pyramid = saving.is_pyramid(path, source)
-        self._work, self._store = path.with_name(path.name + WORK_SUFFIX), tile_store(path)
-        self._array = self._store / "0" if self.pyramid else self._store
-        self.scratch = self._work / "scratch"
-        self.claim = Claim(self._work / "claim.json", path)
+        self._site = Site(path)
+        self.claim, self._store = self._site.claim, path
 
-    def earlier(self, overwrite: bool) -> Record | None:
-        """The record of the run that is already there. Raises if something else is, unless that may be replaced."""
-        work = self._work
-        if work.exists() and not (work.is_dir() and ((work / _MARKER).is_file() or not any(work.iterdir()))):
-            raise InputError(f"{work} is in the way and was not made by pisdask; move it, or choose another output")
-        saving.check_replaceable(self.path, overwrite=True)
-        tiles = _record_in(self._store)
-        exported = tiles if self._store == self.path else _record_in(self.path)
-        # A run may have been killed after its export, while it was removing its tiles.
-        if record := (exported if exported and (not tiles or tiles.id == exported.id) else tiles):
-            return record
-        saving.check_replaceable(self.path, overwrite)
-        return None
+    @property
+    def found(self) -> str | None:
+        """The identity of what was at the output when it was claimed."""
+        return self._site.found
+
+    def check(self, overwrite: bool) -> None:
+        """Refuse what is in the way, whatever the job. A run that is there has yet to be compared with it."""
+        check_work_folder(self.path)
+        runs = runs_at(self.path)
+        if overwrite or all(run.waiting for run in runs):
+            try:
+                saving.check_replaceable(self.path, overwrite or bool(runs))
+            except InputError as error:
+                waiting = f"; the tiles of a run wait for it in {self._site.work}" * any(run.waiting for run in runs)
+                raise InputError(f"{error}{waiting}") from None
+
+    def check_room(self, job: Job, keeping: bool, left: float = 1.0) -> None:
+        """`left` is the share of the tiles that are not stored yet."""
+        size = 4 * math.prod(regions.extent(job.region))
+        tiles = 0 if places.is_remote(self.path) else int(size * (left + self.pyramid / 3))
+        check_room(self.path, 0 if saving.is_store(self.path) else size, tiles, keeping)
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Hold the work folder. Afterwards it is gone, but for tiles that still await their export."""
-        new_folders = [] if places.is_remote(self.path) else [p for p in self.path.parents if not p.exists()]
-        places.make_folder(self._work)
-        with ExitStack() as stack:
-            stack.callback(self._remove_empty, new_folders)
-            (self._work / _MARKER).write_text("pisdask keeps its working files here until the run is done.\n")
-            stack.enter_context(self.claim)
-            if places.is_remote(self.path):
-                self.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pisdask-")))
-            else:
-                places.remove(self.scratch)  # what a killed run left
-                stack.callback(lambda: None if self.claim.lost else places.remove(self.scratch))
-            yield
+    def claimed(self) -> Iterator[Path]:
+        """Hold the work folder, and give a local one for scratch. Afterwards only tiles that still wait are left."""
+        with self._site:
+            yield self._site.scratch
 
-    def _remove_empty(self, folders: list[Path]) -> None:
-        with suppress(OSError):
-            if all(entry.name == _MARKER for entry in self._work.iterdir()):
-                places.remove(self._work)
-            for folder in folders:
-                folder.rmdir()
+    @property
+    def _array(self) -> Path:
+        return self._store / "0" if self.pyramid else self._store
 
     def _result(self, job: Job, record: Record) -> Image:
         image = job.mosaic.image.cropped(job.region)
@@ -91,60 +100,64 @@ class Output:
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
     def create(self, job: Job, record: Record, tile: Shape) -> None:
-        with saving.replacing(self._store, self.scratch) as draft:
-            if self.pyramid:
-                zarr_write.create_pyramid(draft, self._result(job, record), tile, self._version)
-            else:
-                zarr_write.create_array(draft, self._result(job, record), tile)
-            zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[stamp.RUN_KEY] = record.id
+        """An empty store, which takes the place of an unfinished run's in one step."""
+        draft = self._site.draft()
+        if self.pyramid:
+            zarr_write.create_pyramid(draft, self._result(job, record), tile, self.ome_version)
+        else:
+            zarr_write.create_array(draft, self._result(job, record), tile)
+        zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[stamp.RUN_KEY] = record.id
+        if saving.is_store(self.path) and self._holds_no_result(record):
+            self._site.discard(TILES)
+            self._site.publish(draft, record.replaces)
+            self._store = self.path
+        else:
+            self._site.keep_tiles(draft)
+            self._store = self._site.tiles
+
+    def _holds_no_result(self, record: Record) -> bool:
+        if ownership.is_free(self.path):
+            return True
+        note = ownership.note_at(self.path) or {}
+        return note.get("run", {}).get("status") == "incomplete" and ownership.identity(self.path) == record.replaces
+
+    def resume(self, run: StoredRun) -> None:
+        self._store = run.place
 
     def target(self, record: Record) -> Target:
-        return Target(self._array, record.id, pisdask.__version__)
+        return Target(self._array, record.id, pisdask.__version__, record.edition)
 
     def update(self, job: Job, record: Record) -> None:
-        self.claim.check()
-        zarr.open(places.zarr_store(self._store), mode="r+").attrs[stamp.KEY] = stamp.make(self._result(job, record))
+        self._site.prove_run(self._store, record.id)
+        note = stamp.make(self._result(job, record), sealed=False)
+        zarr.open(places.zarr_store(self._store), mode="r+").attrs[stamp.KEY] = note
+        for name in ("zarr.json", ".zattrs", ""):
+            if (self._store / name).exists():
+                flushing.flush(self._store / name)
 
-    def discard_tiles(self) -> None:
-        if self._store != self.path:
-            places.remove(self._store)
+    def tidy(self) -> None:
+        """Remove tiles that no run needs, as after a kill just past the export."""
+        if not any(run.waiting for run in runs_at(self.path)):
+            self._site.discard(TILES)
 
     def finish(self, job: Job, record: Record, resumed: bool) -> None:
-        """The record turns complete last of all, so a run that is killed here finishes when repeated."""
+        """The record turns complete only once the tiles are on disk, and they go only once the output is."""
         result = self._result(job, record)
-        if self._store != self.path:
-            chunks = zarr.open_array(places.zarr_store(self._array), mode="r").chunks
-            saving.save_image(replace(result, chunks=chunks), self.path, scratch=self.scratch)
-            self.discard_tiles()
-            return
-        if resumed and not places.is_remote(self.path):
-            for unfinished in self.path.rglob("*.partial"):
-                unfinished.unlink(missing_ok=True)
-        if self.pyramid:
-            zarr_write.finish_pyramid(self._store, result)
-        self.update(job, record)
-
-
-class StoredTiles:
-    """Which chunks of a Zarr array exist. `nchunks_initialized` takes quadratic time."""
-
-    def __init__(self, array: Path) -> None:
-        opened = zarr.open_array(places.zarr_store(array, read_only=True), mode="r")
-        self._array, self._key, self._counts = array, opened.metadata.encode_chunk_key, opened.cdata_shape
-
-    @cached_property
-    def _listed(self) -> set[str]:
-        """One listing, since asking an object store about each of a million keys would take hours."""
-        system, name = places.file_system(self._array)
-        return {
-            key.removeprefix(name).strip("/") for key, facts in system.find(name, detail=True).items() if facts["size"]
-        }
-
-    def __call__(self, index: Shape) -> bool:
-        if places.is_remote(self._array):
-            return self._key(index) in self._listed
-        path = self._array / self._key(index)
-        return path.is_file() and path.stat().st_size > 0
-
-    def count(self) -> int:
-        return sum(map(self, np.ndindex(self._counts)))
+        if saving.is_store(self.path):
+            if resumed:
+                self._site.prune(self._store, record.id, f"{stores.PARTIAL}|{_COARSE_LEVELS}")
+            self._site.prove_run(self._store, record.id)
+            if self.pyramid:
+                zarr_write.finish_pyramid(self._store, result, dense=True)
+            flushing.flush_all(self._store)
+            self.update(job, record)
+            whole = self._store
+        else:
+            self._site.prove_run(self._store, record.id)
+            saving.write_draft(replace(result, chunks=stores.opened(self._array).chunks), whole := self._site.draft())
+        if whole != self.path:
+            try:
+                self._site.publish(whole, record.replaces)
+            except InTheWayError as error:
+                raise InTheWayError(f"{error}; the finished tiles wait in {self._site.work}") from None
+            self._site.discard(TILES)

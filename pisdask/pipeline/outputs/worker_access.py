@@ -1,7 +1,9 @@
 """The output array as a worker sees it, and the proof that the worker may write to it."""
 
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,36 @@ from pisdask.formats import places
 from pisdask.formats.stamp import RUN_KEY
 from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Region
+from pisdask.solvers import edition
+from pisdask.tuning.search import Mapper
 
 
 class UnfitWorkerError(RunError):
     """A worker must not write. Retrying would not help, so this ends the run."""
+
+
+def _check_code(version: str, wanted: int) -> None:
+    worker = f"a worker on {socket.gethostname()}"
+    if pisdask.__version__ != version:
+        raise UnfitWorkerError(
+            f"{worker} runs pisdask {pisdask.__version__} and this run {version}; install that version there"
+        )
+    if wanted != edition.EDITION:  # development builds share a version
+        raise UnfitWorkerError(
+            f"{worker} has edition {edition.EDITION} of the solver and this run edition {wanted}; install the same "
+            "build of pisdask there"
+        )
+
+
+def _call_if_fit(version: str, wanted: int, function: Callable[[Any], Any], item: Any) -> Any:
+    _check_code(version, wanted)
+    return function(item)
+
+
+def vetted(mapper: Mapper) -> Mapper:
+    """A mapper whose every call first proves the worker's solver, since the tuning is stored too."""
+    code = (pisdask.__version__, edition.EDITION)
+    return lambda function, items, /: mapper(partial(_call_if_fit, *code, function), items)
 
 
 @dataclass(frozen=True)
@@ -26,13 +54,11 @@ class Target:
     path: Path
     run: str
     version: str
+    edition: int
 
     def opened(self) -> Any:
         worker = f"a worker on {socket.gethostname()}"
-        if pisdask.__version__ != self.version:
-            raise UnfitWorkerError(
-                f"{worker} runs pisdask {pisdask.__version__} and this run {self.version}; install that version there"
-            )
+        _check_code(self.version, self.edition)
         try:
             if not places.is_remote(self.path):
                 self.path.stat()  # opening for writing would create the folder

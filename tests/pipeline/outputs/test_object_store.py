@@ -1,51 +1,23 @@
-"""S3, as served by moto on loopback, with dummy keys and an explicit endpoint."""
+"""Runs and conversions in an object store."""
 
-import sys
+import os
 
 import numpy as np
-import pytest
-import s3fs
 import tifffile
 import zarr
 from astropy.io import fits
-from clusters import Processes, free_port, listening, wait_for
 from fields import FIXED, blurred, flags, poisson, save_zarr, texture
 
 import pisdask
 
+pytest_plugins = ["object_store"]
 IMAGE = poisson(blurred(texture((100, 150), 100)) + 5)
 JOB = ["--psf", "gaussian:sigma=2", "--tile", 64, *flags(FIXED)]
-KEY, SECRET = "DUMMYKEYID", "dummy-secret-value"
 
 
-@pytest.fixture(scope="module")
-def endpoint(tmp_path_factory):
-    port, folder = free_port(), tmp_path_factory.mktemp("s3")
-    with Processes(folder) as processes, pytest.MonkeyPatch.context() as patch:
-        processes.start(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port)
-        wait_for(lambda: listening(port))
-        environment = {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": str(folder / "none"),
-            "AWS_SHARED_CREDENTIALS_FILE": str(folder / "none"),
-            "NO_PROXY": "127.0.0.1",
-        }
-        for name, value in environment.items():
-            patch.setenv(name, value)
-        patch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
-        yield environment["AWS_ENDPOINT_URL"]
-
-
-@pytest.fixture
-def bucket(endpoint):
-    system = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False, skip_instance_cache=True)
-    system.mkdir("sky")
-    yield system
-    system.rm("sky", recursive=True)
+def credentials():
+    """The dummies that the fixture has set."""
+    return os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"]
 
 
 def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, processes, cli, tmp_path):
@@ -70,8 +42,7 @@ def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, processes
     bucket.get("sky/out.fits", str(tmp_path / "out.fits"))
     np.testing.assert_array_equal(fits.getdata(tmp_path / "out.fits"), expected)
     written = b"".join(bucket.cat(bucket.find("sky")).values()) + (first.err + second.err + second.out).encode()
-    assert KEY.encode() not in written
-    assert SECRET.encode() not in written
+    assert not any(word.encode() in written for word in credentials())
 
 
 def test_files_are_read_and_written_by_url(bucket, cli, tmp_path):
@@ -93,7 +64,22 @@ def test_bad_urls_are_refused(bucket, cli):
     cli("info", "s3://sky/missing.zarr").refused("does not exist")
     cli("convert", "in.npy", "s3://sky/theirs.zarr", "--overwrite").refused("already exists")
     cli("convert", "in.npy", "s3://nowhere/out.zarr").refused("bucket")
-    with_secret = cli("info", f"s3://{KEY}:{SECRET}@sky/in.zarr")
+    key, secret = credentials()
+    with_secret = cli("info", f"s3://{key}:{secret}@sky/in.zarr")
     with_secret.refused("environment")
-    assert SECRET not in with_secret.err
+    assert secret not in with_secret.err
     assert bucket.find("sky") == ["sky/theirs.zarr/keep.txt"]
+
+
+def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, processes, cli):
+    np.save("in.npy", np.full((8, 300), np.nan))  # Zarr would delete its blank chunks
+    theirs = {f"sky/p1.ome.zarr/{key}": b"precious" for key in ("0/c/0/0", "1/c/0/0", "1/zarr.json")}
+    bucket.pipe(theirs)
+    processes.scheduler()
+    processes.worker()
+    job = ["restore", "in.npy", "s3://sky/p[1].ome.zarr", *JOB, "--tile", 150, "--scheduler", processes.address]
+    assert cli(*job).code == 0
+    assert cli(*job, "--iterations", 2, "--overwrite").code == 0
+    bucket.rm_file("sky/p[1].ome.zarr/0/c/0/1")
+    assert cli(*job, "--iterations", 2, "--json").json["tiles_computed"] == 1
+    assert {key: bucket.cat_file(key) for key in bucket.find("sky") if "p[1].ome.zarr/" not in key} == theirs

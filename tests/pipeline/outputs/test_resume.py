@@ -12,7 +12,6 @@ from clusters import ended, kill, wait_for
 from fields import FIXED, blurred, flags, load_zarr, poisson, save_zarr, texture
 
 import pisdask
-from pisdask.pipeline.outputs import claim
 
 IMAGE = poisson(blurred(texture((130, 260), 100)) + 5)
 PSF = "gaussian:sigma=2"
@@ -57,7 +56,7 @@ def test_kills_in_every_phase_change_no_bit(processes, scheduler, cli, tmp_path)
         assert before.items() <= stored().items()
         assert cli("info", "out.fits", "--json").json["run"]["status"] == "incomplete"
     exporting = processes.restore(*job)
-    wait_for(lambda: len(stored()) == 50 and any(work.glob("scratch/.pisdask-*")))
+    wait_for(lambda: len(stored()) == 50 and any(work.glob("scratch/draft-*/out.fits")))
     kill(exporting)
     assert not (tmp_path / "out.fits").exists()
 
@@ -78,22 +77,6 @@ def test_a_second_run_on_one_output_is_refused(processes, scheduler, restore_cli
     first.send_signal(signal.SIGCONT)
     assert ended(first).code == 0
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), pisdask.restore(IMAGE, PSF, tile=64, **FIXED))
-
-
-def test_a_claim_from_another_host_holds_only_while_it_beats(tmp_path, monkeypatch):
-    monkeypatch.setattr(claim, "_BEAT_SECONDS", 0.1)
-    monkeypatch.setattr(claim, "_SILENT_SECONDS", 2)
-    path, ours = tmp_path / "claim.json", claim.Claim(tmp_path / "claim.json", tmp_path)
-    monkeypatch.setattr(claim.socket, "gethostname", lambda: "elsewhere")
-    with claim.Claim(path, tmp_path), pytest.raises(pisdask.InputError, match="another run"), ours:
-        pass
-    path.write_text(json.dumps({"token": "dead", "host": "elsewhere", "pid": 1, "beat": time.time()}))
-    with ours:
-        ours.check()
-        wait_for(lambda: path.write_text(json.dumps({"token": "usurper"})) and (time.sleep(0.2) or ours.lost))
-        with pytest.raises(pisdask.RunError, match="took over"):
-            ours.check()
-    assert path.exists()
 
 
 def test_tuning_passes_over_a_damaged_chunk(restore_cli, tmp_path):

@@ -1,0 +1,125 @@
+"""What a job does about the runs that are already at its output: leave, continue, mend, redo or refuse."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pisdask.errors import InputError, warn
+from pisdask.formats import saving, stamp
+from pisdask.formats.custody import ownership, stores
+from pisdask.pipeline.inputs.job import Job
+from pisdask.pipeline.outputs.damage import Damage, damage_of
+from pisdask.pipeline.outputs.older_releases import comparable
+from pisdask.pipeline.outputs.record import Record, differences
+from pisdask.pipeline.outputs.store import Output, StoredRun, runs_at
+from pisdask.settings.model import flag
+from pisdask.solvers.edition import EDITION
+
+
+@dataclass(frozen=True)
+class Start:
+    """`run` is the one to carry on, or None to begin afresh. `replaces` says that what is at the output may go."""
+
+    run: StoredRun | None = None
+    replaces: bool = False
+    levels_only: bool = False  # all that a finished pyramid needs
+
+
+def decide(job: Job, output: Output, fingerprint: dict[str, Any]) -> Start:
+    """Changes nothing, and warns of all that will be redone."""
+    runs, overwrite = runs_at(output.path), job.settings.overwrite
+    changes = [_differences(job, output, run, fingerprint) for run in runs]
+    alike = [run for run, changed in zip(runs, changes, strict=True) if not changed]
+    if overwrite:
+        # Repeating an interrupted command carries on, even if that command says to overwrite.
+        begun = [run for run in alike if run.record.overwrote or (run.waiting and saving.occupied(output.path))]
+        run = next((run for run in begun if run.record.status == "incomplete"), None)
+        return _checked(job, output, Start(run, replaces=True))
+    if not alike:
+        if runs:
+            raise InputError(
+                f"{output.path} holds a run that differs in {'; '.join(changes[0])}; "
+                "add --overwrite to start afresh, or choose another output"
+            )
+        return _checked(job, output, Start())
+    run = alike[0]
+    if run.record.status == "complete":
+        return _mending(job, output, run)
+    replaces = not run.waiting or ownership.identity(output.path) == run.record.replaces
+    return _checked(job, output, Start(run, replaces))
+
+
+def _differences(job: Job, output: Output, run: StoredRun, fingerprint: dict[str, Any]) -> list[str]:
+    old, new = comparable(run.record, run.place, job, fingerprint)
+    changed = differences(old, new)
+    if changed and not differences(old | {"files": {}}, new) and (excuse := _excuse_for_files(run.record, new)):
+        warn(f"the input's files {excuse}; they are taken as unchanged, since the sampled pixels are")
+        changed = []
+    if saving.is_store(output.path):
+        kinds = {True: "OME-Zarr", False: "plain Zarr"}
+        pyramid = stores.opened(run.place) is None
+        version = "0.5" if (run.place / "zarr.json").is_file() else "0.4"
+        if pyramid != output.pyramid:
+            changed.append(f"its format (was {kinds[pyramid]}, now {kinds[output.pyramid]})")
+        elif pyramid and version != output.ome_version:
+            changed.append(f"{flag('ome_version')} (was {version}, now {output.ome_version})")
+    return changed
+
+
+def _excuse_for_files(record: Record, new: dict[str, Any]) -> str | None:
+    """An innocent reason why the files of a large input have other times than the run saw."""
+    if record.tiles_failed:
+        return "were rewritten after tiles had failed"
+    pairs = [(then, new["files"].get(name, then)) for name, then in record.fingerprint["files"].items()]
+    moved = all(a.get("place") != b["place"] and a.get("sizes") == b["sizes"] for a, b in pairs if a != b)
+    return "were copied to another place" if moved else None
+
+
+def _mending(job: Job, output: Output, run: StoredRun) -> Start:
+    damage = damage_of(output.path)
+    if damage is None:
+        return Start(run)
+    if damage is Damage.CHANGED:
+        raise InputError(
+            f"{output.path} {damage.value} since its run, so it stays; add --overwrite to make it again, or choose "
+            "another output"
+        )
+    remedy = "it is made again" if damage is Damage.BROKEN else "those are made again"
+    warn(f"{output.path} {damage.value}, so {remedy}")
+    if damage is Damage.LEVELS:
+        return Start(run, levels_only=True)
+    reopened = None if damage is Damage.BROKEN else replace(run, record=run.record.reopened())
+    return _checked(job, output, Start(reopened, replaces=True))
+
+
+def _checked(job: Job, output: Output, start: Start) -> Start:
+    """`start`, without a run whose tiles are of no use, once it is certain that the result has a place and room."""
+    if start.run and (cause := _unusable(start.run, job.settings.overwrite)):
+        warn(f"the run at {output.path} {cause}, so it is tuned again and all of its tiles are redone")
+        start = replace(start, run=None)
+    in_place = start.run is not None and not start.run.waiting
+    if not in_place:
+        saving.check_replaceable(output.path, start.replaces)
+    left = 1.0
+    if start.run:
+        left -= stores.StoredChunks(stores.finest(start.run.place)).count() / start.run.record.tiles_total
+    unfinished = any(not run.waiting and run.record.status == "incomplete" for run in runs_at(output.path))
+    output.check_room(job, not (in_place or unfinished) and saving.occupied(output.path), left)
+    return start
+
+
+def _unusable(run: StoredRun, overwrite: bool) -> str | None:
+    record = run.record
+    if record.edition > EDITION and not overwrite:
+        raise InputError(
+            f"{run.place} holds tiles of the newer solver of pisdask {record.versions['pisdask']}; carry on with that "
+            "release, or add --overwrite to start afresh"
+        )
+    if record.edition != EDITION:
+        return f"has tiles from the solver of pisdask {record.versions['pisdask']}, which would not join the new ones"
+    array = stores.opened(stores.finest(run.place))
+    if array is None or array.attrs.get(stamp.RUN_KEY) != record.id:
+        return "has lost the metadata of its tiles"
+    if math.prod(array.chunks) != math.prod(record.settings["tile"]):
+        return "has a record that does not fit its tiles"
+    return None
