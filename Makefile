@@ -1,8 +1,9 @@
 PYTHON ?= python3
+PROCESSES ?= 2
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test lint
+.PHONY: demo install test test-oldest lint
 
 demo: install
 	$(BIN)/pisdask demo
@@ -10,7 +11,11 @@ demo: install
 install: .venv/.installed
 
 test: .venv/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
+
+# The same tests on the least version of each dependency that pyproject.toml accepts. TESTS picks some of them.
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .
@@ -26,4 +31,10 @@ lint: .venv/.installed-lint
 
 .venv/.installed-%: .venv/.installed
 	$(PIP) --editable '.[$*]'
+	@touch $@
+
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '"[a-z0-9-]+(\[[a-z0-9]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable '.[test]'
 	@touch $@
