@@ -40,6 +40,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
     # Letters of a legacy code page do no harm in a comment; in a value the caller refuses them.
     text = re.sub(r"\r+\n?", "\n", data.decode(encoding, "replace")).removesuffix("\x1a")
+    # Text pasted from a web page or a word processor has spaces of other kinds, which look the same.
+    text = re.sub(rf"({_PROSE.pattern})|[^\S\n]", lambda match: match[1] or " ", text, flags=re.DOTALL)
     _check_limits(_PROSE.sub(" ", text), path)
     try:
         return tomllib.loads(text)
@@ -60,4 +62,5 @@ def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
     line = text.split("\n")[int(number[1]) - 1] if number else text
     if re.search(r"\d,\d", _PROSE.sub(" ", line)) and re.search(r"=[\s\[]*[-+]?\d", line):
         return f"write each number {separators.ADVICE}, and several in brackets, as in [0.02, 0.04]"
-    return BACKSLASH if "\\" in line else 'write each line as key = value, with text in plain "quotes"'
+    advice = BACKSLASH if "\\" in line else 'write each line as key = value, with text in plain "quotes"'
+    return f"that line is {line.strip()!r:.80}; {advice}" if number else advice

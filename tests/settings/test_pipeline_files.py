@@ -91,6 +91,10 @@ def test_files_from_windows_are_read(job, encoding):
     }
 
 
+def test_pasted_spaces_count_as_spaces_outside_text(job):
+    assert read_pipeline(job('gain\xa0=\u202f2\nseries = "a\xa0b"')) == {"gain": 2, "series": "a\xa0b"}
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -99,6 +103,8 @@ def test_files_from_windows_are_read(job, encoding):
         ("gain = 1\n[camera]\ngain = 3", "gain twice"),
         ('input = "data\\new.fits"', "forward slashes"),
         ("input = a.npy", "line 1"),
+        ("```toml\ngain = 1\n```", "that line is '```toml'"),
+        ('background = "1.2.3"\ninput = "a.npy"\noutput = "o.zarr"\npsf = "delta"', "--background"),
         ("version = 2", "upgrade pisdask"),
         ('input = "a.npy"\npsf = "delta"', "needs one output"),
         ('input = "*.tif"\noutput = "o.zarr"\npsf = "delta"', "no file matches"),
