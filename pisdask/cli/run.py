@@ -9,14 +9,15 @@ from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
 from pisdask.cli.restore import announce
 from pisdask.errors import InputError, RunError
-from pisdask.settings.model import OPTIONS
+from pisdask.settings.model import OPTIONS, flag
+from pisdask.settings.values import is_file
 
 _EXAMPLES = """\b
 Examples:
   pisdask run pipelines/astronomy.toml
   pisdask run plate.toml --workers 16 --iterations 30
 """
-_SIMULATED = ("shape", "channels", "scene", "psf", "peak", "background", "seed")
+_NOT_SIMULATED = ("output", "truth", "overwrite", "quiet", "verbose")
 
 
 @click.command(cls=GroupedCommand, epilog=_EXAMPLES)
@@ -75,8 +76,14 @@ def _simulate(pipeline: Path, table: Any, source: str, dry_run: bool) -> None:
         return
     if dry_run or not isinstance(table, dict):
         raise InputError(f"{source} does not exist; a [simulate] table makes it, though not in a dry run")
+    options = {str(option.name): option for option in simulate.params if option.name not in _NOT_SIMULATED}
     words = [source]
-    for name, value in table.items():
-        check_key(pipeline, name, _SIMULATED)
-        words += [f"--{name}", ",".join(map(str, value)) if isinstance(value, list) else str(value)]
+    for key, value in table.items():
+        check_key(pipeline, name := key.replace("-", "_"), options)
+        if name == "psf" and is_file(value) and "://" not in value:
+            value = pipeline.parent / Path(value).expanduser()
+        if isinstance(value, bool) and getattr(options[name], "is_flag", False):
+            words += [flag(name)] * value
+        else:
+            words.append(f"{flag(name)}={','.join(map(str, value)) if isinstance(value, list) else value}")
     simulate.invoke(simulate.make_context("simulate", words, click.get_current_context().parent))

@@ -1,83 +1,82 @@
-"""Writing a simulated observation and its truth, chunk by chunk."""
+"""Writing a simulated observation with its truth, maps and PSF, chunk by chunk."""
 
+import math
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import scipy  # loads its slow subpackages on first use
 from dask.system import CPU_COUNT
 
-from pisdask import regions
+from pisdask import limits, regions
 from pisdask.errors import InputError
-from pisdask.evaluation.scenes import draw
+from pisdask.evaluation.observation import Simulation, effective_psf, observe
 from pisdask.formats import saving, zarr_write
-from pisdask.formats.image import Image, Pixels
+from pisdask.formats.file_names import file_of
+from pisdask.formats.image import Image, Pixels, from_array
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.mosaic import open_mosaic
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.psf.profiles import Kernel
-from pisdask.regions import Region, Shape
+from pisdask.regions import Region
 from pisdask.settings.model import Settings
-from pisdask.settings.values import AUTO
+from pisdask.settings.values import AUTO, is_file
 
+__all__ = ["Simulation", "beside", "simulate"]
 _CHUNK = {2: (512, 512), 3: (64, 128, 128)}
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """`peak` is the photons per pixel of a bright object before the blur, and `background` those of blank sky."""
-
-    shape: Shape
-    scene: str = "stars"
-    psf: str = "gaussian:sigma=2"
-    peak: float = 200.0
-    background: float = 5.0
-    seed: int = 0
-    channels: int = 1
+def beside(observed: Path, name: str) -> Path:
+    return observed.with_name(f"{observed.stem}-{name}{observed.suffix}")
 
 
-def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: bool = False) -> None:
+def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: bool = False) -> dict[str, Path]:
+    """Returns where each layer went, and the effective PSF of resampled data."""
     shape = simulation.shape
-    if observed == truth:
-        raise InputError(f"the observation and its truth would both be {truth}; choose another --truth")
-    for path, other in ((observed, truth), (truth, observed)):
-        saving.check_output(path, [other])
-        if not saving.is_store(path) or path.name.lower().endswith(".ome.zarr"):
-            raise InputError(
-                f"{path} is no plain Zarr name; end it in .zarr, and use `pisdask convert` for other formats"
-            )
-        saving.check_replaceable(path, overwrite)
+    limits.AXIS_LENGTH.check(max(shape), "--shape")
+    limits.PIXELS.check(simulation.channels * math.prod(shape), "--shape")
+    names = [*simulation.layers, *(["psf"] if simulation.flaws.resample else [])]
+    paths = {name: beside(observed, name) for name in names} | {"observed": observed, "truth": truth}
+    _check_paths(paths, [file_of(simulation.psf)] if is_file(simulation.psf) else [], overwrite)
     chunks = tuple(map(min, _CHUNK[len(shape)], shape))
-    clean = Image(Pixels(), shape, np.dtype(np.float32), ("z", "y", "x")[-len(shape) :], chunks)
-    kernel = _kernel(simulation.psf, clean)
+    image = Image(Pixels(), shape, np.dtype(np.float32), ("z", "y", "x")[-len(shape) :], chunks)
+    kernel = _kernel(simulation.psf, image)
     if several := simulation.channels > 1:
-        clean = replace(clean, shape=(simulation.channels, *shape), axes=("c", *clean.axes), chunks=(1, *chunks))
+        image = replace(image, shape=(simulation.channels, *shape), axes=("c", *image.axes), chunks=(1, *chunks))
     with ExitStack() as stack:
-        counts_draft, truth_draft = (stack.enter_context(saving.replacing(path)) for path in (observed, truth))
-        zarr_write.create_array(counts_draft, replace(clean, dtype=np.dtype(np.uint32)), clean.chunks)
-        zarr_write.create_array(truth_draft, clean, clean.chunks)
+        drafts = {name: stack.enter_context(saving.replacing(path)) for name, path in paths.items()}
+        for name, dtype in simulation.layers.items():
+            zarr_write.create_array(drafts[name], replace(image, dtype=dtype), image.chunks)
+        if "psf" in drafts:
+            psf = from_array(effective_psf(kernel, simulation.flaws)).renamed(image.axes[-len(shape) :])
+            zarr_write.write_zarr(psf, drafts["psf"])
 
         def write(channel: int, region: Region) -> None:
-            # The scene goes on beyond the image, so light enters from outside as it does on a real detector.
-            outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(region, kernel.shape, strict=True))
-            scene = simulation.peak / (1 + channel) * draw(simulation.scene, outer, simulation.seed + channel)
-            mean = np.maximum(scipy.signal.fftconvolve(scene, kernel, "valid"), 0) + simulation.background
-            rng = np.random.default_rng([simulation.seed, 1 + channel, *(part.start for part in region)])
-            sharp = scene[regions.within(region, outer)] + simulation.background
             place = (slice(channel, channel + 1), *region) if several else region
-            for draft, block in (
-                (counts_draft, rng.poisson(mean).astype(np.uint32)),
-                (truth_draft, sharp.astype(np.float32)),
-            ):
-                zarr_write.write_block(draft, place, block.reshape(regions.extent(place)))
+            for name, block in observe(simulation, kernel, channel, region).items():
+                zarr_write.write_block(drafts[name], place, block.reshape(regions.extent(place)))
 
         mapper = stack.enter_context(threads_mapper(CPU_COUNT))
         for batch in regions.grid(shape, regions.block_shape(shape, chunks, 2**26)):
             places = [regions.placed(chunk, batch) for chunk in regions.grid(regions.extent(batch), chunks)]
             for channel in range(simulation.channels):
                 mapper(partial(write, channel), places)
+    return paths
+
+
+def _check_paths(paths: dict[str, Path], inputs: list[Path], overwrite: bool) -> None:
+    for name, path in paths.items():
+        if name != "truth" and path == paths["truth"]:
+            what = "observation" if name == "observed" else name
+            raise InputError(f"the {what} and its truth would both be {path}; choose another --truth")
+    for path in paths.values():
+        saving.check_output(path, [*inputs, *(other for other in paths.values() if other != path)])
+        if not saving.is_store(path) or path.name.lower().endswith(".ome.zarr"):
+            raise InputError(
+                f"{path} is no plain Zarr name; end it in .zarr, and use `pisdask convert` for other formats"
+            )
+        saving.check_replaceable(path, overwrite)
 
 
 def _kernel(psf: str, image: Image) -> Kernel:
