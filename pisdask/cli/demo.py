@@ -26,8 +26,9 @@ def demo(folder: str, **options: str | None) -> None:
     """
     fork_server.prepare(validated(given(options)))
     from pisdask.evaluation.compare import compare
+    from pisdask.evaluation.observation import Simulation
     from pisdask.evaluation.picture import check_picture, save_picture
-    from pisdask.evaluation.simulate import Simulation, simulate
+    from pisdask.evaluation.simulate import simulate
     from pisdask.file_run import run_file
     from pisdask.formats import saving
     from pisdask.formats.opening import open_image

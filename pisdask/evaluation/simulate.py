@@ -23,7 +23,6 @@ from pisdask.regions import Region
 from pisdask.settings.model import Settings
 from pisdask.settings.values import AUTO, is_file
 
-__all__ = ["Simulation", "beside", "simulate"]
 _CHUNK = {2: (512, 512), 3: (64, 128, 128)}
 
 
@@ -45,7 +44,7 @@ def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: boo
     if several := simulation.channels > 1:
         image = replace(image, shape=(simulation.channels, *shape), axes=("c", *image.axes), chunks=(1, *chunks))
     with ExitStack() as stack:
-        drafts = {name: stack.enter_context(saving.replacing(path)) for name, path in paths.items()}
+        drafts = {name: stack.enter_context(saving.replacing(path, overwrite)) for name, path in paths.items()}
         for name, dtype in simulation.layers.items():
             zarr_write.create_array(drafts[name], replace(image, dtype=dtype), image.chunks)
         if "psf" in drafts:

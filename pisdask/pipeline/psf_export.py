@@ -50,7 +50,7 @@ def write_model(spec: str, output: str, like: str | None, settings: Settings) ->
     if len(set(psfs)) == 1:
         psfs = psfs[:1]
     spacing = mosaic.image.meta.spacing | (models.pixel_sizes(spec) if models.is_model(spec) else {})
-    return _save(psfs, mosaic, Metadata(spacing=spacing), target)
+    return _save(psfs, mosaic, Metadata(spacing=spacing), target, settings.overwrite)
 
 
 def write_measured(source: str, output: str, size: str | None, settings: Settings, listener: Listener) -> list[str]:
@@ -67,10 +67,10 @@ def write_measured(source: str, output: str, size: str | None, settings: Setting
             listener(note)
         mosaic = mosaic.cropped(region)
         psfs = [measure(mosaic, channel, lengths) for channel in range(mosaic.layout.channels)]
-    return _save(psfs, mosaic, Metadata(spacing=mosaic.image.meta.spacing), target)
+    return _save(psfs, mosaic, Metadata(spacing=mosaic.image.meta.spacing), target, settings.overwrite)
 
 
-def _save(psfs: Sequence[Psf], mosaic: Mosaic, meta: Metadata, target: Path) -> list[str]:
+def _save(psfs: Sequence[Psf], mosaic: Mosaic, meta: Metadata, target: Path, overwrite: bool) -> list[str]:
     space = mosaic.space
     shape = np.max([psf.kernel.shape for psf in psfs], 0)
     stack = np.array(
@@ -78,5 +78,5 @@ def _save(psfs: Sequence[Psf], mosaic: Mosaic, meta: Metadata, target: Path) -> 
     )
     image = from_array(stack).renamed(("c", *space)).arranged(("c", *space) if len(psfs) > 1 else space)
     meta = meta.replace(spacing={axis: size for axis, size in meta.spacing.items() if axis in space})
-    saving.save_image(replace(image, meta=meta), target)
+    saving.save_image(replace(image, meta=meta), target, overwrite=overwrite)
     return [str(psf) for psf in psfs]
