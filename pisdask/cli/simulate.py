@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _EXAMPLES = """\b
 Examples:
   pisdask simulate clean.zarr --shape 1024
-  pisdask simulate coadd.zarr --resample lanczos --depth 8 --subtract-sky --gain 700 --background 150
+  pisdask simulate coadd.zarr --resample lanczos --depth 8 --subtract-sky --peak 3000 --background 150
   pisdask simulate stack.zarr --shape 32,256,256 --scene cells --psf gaussian:sigma=2,1.3,1.3 \\
       --gain 0.5 --offset 100 --read-noise 1.6 --hot-pixels 200 --padding wedges
 """

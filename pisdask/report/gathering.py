@@ -4,6 +4,8 @@ import shlex
 import tempfile
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,16 @@ from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
+from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.report.crops import Viewer
 from pisdask.report.evidence import Channel, Evidence
 from pisdask.report.page import check_report, write_report
-from pisdask.settings.model import MAP_NAMES, OPTIONS, flag, validated
+from pisdask.settings.model import MAP_NAMES, OPTIONS, Settings, flag, validated
 
 _MOST_CHANNELS = 4
+_STACKS = (("dim_0", "y", "x"), ("z", "y", "x"))
 
 
 def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
@@ -42,14 +46,28 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     except InputError as error:
         raise InputError(f"the report needs the run's input, and {error}, or say where it is with --input") from None
     with warnings.catch_warnings(action="ignore", category=PisdaskWarning), tempfile.TemporaryDirectory() as folder:
-        job = assemble(image, psf, settings, zarr_write.ome_layout if saving.is_pyramid(output, image) else None)
-        job = job.staged(Path(folder))
-        found = fingerprint(job)
-        if changed := differences(
-            *({name: of[name] for name in ("pixels", "psf")} for of in (record.fingerprint, found))
-        ):
-            raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
+        job = _job_of(record, output, image, psf, settings, Path(folder))
         _write(target, job, output, {"input": source, "psf": psf} | given, image.shape)
+
+
+def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Settings, folder: Path) -> Job:
+    """The run's job once more, staged in `folder`."""
+    job_of = partial(assemble, psf=psf, arrange=zarr_write.ome_layout if saving.is_pyramid(output, image) else None)
+    older = chose_no_maps(record)
+    if older and len(record.settings["tile"]) == 3 and image.with_plane().axes in _STACKS:
+        image, settings = image.labelled("zyx"), settings.model_copy(update={"axes": "zyx"})  # it knew no bands
+    job = job_of(image, settings=settings).staged(folder)
+    old, found = record.fingerprint, fingerprint(job)
+    if older and old["psf"] != found["psf"]:  # nor did it read a PSF's oversampling from the header
+        unsampled = job_of(image, settings=settings.model_copy(update={"psf_oversampling": (1.0,)}))
+        unsampled = replace(unsampled, mosaic=job.mosaic)
+        if (again := fingerprint(unsampled))["psf"] == old["psf"]:
+            job, found = unsampled, again
+        else:
+            old, found = comparable(record, output, job, found)
+    if changed := differences(*({name: of[name] for name in ("pixels", "psf")} for of in (old, found))):
+        raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
+    return job
 
 
 def _followed(files: dict[str, Any], source: str | None) -> dict[str, Any]:

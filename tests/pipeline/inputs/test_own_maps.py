@@ -117,13 +117,29 @@ def test_own_maps_are_said_repeated_declined_and_followed(cli, restore_cli, tmp_
     assert cli("report", "out.fits", "--input", "b.fits").code == 0
 
 
+def recorded_as_by_0_2(path, *unsaid):
+    """That release did without being told what the `unsaid` options ask for."""
+    array = zarr.open_array(path)
+    stamp = json.loads(json.dumps(array.attrs["pisdask"]))
+    del stamp["run"]["fingerprint"]["mask_bits"]
+    for name in unsaid:
+        del stamp["run"]["settings"][name]
+    array.attrs["pisdask"] = stamp
+
+
+def test_a_report_reads_a_psf_as_the_older_run_did(cli, restore_cli):
+    fits.writeto("cube.fits", np.array([IMAGE[:24, :24]] * 3))
+    fits.writeto("psf.fits", np.array([P] * 3), fits.Header({"OVERSAMP": 2}))
+    told = ("--axes", "zyx", "--psf-oversampling", 1)
+    assert restore_cli("cube.fits", "out.zarr", "--psf", "psf.fits", *flags(FIXED), *told).code == 0
+    recorded_as_by_0_2("out.zarr", "axes", "psf_oversampling")
+    assert cli("report", "out.zarr").code == 0
+
+
 def test_a_run_from_before_own_maps_stays_complete(cli, restore_cli):
     hsc("a.fits")
     assert restore_cli("a.fits", "out.zarr", *RUN, "--error", "none", "--mask", "none").code == 0
-    array = zarr.open_array("out.zarr")
-    stamp = json.loads(json.dumps(array.attrs["pisdask"]))
-    del stamp["run"]["fingerprint"]["mask_bits"], stamp["run"]["settings"]["error"], stamp["run"]["settings"]["mask"]
-    array.attrs["pisdask"] = stamp
+    recorded_as_by_0_2("out.zarr", "error", "mask")
     assert restore_cli("a.fits", "out.zarr", *RUN).json["tiles_computed"] == 0
     assert cli("report", "out.zarr").code == 0
 
