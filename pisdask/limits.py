@@ -44,6 +44,7 @@ METADATA_BYTES = Limit(2**28, "bytes of metadata in one piece", _SUSPECT)
 
 PIPELINE_BYTES = Limit(2**22, "bytes in a pipeline file", "give a TOML file, with a pattern in place of a long list")
 PIPELINE_DEPTH = Limit(16, "levels of brackets or dotted keys", "write each line as key = value")
+PIPELINE_KEYS = Limit(10**4, "keys and tables", "give each option once")
 DIGITS = Limit(100, "digits in one number", "write it shorter, as in 1.5e-9")
 NAME_BYTES = Limit(255, "bytes in one part of a path", "shorten the name")  # as file systems have it
 

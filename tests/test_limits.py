@@ -35,9 +35,10 @@ def test_the_manual_states_every_limit():
         "gain = " + "{a = " * 5000,
         "gain = " + "9" * 400,
         "gain = 0x" + "f" * 5000,
+        "".join(f"[a{number}.b.c]\n" for number in range(20_000)),
         "#" * 2**22 + "\n",
     ],
-    ids=["dotted key", "dotted table", "lists", "tables", "digits", "hexadecimal", "size"],
+    ids=["dotted key", "dotted table", "lists", "tables", "digits", "hexadecimal", "keys", "size"],
 )
 def test_hostile_pipeline_files(cli, tmp_path, text):
     (tmp_path / "p.toml").write_text(text)

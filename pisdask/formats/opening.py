@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from pisdask.errors import InputError, reason
+from pisdask.errors import InputError, PisdaskWarning, reason
 from pisdask.formats import places
 from pisdask.formats.file_names import narrowed, split_name
 from pisdask.formats.image import Choice, Image
@@ -25,7 +25,7 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
     (path, part), choice = split_name(location), choice or Choice()
     try:
         image = _dispatch(path, narrowed(choice, path, part))
-    except InputError:
+    except (InputError, PisdaskWarning):  # the caller may have made warnings errors
         raise
     except PermissionError as error:
         raise InputError(

@@ -122,6 +122,8 @@ def _plain(root: Path, array: Any, parent: Any) -> Image:
     extents.check_shape(array.shape, root / array.path)
     extents.check_blocks(array.chunks, array.dtype.itemsize, root / array.path)
     attributes = dict(array.attrs.asdict())
+    if stamp.RUN_KEY not in attributes:  # a run mends its own chunks
+        zarr_store.warn_of_empty(root, array)
     note = stamp.checked(attributes.pop(stamp.KEY, None), root) or {}
     labels = attributes.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     labels = axes.labels_from(labels or note.get("axes"), array.ndim)

@@ -19,11 +19,12 @@ from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import WrapperStore, ZipStore
 
 from pisdask import limits
-from pisdask.errors import InputError, reason
+from pisdask.errors import InputError, reason, warn
 from pisdask.formats import damage, places
 from pisdask.regions import Region
 
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+_LOOKED_AT = 1024  # chunks
 _ABSENT = 2**64 - 1  # a shard's offset and length for a chunk that it does not hold
 
 
@@ -127,6 +128,21 @@ def members(group: Any) -> dict[str, Any]:
     names = list(found) or list(zarr.open_group(group.store, path=group.path, mode="r").keys())
     nodes = {name: found[name] if isinstance(found.get(name), zarr.Array) else child(group, name) for name in names}
     return {name: nodes[name] for name in sorted(names, key=lambda name: (len(name), name)) if nodes[name] is not None}
+
+
+def warn_of_empty(path: Path, array: Any) -> None:
+    """A crash or a full disk leaves empty files. A look at some of them tells of it before any is needed."""
+    if places.is_remote(path) or is_zip(path):
+        return
+    sides = array.shards or array.chunks
+    counts = [math.ceil(n / side) for n, side in zip(array.shape, sides, strict=True)]
+    total = math.prod(counts)
+    for number in range(total - 1, -1, -math.ceil(total / _LOOKED_AT)):
+        file = path / array.path / array.metadata.encode_chunk_key(tuple(map(int, np.unravel_index(number, counts))))
+        with suppress(OSError):
+            if not file.stat().st_size:
+                warn(f"{file} is empty, so its part of the image cannot be read; fetch the store again")
+                return
 
 
 def read(path: Path, inner: str, region: Region) -> NDArray[Any]:

@@ -54,6 +54,7 @@ def _check_limits(code: str, path: Path) -> None:
     depths = itertools.accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", code))
     dots = (word.count(".") for word in re.split(r"[\n=,]", code))
     limits.PIPELINE_DEPTH.check_so_far(max(itertools.chain(depths, dots)), path)
+    limits.PIPELINE_KEYS.check(len(re.findall(r"=|^ *\[", code, re.MULTILINE)), path)
     limits.DIGITS.check(max(map(len, re.findall(r"\d[\da-fA-Fxo_]*", code)), default=0), path)
 
 

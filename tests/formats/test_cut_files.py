@@ -31,7 +31,7 @@ def cuts(path):
         yield files[number], rng.integers(files[number].stat().st_size)
 
 
-@pytest.mark.filterwarnings("ignore:.*if it is not an excerpt", "ignore:File may have been truncated")
+@pytest.mark.filterwarnings("ignore:.*(not an excerpt|is empty, so)", "ignore:File may have been truncated")
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_cut_file_is_read_rightly_or_refused(tmp_path, kind):
     WRITERS[kind](path := tmp_path / "image")
@@ -100,6 +100,7 @@ def test_a_damaged_chunk_is_named_and_never_read_as_fill(cli, restore_cli, tmp_p
     save_zarr(tmp_path / "in.zarr", poisson(np.full((64, 192), 9)), chunks=(32, 64), shards=shards)
     shutil.copy(tmp_path / "in.zarr/c/0/2", tmp_path / "spare")
     (tmp_path / "in.zarr/c/0/2").write_bytes(damage)
+    assert ("in.zarr/c/0/2 is empty" in cli("info", "in.zarr").err) == (not damage)
     cli("convert", "in.zarr", "out.npy").refused("in.zarr/c/0/2")
     job = ["in.zarr", "out.zarr", "--psf", "gaussian:sigma=1", "--tile", 64, "--halo", 16, *flags(FIXED)]
     failed = restore_cli(*job)
