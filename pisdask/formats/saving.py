@@ -112,6 +112,6 @@ def write_draft(image: Image, draft: Path, ome_version: str = "0.5") -> None:
 def save_image(image: Image, path: Path, ome_version: str = "0.5", overwrite: bool = True) -> None:
     """Call `check_replaceable` first, so that a refusal comes before the work."""
     size = math.prod(image.shape) * image.dtype.itemsize * (4 if is_pyramid(path, image) else 3) // 3
-    check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
-    with replacing(path, overwrite) as draft:
+    with replacing(path, overwrite) as draft:  # which first clears away what a killed command left
+        check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
         write_draft(image.staged(draft.with_name("staged")), draft, ome_version)

@@ -1,6 +1,9 @@
 """The versioned note that marks a file as ours and carries what its format has no field for."""
 
 import json
+import math
+import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,10 +12,10 @@ from typing import Any, Literal, cast
 
 from pydantic import BaseModel, Field, StrictInt, ValidationError
 
-from pisdask.errors import InputError
+from pisdask.errors import InputError, warn
 from pisdask.formats.custody import stores
 from pisdask.formats.image import Image
-from pisdask.formats.metadata import Metadata
+from pisdask.formats.metadata import Channel, Metadata
 from pisdask.regions import Shape
 
 KEY = "pisdask"
@@ -112,6 +115,35 @@ def _record(stamp: dict[str, Any], image: Image, source: object) -> dict[str, An
     return run if stores.StoredChunks(place).count() == run["tiles_total"] else run | {"status": "incomplete"}
 
 
+def _usable(meta: Metadata, source: object) -> Metadata:
+    """Without the values that no writer could use. The pixels are still good, so this is no reason to refuse them."""
+    faulty = {
+        "spacing": not all(0 < size.value < math.inf for size in meta.spacing.values()),
+        "origin": not all(map(math.isfinite, meta.origin.values())),
+        "channels": not all(map(_is_channel, meta.channels)),
+        "fits_axes": len(set(meta.fits_axes)) < len(meta.fits_axes),
+        "fits_tables": not _are_tables(meta.fits_tables),
+    }
+    if names := [name for name, bad in faulty.items() if bad]:
+        warn(f"the note that pisdask left in {source} has impossible {' and '.join(names)}, which are ignored")
+    return meta.replace(**{name: Metadata.model_fields[name].default for name in names})
+
+
+def _is_channel(channel: Channel) -> bool:
+    numbers = (channel.emission_nm or 0, channel.excitation_nm or 0, *(channel.window or {}).values())
+    return all(map(math.isfinite, numbers)) and bool(re.fullmatch("[0-9A-Fa-f]{6}", channel.color or "000000"))
+
+
+def _are_tables(packed: str | None) -> bool:
+    if not packed:
+        return True
+    from pisdask.formats.fits_wcs import unpack_tables  # astropy takes half a second to import
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # astropy has many ways of failing
+        return bool(unpack_tables(packed))
+    return False
+
+
 def applied(image: Image, found: Any, source: object) -> Image:
     """Add the stamp's knowledge. The format's own fields win, since another tool may have edited them."""
     stamp = checked(found, source)
@@ -119,7 +151,7 @@ def applied(image: Image, found: Any, source: object) -> Image:
         describes(stamp, image.shape) or ("Zarr" in image.format and _is_level(stamp, image.shape))
     ):
         return image
-    meta = Metadata.model_validate(stamp.get("metadata", {}))
+    meta = _usable(Metadata.model_validate(stamp.get("metadata", {})), source)
     own = {name: value for name, value in image.meta if value}
     own["spacing"] = meta.spacing | image.meta.spacing
     own["origin"] = meta.origin | image.meta.origin

@@ -60,7 +60,7 @@ class Stages:
             self._say("psf", str(psf))
         needed = not job.settings.dry_run or runs_at(output.path)
         self._fingerprint = fingerprint(job) | {"files": files()} if needed else {}
-        self.start = start or decide(job, output, self._fingerprint)
+        self.start = start or decide(job, output, self._fingerprint, listener)
         self._earlier = self.start.run.record if self.start.run else None
 
     def _say(self, topic: str, text: str) -> None:

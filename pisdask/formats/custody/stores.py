@@ -17,7 +17,7 @@ from pisdask.regions import Shape
 
 MARKER = "pisdask.txt"  # in a work folder, and in a remote store while its keys are being exchanged
 ROOTS = ("zarr.json", ".zarray", ".zgroup")  # without these, no reader opens a store
-PARTIAL = r"(.*/)?[\w.]+\.[0-9a-f]{32}\.partial"  # Zarr's name for a file that it has not finished
+PARTIAL = r"((c|\d+)/)*(\d+|zarr|\.z[a-z]+)\.[0-9a-f]{32}\.partial"  # Zarr's name for a file that it has not finished
 _METADATA = re.compile(r"(\d+/)?(zarr\.json|\.zarray|\.zgroup|\.zattrs|\.zmetadata)")
 _OTHER = re.compile(rf"(\d+/)?(c|\d+)(/\d+)+|{PARTIAL}|{re.escape(MARKER)}")
 _LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|desktop\.ini|\._[^/]*)")  # what file browsers leave

@@ -7,6 +7,7 @@ from typing import Any
 from pisdask.errors import InputError, warn
 from pisdask.formats import saving, stamp
 from pisdask.formats.custody import ownership, stores
+from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.outputs.damage import Damage, damage_of
 from pisdask.pipeline.outputs.older_releases import comparable
@@ -25,7 +26,7 @@ class Start:
     levels_only: bool = False  # all that a finished pyramid needs
 
 
-def decide(job: Job, output: Output, fingerprint: dict[str, Any]) -> Start:
+def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: Listener) -> Start:
     """Changes nothing, and warns of all that will be redone."""
     runs, overwrite = runs_at(output.path), job.settings.overwrite
     changes = [_differences(job, output, run, fingerprint) for run in runs]
@@ -44,6 +45,7 @@ def decide(job: Job, output: Output, fingerprint: dict[str, Any]) -> Start:
         return _checked(job, output, Start())
     run = alike[0]
     if run.record.status == "complete":
+        listener(Note("output", "finished earlier; verifying its checksums"))
         return _mending(job, output, run)
     replaces = not run.waiting or ownership.identity(output.path) == run.record.replaces
     return _checked(job, output, Start(run, replaces))
@@ -100,11 +102,13 @@ def _checked(job: Job, output: Output, start: Start) -> Start:
     in_place = start.run is not None and not start.run.waiting
     if not in_place:
         saving.check_replaceable(output.path, start.replaces)
-    left = 1.0
-    if start.run:
-        left -= stores.StoredChunks(stores.finest(start.run.place)).count() / start.run.record.tiles_total
-    unfinished = any(not run.waiting and run.record.status == "incomplete" for run in runs_at(output.path))
-    output.check_room(job, not (in_place or unfinished) and saving.occupied(output.path), left)
+    runs, left = runs_at(output.path), 1.0
+    unfinished = [run for run in runs if run.record.status == "incomplete"]
+    for run in [start.run] if start.run else unfinished[:1]:  # its tiles are either kept or make room
+        if stores.opened(array := stores.finest(run.place)) is not None:
+            left -= stores.StoredChunks(array).count() / run.record.tiles_total
+    keeping = not in_place and all(run.waiting for run in unfinished) and saving.occupied(output.path)
+    output.check_room(job, keeping, left)
     return start
 
 

@@ -53,11 +53,8 @@ class Record(BaseModel):
         if len(self.settings["tile"]) != len(self.settings["halo"]) or "psf" not in self.settings:
             raise ValueError("its settings are not whole")
         json.dumps(self.settings, allow_nan=False)
-        for tuned in self.calibrations.values():
-            mesh, camera = np.array(tuned.sky.mesh, float), tuned.photometry.camera
-            numbers = np.array([*mesh.flat, camera.gain, camera.offset, camera.read_noise], float)
-            if not (mesh.size and np.isfinite(numbers).all() and camera.gain > 0 and 0 <= tuned.iterations <= 10**6):
-                raise ValueError("its tuning is out of range")
+        if not all(map(_is_in_range, self.calibrations.values())):
+            raise ValueError("its tuning is out of range")
         return self
 
     @classmethod
@@ -73,6 +70,18 @@ class Record(BaseModel):
 
     def reopened(self) -> "Record":
         return self.model_copy(update={"status": "incomplete"})
+
+
+def _is_in_range(tuned: Calibration) -> bool:
+    """Far wider than any option allows, and false for NaN."""
+    mesh, camera, weights = np.array(tuned.sky.mesh, float), tuned.photometry.camera, tuned.weights
+    return (
+        bool(mesh.size and (np.abs([*mesh.flat, camera.offset]) < 1e100).all())
+        and 1e-100 < camera.gain < 1e100
+        and all(0 <= value < 1e100 for value in (camera.read_noise, weights.sparsity, weights.mu or 0))
+        and 0 <= weights.smoothness <= 1e4
+        and 0 <= tuned.iterations <= 10**6
+    )
 
 
 class _Fingerprint(BaseModel):

@@ -24,7 +24,7 @@ from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
 
-_COARSE_LEVELS = r"[1-9]\d*/.*"
+_COARSE_LEVELS = r"[1-9]\d*/(zarr\.json|\.zarray|\.zattrs|(c/)?\d+(/\d+)*)"
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Output:
         result = self._result(job, record)
         if saving.is_store(self.path):
             if resumed:
-                self._site.prune(self._store, record.id, f"{stores.PARTIAL}|{_COARSE_LEVELS}")
+                self._site.prune(self._store, record.id, stores.PARTIAL + f"|{_COARSE_LEVELS}" * self.pyramid)
             self._site.prove_run(self._store, record.id)
             if self.pyramid:
                 zarr_write.finish_pyramid(self._store, result, dense=True)

@@ -81,9 +81,10 @@ def test_a_name_is_never_a_pattern(home, examples):
 
 
 class Faults:
-    """Fails the step with a given number. After a kill, no later step happens either."""
+    """Fails the step with a given number, counting those `within` a folder. A kill fails all later steps too."""
 
-    def __init__(self, monkeypatch):
+    def __init__(self, monkeypatch, within):
+        self._within = within
         self.at, self.kill, self.count, self._lock = None, False, 0, threading.Lock()
         for owner, names in ((publishing, "_copy _remove_file _mark flush flush_all"), (Path, "rename replace")):
             for name in names.split():
@@ -92,8 +93,9 @@ class Faults:
     def _wrapped(self, action):
         def step(*arguments):
             with self._lock:
-                self.count += 1
-                if self.at is not None and (self.count >= self.at if self.kill else self.count == self.at):
+                self.count += self._within in arguments[-1].parents or arguments[-1] == self._within
+                if self.at is not None and self.count >= self.at:
+                    self.at = self.at if self.kill else None
                     raise OSError("injected")
             return action(*arguments)
 
@@ -106,7 +108,8 @@ class Faults:
     indirect=["home"],
 )
 def test_a_fault_at_any_step_leaves_the_old_or_the_new(home, monkeypatch, name, kill):
-    faults, outcomes = Faults(monkeypatch), set()
+    # On S3, where a trial takes a hundred requests, only the steps that touch the output itself.
+    faults, outcomes = Faults(monkeypatch, home / name if str(home).startswith("s3") else home), set()
     monkeypatch.setattr(claim.Claim, "_is_alive", lambda *_: False)  # the killed owner is this very process
     faults.kill, old, new = kill, OLD[:1], NEW[:1]
     save(old, path := home / name)

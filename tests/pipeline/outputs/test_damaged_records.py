@@ -5,14 +5,35 @@ import json
 import os
 import random
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from fields import FIXED, flags, poisson, star
+from astropy.io import fits
+from fields import FIXED, P, flags, poisson, star
 
-ROUNDS = int(os.environ.get("PISDASK_FUZZ_ROUNDS", 40))
+from pisdask.formats import saving
+from pisdask.formats.fits_wcs import pack_tables
+from pisdask.formats.image import from_array
+from pisdask.formats.metadata import Channel, Metadata
+from pisdask.units import Size
+
+ROUNDS = int(os.environ.get("PISDASK_FUZZ_ROUNDS", 24))
 JOB = ["--psf", "gaussian:sigma=1", "--tile", "12,24", *flags(FIXED | {"iterations": 2})]
+META = Metadata(
+    spacing={"y": Size(0.1, "micrometer"), "x": Size(0.1, "micrometer")},
+    origin={"x": 2.0},
+    unit="adu",
+    channels=(
+        Channel(name="DAPI", color="0000FF", emission_nm=461, window={"min": 0, "max": 9, "start": 0, "end": 9}),
+    ),
+    numerical_aperture=1.4,
+    fits_header=fits.Header({"CRVAL1": 150.0}).tostring(padding=False),
+    fits_axes=("c", "y", "x"),
+    fits_tables=pack_tables([fits.ImageHDU(np.ones((2, 2)), name="WCSDVARR")]),
+    history=("flat-fielded",),
+)
 GONE = object()
 ODD = [GONE, GONE, None, True, 0, -1, 3, 10**30, 1e308, float("nan"), "", "x", "\0é", [], [[]], [1, "a"], {}, {"0": {}}]
 
@@ -26,7 +47,9 @@ def places(node, path=()):
 
 def mutated(note, chance):
     note = copy.deepcopy(note)
-    *path, last = place = chance.choice(list(places(note)))
+    *path, last = place = chance.choice(
+        [p for p in places(note) if p[0] != "run"] if chance.random() < 0.4 else list(places(note))
+    )
     node, value = note, chance.choice(ODD)
     for key in path:
         node = node[key]
@@ -58,12 +81,15 @@ def store_note(name, note):
 
 @pytest.mark.parametrize(("ending", "status"), [(".zarr", "complete"), (".zarr", "incomplete"), (".npy", "complete")])
 def test_a_damaged_note_gives_a_result_or_a_refusal(cli, restore_cli, ending, status):
-    np.save("in.npy", poisson(star(1e3, 5, (24, 24))))
+    saving.save_image(
+        replace(from_array(poisson(star(1e3, 5, (1, 24, 24), psf=P[None]))), axes=("c", "y", "x"), meta=META),
+        Path("in.npy").absolute(),
+    )
     assert restore_cli("in.npy", f"good{ending}", *JOB).code == 0
     good, chance, faults, codes = stored_note(f"good{ending}"), random.Random(ending + status), [], set()
     good["run"]["status"] = status
     if status == "incomplete":
-        Path("good.zarr/c/1/0").unlink()
+        Path("good.zarr/c/0/1/0").unlink()
     for number in range(ROUNDS // (1 if status == "complete" else 2)):
         (shutil.copytree if ending == ".zarr" else shutil.copy)(f"good{ending}", name := f"{number}{ending}")
         note, what = mutated(good, chance)

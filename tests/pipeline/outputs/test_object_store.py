@@ -3,9 +3,11 @@
 import os
 
 import numpy as np
+import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from clusters import Processes
 from fields import FIXED, blurred, flags, poisson, save_zarr, texture
 
 import pisdask
@@ -15,18 +17,25 @@ IMAGE = poisson(blurred(texture((100, 150), 100)) + 5)
 JOB = ["--psf", "gaussian:sigma=2", "--tile", 64, *flags(FIXED)]
 
 
+@pytest.fixture(scope="module")
+def cluster(endpoint, tmp_path_factory):
+    """Started after the endpoint, so that its worker inherits that."""
+    with Processes(tmp_path_factory.mktemp("cluster")) as processes:
+        processes.scheduler()
+        processes.worker()
+        yield processes.address
+
+
 def credentials():
     """The dummies that the fixture has set."""
     return os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"]
 
 
-def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, processes, cli, tmp_path):
+def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, cluster, cli, tmp_path):
     bucket.put(str(save_zarr(tmp_path / "in.zarr", IMAGE, chunks=(50, 10))), "sky/in.zarr", recursive=True)
     good = bucket.cat("sky/in.zarr/c/0/14")
     bucket.pipe("sky/in.zarr/c/0/14", b"damaged")
-    processes.scheduler()
-    processes.worker()
-    job = ["s3://sky/in.zarr", "s3://sky/new/out.ome.zarr/", *JOB, "--scheduler", processes.address]
+    job = ["s3://sky/in.zarr", "s3://sky/new/out.ome.zarr/", *JOB, "--scheduler", cluster]
     first = cli("restore", *job)
     assert first.code == 1, first.err
     assert cli("info", "s3://sky/new/out.ome.zarr", "--json").json["run"]["tiles_done"] == 2
@@ -71,13 +80,11 @@ def test_bad_urls_are_refused(bucket, cli):
     assert bucket.find("sky") == ["sky/theirs.zarr/keep.txt"]
 
 
-def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, processes, cli):
+def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, cluster, cli):
     np.save("in.npy", np.full((8, 300), np.nan))  # Zarr would delete its blank chunks
     theirs = {f"sky/p1.ome.zarr/{key}": b"precious" for key in ("0/c/0/0", "1/c/0/0", "1/zarr.json")}
     bucket.pipe(theirs)
-    processes.scheduler()
-    processes.worker()
-    job = ["restore", "in.npy", "s3://sky/p[1].ome.zarr", *JOB, "--tile", 150, "--scheduler", processes.address]
+    job = ["restore", "in.npy", "s3://sky/p[1].ome.zarr", *JOB, "--tile", 150, "--scheduler", cluster]
     assert cli(*job).code == 0
     assert cli(*job, "--iterations", 2, "--overwrite").code == 0
     bucket.rm_file("sky/p[1].ome.zarr/0/c/0/1")
