@@ -12,9 +12,10 @@ from dask.system import CPU_COUNT
 from pisdask import limits, regions
 from pisdask.errors import InputError
 from pisdask.evaluation.observation import Simulation, effective_psf, observe
-from pisdask.formats import saving, zarr_write
+from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Image, Pixels, from_array
+from pisdask.formats.zarr import write as zarr_write
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.mosaic import open_mosaic
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources

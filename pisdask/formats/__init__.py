@@ -1,1 +1,1 @@
-"""One module per file format, behind one lazy, picklable image type."""
+"""Images in files. A format is a folder, with a line in the tables of `opening` and `saving`."""

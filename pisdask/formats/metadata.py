@@ -55,7 +55,7 @@ class Metadata(BaseModel):
         meta = self.replace(origin=self.origin | moved, channels=self.channels[parts.get("c", slice(None))])
         if self.fits_header is None or not starts:
             return meta
-        from pisdask.formats.fits_wcs import shifted  # astropy takes half a second to import
+        from pisdask.formats.wcs import shifted  # astropy takes half a second to import
 
         offsets = [starts.get(axis, 0) for axis in reversed(self.fits_axes)]
         header, tables = shifted(self.fits_header, self.fits_tables, offsets)

@@ -5,17 +5,18 @@ from pathlib import Path
 
 from pisdask.errors import InputError, PisdaskWarning, reason
 from pisdask.formats import places
+from pisdask.formats.custody.stores import has_root
 from pisdask.formats.file_names import narrowed, split_name
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.places import Location, container, is_remote
-from pisdask.formats.zarr_read import is_zarr, open_zarr
+from pisdask.formats.zarr.read import open_zarr
 
 # How a file starts, and the module and function that read it. They are imported only when needed.
 _READERS: dict[tuple[bytes, ...], tuple[str, str]] = {
-    (b"SIMPLE", b"\x1f\x8b", b"BZh"): ("fits_read", "open_fits"),
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("tiff_read", "open_tiff"),
-    (b"\x93NUMPY",): ("npy", "open_npy"),
-    (b"PK",): ("zarr_read", "open_zarr"),
+    (b"SIMPLE", b"\x1f\x8b", b"BZh"): ("fits.read", "open_fits"),
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("tiff.read", "open_tiff"),
+    (b"\x93NUMPY",): ("npy.read", "open_npy"),
+    (b"PK",): ("zarr.read", "open_zarr"),
 }
 _SUPPORTED = "give a Zarr or OME-Zarr store, or a FITS, TIFF or .npy file"
 
@@ -47,12 +48,10 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
 
 
 def _dispatch(path: Path, choice: Choice) -> Image:
-    if is_zarr(path) or path.is_dir():
-        if not is_zarr(path):
-            raise InputError(
-                f"{path} is a folder but not a Zarr store (no zarr.json, .zarray or .zgroup); {_SUPPORTED}"
-            )
+    if has_root(path):
         return open_zarr(path, choice)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder but not a Zarr store (no zarr.json, .zarray or .zgroup); {_SUPPORTED}")
     file = container(path)
     if not file.is_file():
         raise InputError(f"{path} does not exist; check the path")

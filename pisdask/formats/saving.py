@@ -8,21 +8,22 @@ from importlib import import_module
 from pathlib import Path
 
 from pisdask.errors import InputError, RunError
-from pisdask.formats import ngff, places
+from pisdask.formats import places
 from pisdask.formats.custody import ownership, seals
 from pisdask.formats.custody.publishing import Objection, Site
 from pisdask.formats.custody.room import check_room
 from pisdask.formats.custody.work_folder import check_work_folder, is_moved_aside, work_folder
 from pisdask.formats.image import Image
 from pisdask.formats.places import container
-from pisdask.formats.zarr_write import write_ome_zarr, write_zarr
+from pisdask.formats.zarr import ngff
+from pisdask.formats.zarr.write import write_ome_zarr, write_zarr
 
 # Longer endings first. Each names the module and function that write it, imported only when needed.
 _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
-    (".ome.tif", ".ome.tiff"): ("tiff_write", "write_ome_tiff"),
-    (".tif", ".tiff"): ("tiff_write", "write_tiff"),
-    (".fits", ".fit", ".fts"): ("fits_write", "write_fits"),
-    (".npy",): ("npy", "write_npy"),
+    (".ome.tif", ".ome.tiff"): ("tiff.write", "write_ome_tiff"),
+    (".tif", ".tiff"): ("tiff.write", "write_tiff"),
+    (".fits", ".fit", ".fts"): ("fits.write", "write_fits"),
+    (".npy",): ("npy.write", "write_npy"),
 }
 
 

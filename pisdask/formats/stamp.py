@@ -7,18 +7,18 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field, StrictInt, ValidationError
 
 from pisdask.errors import InputError, warn
-from pisdask.formats.custody import stores
 from pisdask.formats.image import Image
 from pisdask.formats.metadata import Channel, Metadata
 from pisdask.regions import Shape
 
 KEY = "pisdask"
+FITS_KEYWORD = "PISDASK"
+TIFF_TAG = 65117
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 FORMAT_VERSION = 1
 UNSEALED = "not-yet-sealed.."  # as long as the seal that takes its place
@@ -103,18 +103,6 @@ def _is_level(stamp: dict[str, Any], shape: Shape) -> bool:
     return any(shape == (*own[:-2], *(-(-n >> halvings) for n in own[-2:])) for halvings in range(40))
 
 
-def _record(stamp: dict[str, Any], image: Image, source: object) -> dict[str, Any] | None:
-    """A finished store that has lost a tile would read as NaN there, so it counts as unfinished."""
-    run: dict[str, Any] | None = stamp.get("run")
-    if not run or run["status"] != "complete" or "Zarr" not in image.format or not hasattr(source, "is_dir"):
-        return run
-    store = cast(Path, source)
-    array = stores.opened(place := stores.finest(store)) if store.is_dir() else None
-    if array is None or not describes(stamp, array.shape) or not stores.is_our_layout(array, run):
-        return run
-    return run if stores.StoredChunks(place).count() == run["tiles_total"] else run | {"status": "incomplete"}
-
-
 def _usable(meta: Metadata, source: object) -> Metadata:
     """Without the values that no writer could use. The pixels are still good, so this is no reason to refuse them."""
     faulty = {
@@ -137,7 +125,7 @@ def _is_channel(channel: Channel) -> bool:
 def _are_tables(packed: str | None) -> bool:
     if not packed:
         return True
-    from pisdask.formats.fits_wcs import unpack_tables  # astropy takes half a second to import
+    from pisdask.formats.wcs import unpack_tables  # astropy takes half a second to import
 
     with suppress(Exception), warnings.catch_warnings(action="ignore"):  # astropy has many ways of failing
         return bool(unpack_tables(packed))
@@ -158,4 +146,4 @@ def applied(image: Image, found: Any, source: object) -> Image:
     if len(meta.channels) == len(image.meta.channels):
         pairs = zip(meta.channels, image.meta.channels, strict=True)
         own["channels"] = tuple(old.model_copy(update=new.model_dump(exclude_none=True)) for old, new in pairs)
-    return replace(image, meta=meta.replace(**own), stamped=True, record=_record(stamp, image, source))
+    return replace(image, meta=meta.replace(**own), stamped=True, record=stamp.get("run"))

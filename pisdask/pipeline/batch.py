@@ -14,7 +14,7 @@ from pisdask.formats import places
 from pisdask.formats.custody.work_folder import WORK_SUFFIX
 from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
 from pisdask.formats.places import as_named, locate
-from pisdask.formats.zarr_read import images_in
+from pisdask.formats.zarr.read import images_in
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.summary import Summary

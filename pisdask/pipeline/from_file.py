@@ -11,11 +11,12 @@ from typing import Any
 
 from pisdask.cluster import starting
 from pisdask.errors import RunError, reason
-from pisdask.formats import saving, zarr_write
+from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location, locate
+from pisdask.formats.zarr import write as zarr_write
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was

@@ -11,11 +11,12 @@ from typing import Any
 
 from pisdask import regions
 from pisdask.errors import InputError, PisdaskWarning
-from pisdask.formats import saving, zarr_write
+from pisdask.formats import saving
 from pisdask.formats.file_names import file_of, joined, split_brackets
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location
+from pisdask.formats.zarr import write as zarr_write
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable

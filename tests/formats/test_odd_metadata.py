@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from pisdask.errors import InputError
 from pisdask.formats import saving
 from pisdask.formats.image import Choice
-from pisdask.formats.ome_xml import declared_planes, read_ome_xml
+from pisdask.formats.ome.xml import declared_planes, read_ome_xml
 from pisdask.formats.opening import open_image
 from pisdask.pipeline.inspection import describe
 

@@ -86,22 +86,18 @@ def marked(path: Path) -> MarkedFile | None:
 def _fits(path: Path, file: Any) -> MarkedFile | None:
     from astropy.io import fits
 
-    from pisdask.formats.fits_read import STAMP_KEYWORD
-
     header = fits.Header.fromfile(file)
     shape = [header[f"NAXIS{number}"] for number in range(min(header["NAXIS"], 999), 0, -1)]
-    note, size = stamp.parsed(header[STAMP_KEYWORD]), math.prod(shape) * abs(header["BITPIX"]) // 8
+    note, size = stamp.parsed(header[stamp.FITS_KEYWORD]), math.prod(shape) * abs(header["BITPIX"]) // 8
     return MarkedFile(path, note, 0, file.tell(), size) if stamp.describes(note, shape) else None
 
 
 def _tiff(path: Path, file: Any) -> MarkedFile | None:
     import tifffile
 
-    from pisdask.formats.tiff_read import STAMP_TAG
-
     with tifffile.TiffFile(file) as tiff:
         page: Any = tiff.pages.first
-        tag = page.tags[STAMP_TAG]
+        tag = page.tags[stamp.TIFF_TAG]
         note = stamp.parsed(tag.value)
     # Only the first page is certain to be there, and the others follow it without a gap.
     shape: Shape = stamp.shape_of(note) or page.shape

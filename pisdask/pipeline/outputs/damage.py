@@ -10,7 +10,7 @@ from pisdask.errors import InputError
 from pisdask.formats.custody import seals, stores
 from pisdask.formats.custody.flushing import each
 from pisdask.formats.opening import open_image
-from pisdask.formats.zarr_write import level_shapes
+from pisdask.formats.zarr.write import level_shapes
 from pisdask.regions import Shape
 
 _THREADS = 4  # each holds a tile

@@ -12,13 +12,14 @@ import zarr
 import pisdask
 from pisdask import regions
 from pisdask.errors import InputError
-from pisdask.formats import places, saving, stamp, zarr_write
+from pisdask.formats import places, saving, stamp
 from pisdask.formats.custody import flushing, ownership, stores
 from pisdask.formats.custody.publishing import InTheWayError, Site
 from pisdask.formats.custody.room import check_room
 from pisdask.formats.custody.work_folder import TILES, check_work_folder, work_folder
 from pisdask.formats.image import Image
-from pisdask.formats.zarr_read import ZarrPixels
+from pisdask.formats.zarr import write as zarr_write
+from pisdask.formats.zarr.read import ZarrPixels
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target

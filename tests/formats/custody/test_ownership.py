@@ -10,7 +10,7 @@ import zarr
 from astropy.io import fits
 from fields import tree
 
-from pisdask.formats.tiff_read import STAMP_TAG
+from pisdask.formats.stamp import TIFF_TAG
 
 IMAGE = np.arange(3 * 20 * 30, dtype="f4").reshape(3, 20, 30)
 NAMES = ["out.fits", "out.tif", "out.ome.tif", "out.npy", "out.zarr", "out.ome.zarr"]
@@ -29,8 +29,8 @@ def derive(source, target, change):
         fits.writeto(target, change(pixels), header, overwrite=True)
     elif source.endswith(".tif"):
         with tifffile.TiffFile(source) as file:
-            pixels, note = file.asarray(), file.pages.first.tags[STAMP_TAG].value
-        tifffile.imwrite(target, change(pixels), photometric="minisblack", extratags=[(STAMP_TAG, "s", 0, note, True)])
+            pixels, note = file.asarray(), file.pages.first.tags[TIFF_TAG].value
+        tifffile.imwrite(target, change(pixels), photometric="minisblack", extratags=[(TIFF_TAG, "s", 0, note, True)])
     else:
         array = zarr.open_array(source, mode="r")
         zarr.create_array(target, data=change(array[...]), attributes=array.attrs.asdict(), overwrite=True)

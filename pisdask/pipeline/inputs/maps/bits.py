@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"(\d{1,20})|0X[0-9A-F]{1,16}|0B[01]{1,64}", re.ASCII)
 def convention(mask: Image) -> Convention:
     if mask.meta.fits_header is None:
         return Convention()
-    from pisdask.formats.fits_companions import cards  # astropy takes half a second to import
+    from pisdask.formats.fits.companions import cards  # astropy takes half a second to import
 
     return convention_of(cards(mask))
 

@@ -25,7 +25,7 @@ def with_own_maps(image: Image, settings: Settings) -> tuple[Settings, list[Note
     """The settings that name the file's own maps, and what the user must be told of them."""
     if image.hdu is None:
         return settings, []
-    from pisdask.formats.fits_companions import companions  # astropy takes half a second to import
+    from pisdask.formats.fits.companions import companions  # astropy takes half a second to import
 
     found, chosen, notes = companions(image), dict[str, str](), []
     for topic, kinds in (("noise map", _PREFERRED), ("mask", ("mask",))):

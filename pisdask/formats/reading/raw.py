@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
-from pisdask.formats import damage, places
+from pisdask.formats import places
 from pisdask.formats.image import STREAM_PIXELS, Pixels
+from pisdask.formats.reading import damage
 from pisdask.regions import Region, Shape
 
 # Wider compressed rows than this, or larger blocks, are decoded many times over by the tiles that share them.

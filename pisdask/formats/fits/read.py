@@ -15,22 +15,21 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats import damage, extents, fits_cards, fits_layout, fits_roles, fits_wcs, places, raw, stamp
+from pisdask.formats import extents, places, stamp, wcs
 from pisdask.formats.axes import labels_from, named
-from pisdask.formats.choices import pick
-from pisdask.formats.fits_cards import STAMP_KEYWORD
+from pisdask.formats.fits import cards, layout, roles
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Metadata
+from pisdask.formats.reading import damage, raw
+from pisdask.formats.reading.choices import pick
 from pisdask.regions import Region, Shape, extent
-
-__all__ = ["STAMP_KEYWORD", "open_fits", "opened"]
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     # A file object, because astropy would take a name for a URL or look at its suffix.
     with places.reading(path) as file:
-        unpack = fits_layout.unpacker(path) if places.is_remote(path) else None  # astropy unpacks only local files
+        unpack = layout.unpacker(path) if places.is_remote(path) else None  # astropy unpacks only local files
         with fits.open(unpack(file) if unpack else file, memmap=False) as hdus:
             yield hdus
 
@@ -51,16 +50,16 @@ class FitsPixels(Pixels):
 
     def staged(self, folder: Path) -> Pixels:
         source = self
-        if fits_layout.unpacker(self.path):
+        if layout.unpacker(self.path):
             folder.mkdir(parents=True, exist_ok=True)
             source = replace(self, path=folder / "unpacked.fits")
-            with fits_layout.unpacking(self.path) as packed, source.path.open("wb") as plain:
+            with layout.unpacking(self.path) as packed, source.path.open("wb") as plain:
                 shutil.copyfileobj(packed, plain, 2**22)
         return raw.unpacked(source, self.shape, self.chunks, self.dtype, folder)
 
 
 def open_fits(path: Path, choice: Choice) -> Image:
-    units = fits_layout.survey(path)
+    units = layout.survey(path)
     with warnings.catch_warnings(action="ignore"), opened(path) as lazy:
         hdus = list(itertools.islice(lazy, len(units)))
         if len(hdus) < len(units):
@@ -71,28 +70,28 @@ def open_fits(path: Path, choice: Choice) -> Image:
         extents.check_shape(shape, path)
         chunks = tuple(int(n) for n in getattr(hdu, "tile_shape", (1,) * len(shape)))
         extents.check_blocks(tuple(map(min, chunks, shape)), abs(hdu.header["BITPIX"]) // 8, path)
-        header = fits_cards.described(hdu.header, hdus[0].header if index else None)
+        header = cards.described(hdu.header, hdus[0].header if index else None)
         blank = hdu.header.get("BLANK") if hdu.header["BITPIX"] > 0 else None
         zero = hdu.header.get("BZERO", 0)
-        note = hdu.header.get(STAMP_KEYWORD)
+        note = hdu.header.get(stamp.FITS_KEYWORD)
         # A pixel shows the type that astropy scales to, and the last one that a compressed image has all its tiles.
         last = tuple(slice(n - 1, n) for n in shape)
         with damage.named(path, last):
             dtype = np.asarray(hdu.section[last]).dtype.newbyteorder("=")
         needs_tables = any(re.match(r"CPDIS|D2IM|AXISCORR|PS\d", keyword) for keyword in header)
-        tables = fits_wcs.pack_tables([h for h in hdus if needs_tables and h.name in fits_wcs.TABLE_NAMES])
+        tables = wcs.pack_tables([h for h in hdus if needs_tables and h.name in wcs.TABLE_NAMES])
         found = stamp.parsed(note)
-        axes = fits_wcs.read_axes(header, shape)
+        axes = wcs.read_axes(header, shape)
         if stamp.checked(found, path) and all(labels := labels_from(found.get("axes"), len(shape))):
             axes = named(labels)
         meta = Metadata(
-            spacing=fits_wcs.read_spacing(header, axes),
+            spacing=wcs.read_spacing(header, axes),
             unit=str(header.get("BUNIT") or "").strip() or None,
             fits_header=header.tostring(padding=False),
             fits_axes=axes,
             fits_tables=tables,
         )
-    fits_layout.check_datasum(path, index, units[index])
+    layout.check_datasum(path, index, units[index])
     missed = int(blank + zero) if isinstance(blank, int) and dtype.kind in "iu" else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
@@ -100,9 +99,9 @@ def open_fits(path: Path, choice: Choice) -> Image:
 
 
 def _choose(path: Path, hdus: Any, wanted: str | None) -> int:
-    images = fits_roles.extensions(hdus)
+    images = roles.extensions(hdus)
     if not images:
         kinds = ", ".join(f"{i}: {'no 2-D array' if hdu.is_image else 'a table'}" for i, hdu in enumerate(hdus))
         raise InputError(f"{path} holds no image ({kinds}); give a FITS file with an image of 2 or more axes")
     found = {image.index: image.names for image in images}
-    return pick(path, "--hdu", wanted, found, [image.index for image in fits_roles.likely(images)])
+    return pick(path, "--hdu", wanted, found, [image.index for image in roles.likely(images)])

@@ -1,6 +1,5 @@
-"""NumPy's .npy files. Ours end with a note after the last pixel, which NumPy does not read."""
+"""Reading .npy files."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pisdask import limits
-from pisdask.formats import axes, damage, extents, places, stamp
+from pisdask.formats import axes, extents, places, stamp
 from pisdask.formats.image import Choice, Image
-from pisdask.formats.raw import RawPixels
+from pisdask.formats.reading import damage
+from pisdask.formats.reading.raw import RawPixels
 
 _NOTE_STARTS = (b'{"seal"', b'{"format_version"')
 
@@ -40,14 +40,3 @@ def _note(file: Any, path: Path) -> dict[str, Any] | None:
     if found is None and any(ours.startswith(start) for ours in _NOTE_STARTS):
         raise damage.cut_short(path, "it ends inside the note that names its axes")
     return stamp.checked(found, path)
-
-
-def write_npy(image: Image, path: Path) -> None:
-    header = {"descr": image.dtype.str, "fortran_order": False, "shape": image.shape}
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        target = RawPixels(path, file.tell(), image.shape, image.dtype)
-    for region, block in image.stream():
-        target.write(region, block)
-    with path.open("ab") as file:
-        file.write(json.dumps(stamp.make(image)).encode())

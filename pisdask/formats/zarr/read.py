@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,19 +13,16 @@ from numpy.typing import NDArray
 
 from pisdask import limits
 from pisdask.errors import InputError
-from pisdask.formats import axes, damage, extents, ngff, packing, stamp, zarr_store
-from pisdask.formats.choices import pick
+from pisdask.formats import axes, extents, stamp
+from pisdask.formats.custody import stores
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Metadata
-from pisdask.formats.ome_xml import read_ome_xml
+from pisdask.formats.ome.xml import read_ome_xml
+from pisdask.formats.reading import damage
+from pisdask.formats.reading.choices import pick
+from pisdask.formats.zarr import access, ngff, packing
 from pisdask.regions import Region, describe_shape
 from pisdask.units import Size
-
-MARKERS = ("zarr.json", ".zarray", ".zgroup")
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in MARKERS)
 
 
 @dataclass(frozen=True)
@@ -34,42 +31,54 @@ class ZarrPixels(Pixels):
     inner: str = ""
 
     def read(self, region: Region) -> NDArray[Any]:
-        return zarr_store.read(self.path, self.inner, region)
+        return access.read(self.path, self.inner, region)
 
 
 def open_zarr(path: Path, choice: Choice, inner: str = "") -> Image:
     """`path` is a folder or a zip file, and `inner` a path inside the zip file."""
     root = path
-    if zarr_store.is_zip(path):
+    if access.is_zip(path):
         inner = _zip_path(path, inner)
     else:
         # Start from the top of the hierarchy, since an array's axes may be described by its parents.
         with suppress(OSError):  # a parent may be closed to us
-            while root.parent != root and is_zarr(root.parent):
+            while root.parent != root and stores.has_root(root.parent):
                 root = root.parent
         inner = "/".join(path.parts[len(root.parts) :])
-    with zarr_store.opened(root) as store:
-        node = zarr_store.node(store, inner)
+    with access.opened(root) as store:
+        node = access.node(store, inner)
         if node is None:
             raise InputError(f"{path} holds no Zarr array or group{f' at {inner!r}' if inner else ''}; check the path")
         array = node if isinstance(node, zarr.Array) else _find_array(path, node, choice.series)
-        parent = zarr_store.node(store, _up(array.path)) if array.path else None
+        parent = access.node(store, _up(array.path)) if array.path else None
         image = _plain(root, array, parent)
         for owner in PurePosixPath(array.path).parents:
-            group = zarr_store.node(store, "/".join(owner.parts))
+            group = access.node(store, "/".join(owner.parts))
             notes = {} if group is None else group.attrs.asdict()
             if found := ngff.described(image, notes, array.path, "/".join(owner.parts), path):
                 found = _with_xml(packing.unpacked(found, None, path), root, group.path)
-                return stamp.applied(found, group.attrs.get(stamp.KEY), path)
-        return stamp.applied(packing.unpacked(image, _xarray_fill(array), path), array.attrs.get(stamp.KEY), path)
+                return _stamped(found, group.attrs.get(stamp.KEY), path)
+        return _stamped(packing.unpacked(image, _xarray_fill(array), path), array.attrs.get(stamp.KEY), path)
+
+
+def _stamped(image: Image, note: Any, path: Path) -> Image:
+    """A finished output that has lost a tile would read as NaN there, so it counts as unfinished."""
+    image = stamp.applied(image, note, path)
+    if not (run := image.record) or run["status"] != "complete" or not path.is_dir():
+        return image
+    array = stores.opened(place := stores.finest(path))
+    if array is None or not stamp.describes(note, array.shape) or not stores.is_our_layout(array, run):
+        return image
+    whole = stores.StoredChunks(place).count() == run["tiles_total"]
+    return image if whole else replace(image, record=run | {"status": "incomplete"})
 
 
 def images_in(path: Path) -> list[str]:
     """The images of a group that holds several, such as a plate. Whatever is wrong with it shows on opening."""
     with suppress(Exception):
-        if is_zarr(path):
-            with zarr_store.opened(path) as store:
-                node = zarr_store.node(store, "")
+        if stores.has_root(path):
+            with access.opened(path) as store:
+                node = access.node(store, "")
                 names = [name for name, _ in _images(node, "")] if isinstance(node, zarr.Group) else []
                 return names if len(names) > 1 else []
     return []
@@ -84,9 +93,9 @@ def _zip_path(path: Path, inner: str) -> str:
     if not zipfile.is_zipfile(path):
         raise damage.cut_short(path, "it lacks the list of contents that ends a zip file")
     with zipfile.ZipFile(path) as archive:
-        nodes = {_up(name) for name in archive.namelist() if name.rpartition("/")[2] in MARKERS}
+        nodes = {_up(name) for name in archive.namelist() if name.rpartition("/")[2] in stores.ROOTS}
         for entry in archive.infolist():
-            if zarr_store.is_document(entry.filename):  # before it is unpacked
+            if access.is_document(entry.filename):  # before it is unpacked
                 limits.METADATA_BYTES.check(entry.file_size, path / entry.filename)
     if not nodes:
         raise InputError(f"{path} is a zip file with no Zarr store in it; unpack it and give the image")
@@ -105,11 +114,11 @@ def _find_array(path: Path, group: Any, wanted: str | None) -> Any:
 def _images(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """Each image under a group, by its path: a pyramid counts once, and labels and coordinates not at all."""
     if level := ngff.finest_level(group.attrs.asdict()):
-        if not isinstance(array := zarr_store.child(group, level), zarr.Array):
+        if not isinstance(array := access.child(group, level), zarr.Array):
             raise InputError(f"the OME-Zarr metadata name a level {level!r:.80} that is missing; copy the store again")
         yield prefix.rstrip("/"), array
         return
-    members = zarr_store.members(group)
+    members = access.members(group)
     coordinates = {word for node in members.values() for word in str(node.attrs.get("coordinates", "")).split()}
     for name, node in members.items():
         if isinstance(node, zarr.Group):
@@ -123,7 +132,7 @@ def _plain(root: Path, array: Any, parent: Any) -> Image:
     extents.check_blocks(array.chunks, array.dtype.itemsize, root / array.path)
     attributes = dict(array.attrs.asdict())
     if stamp.RUN_KEY not in attributes:  # a run mends its own chunks
-        zarr_store.warn_of_empty(root, array)
+        access.warn_of_empty(root, array)
     note = stamp.checked(attributes.pop(stamp.KEY, None), root) or {}
     labels = attributes.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     labels = axes.labels_from(labels or note.get("axes"), array.ndim)
@@ -147,12 +156,12 @@ def _xarray_fill(array: Any) -> Any:
 
 def _ticks(root: Path, parent: Any, label: str, length: int) -> tuple[float, Size] | None:
     """The first value and the step of xarray's coordinate for an axis, if it is evenly spaced."""
-    line = zarr_store.child(parent, label)
+    line = access.child(parent, label)
     if not (isinstance(line, zarr.Array) and line.shape == (length,) and length > 1 and line.dtype.kind in "fiu"):
         return None
     extents.check_blocks(line.chunks, line.dtype.itemsize, root / line.path)
     packed = packing.packing_of(line.attrs.asdict(), line.dtype, None, root / line.path)
-    ticks = packed.unpack(zarr_store.read(root, line.path, (slice(0, length),))).astype(float)
+    ticks = packed.unpack(access.read(root, line.path, (slice(0, length),))).astype(float)
     with np.errstate(all="ignore"):
         step = (ticks[-1] - ticks[0]) / (length - 1)
         even = 0 < step < np.inf and np.allclose(np.diff(ticks), step, rtol=1e-3, atol=0)

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from pisdask.formats import axes, fits_wcs, stamp
-from pisdask.formats.fits_read import STAMP_KEYWORD
+from pisdask.formats import axes, stamp, wcs
 from pisdask.formats.image import Image
-from pisdask.formats.raw import RawPixels
+from pisdask.formats.reading.raw import RawPixels
 
 _RECORD = 2880
 
@@ -37,7 +36,7 @@ def write_fits(image: Image, path: Path) -> None:
         if flipped:
             block = block.view(f"u{dtype.itemsize}") ^ (1 << (8 * dtype.itemsize - 1))
         target.write(region, block)
-    for table in fits_wcs.unpack_tables(image.meta.fits_tables):
+    for table in wcs.unpack_tables(image.meta.fits_tables):
         fits.append(path, table.data, table.header, verify=False)
 
 
@@ -62,7 +61,7 @@ def _header(image: Image, stored: np.dtype[Any], flipped: bool) -> Any:
     rest = meta.replace(fits_header=None, fits_axes=(), fits_tables=None, history=())
     # Spaces and apostrophes are escaped, since a reader may drop or misparse them where a long card is continued.
     note = json.dumps(stamp.make(replace(image, meta=rest)), separators=(",", ":"))
-    header.append((STAMP_KEYWORD, note.replace(" ", "\\u0020").replace("'", "\\u0027")), end=True)
+    header.append((stamp.FITS_KEYWORD, note.replace(" ", "\\u0020").replace("'", "\\u0027")), end=True)
     return header
 
 

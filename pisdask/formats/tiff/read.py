@@ -13,15 +13,16 @@ import zarr
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError, warn
-from pisdask.formats import axes, damage, extents, places, raw, stamp, tiff_checks
-from pisdask.formats.choices import pick
+from pisdask.formats import axes, extents, places, stamp
 from pisdask.formats.image import Choice, Image, Pixels
 from pisdask.formats.metadata import Channel, Metadata
-from pisdask.formats.ome_xml import read_ome_xml
+from pisdask.formats.ome.xml import read_ome_xml
+from pisdask.formats.reading import damage, raw
+from pisdask.formats.reading.choices import pick
+from pisdask.formats.tiff import checks
 from pisdask.regions import Region, Shape, describe_shape
 from pisdask.units import Size
 
-STAMP_TAG = 65117
 _PREVIEWS = ("thumbnail", "label", "macro", "overview")
 _FINEST_PRINT = 120  # dots per centimetre
 _open_files = threading.local()
@@ -64,7 +65,7 @@ class TiffPixels(Pixels):
 
 
 def open_tiff(path: Path, choice: Choice) -> Image:
-    broken = tiff_checks.broken_chain(path)
+    broken = checks.broken_chain(path)
     try:
         return _open(path, choice, broken)
     except Exception:  # whatever tifffile made of the remains
@@ -75,9 +76,9 @@ def open_tiff(path: Path, choice: Choice) -> Image:
 
 def _open(path: Path, choice: Choice, broken: str | None) -> Image:
     with _tiff(path) as file:
-        tiff_checks.check_description(path, file)
+        checks.check_description(path, file)
         found = {i: (str(i), s.name or "", describe_shape(s.shape)) for i, s in enumerate(file.series)}
-        if not found or (broken and not tiff_checks.needs_no_chain(file)):
+        if not found or (broken and not checks.needs_no_chain(file)):
             raise InputError(f"{path} holds no image, or is cut short; fetch it again")
         likely = [i for i, s in enumerate(file.series) if (s.name or "").lower() not in _PREVIEWS]
         likely = [i for i in likely if not file.series[i].keyframe.is_reduced]
@@ -85,10 +86,10 @@ def _open(path: Path, choice: Choice, broken: str | None) -> Image:
         series = file.series[index]
         shape, dtype = tuple(series.shape), np.dtype(series.dtype)
         extents.check_shape(shape, path)
-        tiff_checks.check_series(path, file, series)
+        checks.check_series(path, file, series)
         _warn_of_coding(path, file, series.keyframe)
         pixels: Pixels
-        if tiff_checks.is_one_block(series):
+        if checks.is_one_block(series):
             chunks = (1,) * len(shape)
             pixels = raw.RawPixels(path, series.dataoffset or 0, shape, dtype.newbyteorder(file.byteorder))
         else:
@@ -97,7 +98,7 @@ def _open(path: Path, choice: Choice, broken: str | None) -> Image:
             pixels = TiffPixels(path, index, shape, chunks, dtype)
             pixels._array()[(-1,) * len(shape)]  # an unsupported codec shows now
         meta = read_ome_xml(file.ome_metadata, index) if file.ome_metadata else _plain_metadata(file, series)
-        tag = file.pages.first.tags.get(STAMP_TAG)
+        tag = file.pages.first.tags.get(stamp.TIFF_TAG)
         note = stamp.parsed(tag.value) if tag else None
         names = _axes(series.axes)
     if len(meta.channels) != dict(zip(names, shape, strict=True)).get("c", 1):

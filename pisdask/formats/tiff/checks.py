@@ -13,10 +13,12 @@ import tifffile
 
 from pisdask import limits
 from pisdask.errors import InputError, warn
-from pisdask.formats import damage, ome_xml, places
+from pisdask.formats import places, stamp
+from pisdask.formats.ome import xml as ome_xml
+from pisdask.formats.reading import damage
 
 # Tags that decide what is read: sample types, the description, where the pixels are, and ImageJ's and our notes.
-_VITAL_TAGS = {258, 270, 273, 279, 282, 283, 324, 325, 339, 347, 50838, 50839, 65117}
+_VITAL_TAGS = {258, 270, 273, 279, 282, 283, 324, 325, 339, 347, 50838, 50839, stamp.TIFF_TAG}
 _TYPE_BYTES = {int(code): struct.calcsize("<" + form) for code, form in tifffile.TIFF.DATA_FORMATS.items()}
 _MICRO_MANAGER_AXES = ("Frames", "Slices", "Channels", "Positions")
 

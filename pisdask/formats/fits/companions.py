@@ -6,9 +6,9 @@ from typing import Any
 
 from astropy.io import fits
 
-from pisdask.formats import fits_roles
-from pisdask.formats.fits_read import opened
-from pisdask.formats.fits_roles import Extension
+from pisdask.formats.fits import roles
+from pisdask.formats.fits.read import opened
+from pisdask.formats.fits.roles import Extension
 from pisdask.formats.image import Image
 
 
@@ -16,7 +16,7 @@ def companions(image: Image) -> list[Extension]:
     if image.hdu is None or (path := image.pixels.file()) is None:
         return []
     with warnings.catch_warnings(action="ignore"), opened(path) as hdus:
-        return fits_roles.companions(fits_roles.extensions(hdus), image.hdu)
+        return roles.companions(roles.extensions(hdus), image.hdu)
 
 
 def cards(image: Image) -> dict[str, Any]:

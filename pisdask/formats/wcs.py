@@ -1,4 +1,4 @@
-"""World coordinates in a FITS header: axis names, pixel sizes, and the header of a cut-out."""
+"""World coordinates in a FITS header, which any format may carry: axis names, pixel sizes, and cut-outs."""
 
 import base64
 import io

@@ -12,10 +12,9 @@ from pisdask.errors import warn
 from pisdask.formats import stamp
 from pisdask.formats.axes import STANDARD
 from pisdask.formats.image import Image
-from pisdask.formats.ome_axes import standardised
-from pisdask.formats.ome_xml import ome_fields
-from pisdask.formats.raw import RawPixels
-from pisdask.formats.tiff_read import STAMP_TAG
+from pisdask.formats.ome.axes import standardised
+from pisdask.formats.ome.xml import ome_fields
+from pisdask.formats.reading.raw import RawPixels
 from pisdask.units import Size
 
 _OME_TYPES = {"b1": "u1", "f2": "f4", "i8": "f8", "u8": "f8"}
@@ -64,7 +63,7 @@ def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any
         rowsperstrip=max(1, _STRIP_BYTES // row),
         ome=ome,
         metadata=fields,
-        extratags=[(STAMP_TAG, "s", 0, json.dumps(stamp.make(image)), True)],
+        extratags=[(stamp.TIFF_TAG, "s", 0, json.dumps(stamp.make(image)), True)],
         returnoffset=True,
         **resolution,
     )

@@ -19,7 +19,8 @@ import numpy as np
 
 from pisdask import limits
 from pisdask.errors import InputError, reason, warn
-from pisdask.formats import damage, extents, places
+from pisdask.formats import extents, places
+from pisdask.formats.reading import damage
 
 _RECORD, _CARD = 2880, 80
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}

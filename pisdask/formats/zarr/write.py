@@ -14,11 +14,12 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from pisdask import regions
 from pisdask.errors import warn
-from pisdask.formats import axes, ngff, stamp
+from pisdask.formats import axes, stamp
 from pisdask.formats.image import Image
-from pisdask.formats.ome_axes import standardised
+from pisdask.formats.ome.axes import standardised
 from pisdask.formats.places import zarr_store
-from pisdask.formats.zarr_read import ZarrPixels
+from pisdask.formats.zarr import ngff
+from pisdask.formats.zarr.read import ZarrPixels
 from pisdask.regions import Region, Shape
 
 _CHUNK_SIDE = 1024

@@ -20,7 +20,8 @@ from zarr.storage import WrapperStore, ZipStore
 
 from pisdask import limits
 from pisdask.errors import InputError, reason, warn
-from pisdask.formats import damage, places
+from pisdask.formats import places
+from pisdask.formats.reading import damage
 from pisdask.regions import Region
 
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")

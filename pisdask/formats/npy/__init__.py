@@ -1,0 +1,1 @@
+"""NumPy's .npy files. Ours end with a note after the last pixel, which NumPy does not read."""

@@ -1,0 +1,21 @@
+"""Writing .npy files, block by block."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from pisdask.formats import stamp
+from pisdask.formats.image import Image
+from pisdask.formats.reading.raw import RawPixels
+
+
+def write_npy(image: Image, path: Path) -> None:
+    header = {"descr": image.dtype.str, "fortran_order": False, "shape": image.shape}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        target = RawPixels(path, file.tell(), image.shape, image.dtype)
+    for region, block in image.stream():
+        target.write(region, block)
+    with path.open("ab") as file:
+        file.write(json.dumps(stamp.make(image)).encode())

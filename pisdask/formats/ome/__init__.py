@@ -1,0 +1,1 @@
+"""The OME data model, which OME-TIFF and OME-Zarr share."""

@@ -1,0 +1,1 @@
+"""Zarr stores, with xarray's and OME-Zarr's metadata."""
