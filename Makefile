@@ -33,8 +33,9 @@ lint: .venv/.installed-lint
 	$(PIP) --editable '.[$*]'
 	@touch $@
 
+# An old pip searches for many minutes among these versions. aiobotocore's extra names the boto3 that suits it.
 .venv-oldest/.installed: pyproject.toml
-	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) -m venv --clear --upgrade-deps .venv-oldest
 	grep -oE '"[a-z0-9-]+(\[[a-z0-9]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/oldest.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable '.[test]' 'aiobotocore[boto3]'
 	@touch $@

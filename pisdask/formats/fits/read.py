@@ -41,7 +41,7 @@ class FitsPixels(Pixels):
     shape: Shape
     chunks: Shape
     dtype: np.dtype[Any]
-    blank: int | None = None  # only where astropy does not turn it into NaN
+    blank: float | None = None  # once scaled, and only where astropy may not turn it into NaN
 
     def read(self, region: Region) -> NDArray[Any]:
         with damage.named(self.path, region), opened(self.path) as hdus:
@@ -73,6 +73,7 @@ def open_fits(path: Path, choice: Choice) -> Image:
         header = cards.described(hdu.header, hdus[0].header if index else None)
         blank = hdu.header.get("BLANK") if hdu.header["BITPIX"] > 0 else None
         zero = hdu.header.get("BZERO", 0)
+        zero = int(zero) if float(zero).is_integer() else zero  # exact beside a 64-bit BLANK
         note = hdu.header.get(stamp.FITS_KEYWORD)
         # A pixel shows the type that astropy scales to, and the last one that a compressed image has all its tiles.
         last = tuple(slice(n - 1, n) for n in shape)
@@ -92,7 +93,8 @@ def open_fits(path: Path, choice: Choice) -> Image:
             fits_tables=tables,
         )
     layout.check_datasum(path, index, units[index])
-    missed = int(blank + zero) if isinstance(blank, int) and dtype.kind in "iu" else None
+    # astropy leaves BLANK in unsigned data, and several of its releases up to 8.0.0 take a BLANK of 0 for none.
+    missed = blank + zero if isinstance(blank, int) and (dtype.kind in "iu" or blank == 0) else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
     return stamp.applied(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), found, path)

@@ -76,6 +76,16 @@ def test_blank_in_unsigned_data_is_nan(tmp_path):
     np.testing.assert_array_equal(open_image(tmp_path / "in.fits").read(), np.where(RAMP == 5, np.nan, RAMP))
 
 
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+@pytest.mark.parametrize(("scale", "zero"), [(1, 0), (0.5, 10.1)])
+def test_a_blank_of_zero_is_nan(cli, tmp_path, kind, scale, zero):
+    hdu = kind((RAMP % 7).astype("i2"))
+    hdu.header.update(BSCALE=scale, BZERO=zero, BLANK=0)
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(tmp_path / "in.fits")
+    assert cli("convert", "in.fits", "out.npy").code == 0
+    np.testing.assert_allclose(np.load("out.npy"), np.where(RAMP % 7, RAMP % 7 * scale + zero, np.nan), 1e-6)
+
+
 def test_several_images_are_listed_and_chosen(cli, tmp_path):
     hdus = [fits.ImageHDU(RAMP + i, name=name, ver=i // 2 + 1) for i, name in enumerate(["SCI", "ERR", "SCI", "ERR"])]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "two.fits")

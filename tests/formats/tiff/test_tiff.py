@@ -16,7 +16,7 @@ OME = {
     "PhysicalSizeY": 0.1,
     "PhysicalSizeZ": 300,
     "PhysicalSizeZUnit": "nm",
-    "Channel": {"Name": ["DAPI", "α <&> 'tubulin'", "actin"], "Color": [65535, 16711935, -16776961]},
+    "Channel": {"Name": ["DAPI", "α <&> 'tubulin'", '"actin" &amp; co'], "Color": [65535, 16711935, -16776961]},
 }
 SIZES = {"z": {"value": 300, "unit": "nanometer"}} | {axis: {"value": 0.1, "unit": "micrometer"} for axis in "yx"}
 
