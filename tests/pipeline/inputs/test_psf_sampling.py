@@ -65,9 +65,13 @@ def test_a_sheet_of_psfs_is_named(tmp_path, cli):
 
 
 @pytest.mark.parametrize("scale", [0.04, 0.26])
-def test_a_dummy_pixel_scale_is_named_and_ignored(tmp_path, scale):
+@pytest.mark.parametrize(
+    "cards",
+    [{"PIXSCALE": 1.0}, {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -2.777778e-4, "CDELT2": 2.777778e-4}],
+)
+def test_a_dummy_pixel_scale_is_named_and_ignored(tmp_path, scale, cards):
     with pytest.warns(PisdaskWarning, match=f"{scale} arcsec and the PSF's 1 arcsec.*--psf-oversampling {scale}"):
-        kernel = kernel_for(sized(P, "arcsec", y=scale, x=scale), written(tmp_path, P, PIXSCALE=1.0))
+        kernel = kernel_for(sized(P, "arcsec", y=scale, x=scale), written(tmp_path, P, **cards))
     np.testing.assert_allclose(kernel, P)
 
 

@@ -48,7 +48,7 @@ def sampling_of(
         along, header = (" along z", None) if axis == "z" else ("", stated)
         both = f"the image's pixels are {ours}{along} and the PSF's {theirs}"
         known = ours.over(theirs) if ours else None
-        if ratio is None and known and theirs and dummy and theirs.value == 1:
+        if ratio is None and known and theirs and dummy and _is_one(theirs):
             doubts.append(f"{both}, which looks like a placeholder and is ignored; if it is true, {_say(known, axis)}")
             ratio = header
             reasons += [card] if header else []
@@ -87,10 +87,15 @@ def _stated(psf: Image, name: str) -> tuple[str, float | None]:
     return "", None
 
 
+def _is_one(size: Size) -> bool:
+    """Also 1 arcsec that a header gave in degrees, to a few digits."""
+    return math.isclose(size.value, 1, rel_tol=1e-3)
+
+
 def _is_placeholder(sizes: dict[str, tuple[Size | None, Size | None]]) -> bool:
     """Writers put 1 where they know no scale, and nobody makes a PSF coarser than the image on purpose."""
     return all(
-        ours and theirs and theirs.value == 1 and (ours.over(theirs) or 1) < 1 - _SAME_PIXELS
+        ours and theirs and _is_one(theirs) and (ours.over(theirs) or 1) < 1 - _SAME_PIXELS
         for ours, theirs in (sizes["y"], sizes["x"])
     )
 
