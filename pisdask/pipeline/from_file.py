@@ -33,8 +33,11 @@ from pisdask.settings.values import is_file
 
 def raise_failures(summary: Summary) -> None:
     if summary.tiles_failed:
+        path = locate(summary.output)
+        kept = any(run.waiting for run in runs_at(path)) and saving.occupied(path)
+        outcome = f"the old {summary.output} stays" if kept else f"{summary.output} is incomplete"
         raise RunError(
-            f"{summary.tiles_failed} of {summary.tiles_total} tiles failed, so {summary.output} is incomplete; "
+            f"{summary.tiles_failed} of {summary.tiles_total} tiles failed, so {outcome}; "
             "mend the cause and repeat the command to redo only those:\n  " + "\n  ".join(summary.failures)
         )
 

@@ -88,7 +88,7 @@ def test_the_old_result_stays_until_the_new_one_is_whole(restore, cli, tmp_path,
     for chunk in chunks:
         chunk.write_bytes(b"damaged")
     new = [name, "--iterations", 5, "--history", "h.csv", "--overwrite"]
-    assert "3 of 3 tiles failed" in restore(*new).err
+    assert f"3 of 3 tiles failed, so the old {tmp_path / name} stays" in restore(*new).err
     np.testing.assert_array_equal(pixels(name), old)
     assert Path("h.csv").read_text() == history
     assert "0 of 3 tiles; the file there is not this run's result" in cli("info", name).out
