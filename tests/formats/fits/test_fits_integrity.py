@@ -19,7 +19,7 @@ def summed(path, kind):
     hdus = [kind(STACK)] if kind is fits.PrimaryHDU else [fits.PrimaryHDU(), kind(STACK)]
     hdus[-1].header["OBJECT"] = "before"
     fits.HDUList(hdus).writeto(path, checksum=True)
-    with fits.open(path) as written:
+    with fits.open(path, disable_image_compression=True) as written:
         return bytearray(path.read_bytes()), written.fileinfo(len(hdus) - 1)["datLoc"]
 
 
