@@ -1,5 +1,6 @@
 """Restoring arrays, without a cluster of our own."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,13 +15,15 @@ from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.pipeline.inputs.job import Job, assemble
 from pisdask.pipeline.inputs.mosaic import as_image
+from pisdask.pipeline.outputs.fit import judge, tuning_warnings
 from pisdask.pipeline.outputs.history import check_history, recorder
 from pisdask.pipeline.tiling.plan import make_plan
-from pisdask.pipeline.tiling.tile import Restorer
+from pisdask.pipeline.tiling.tile import Outcome, Restorer
 from pisdask.regions import Shape
 from pisdask.settings.model import OPTIONS, Settings, validated
-from pisdask.tuning.search import Mapper
+from pisdask.tuning.survey import Mapper
 
+_LOG = logging.getLogger("pisdask")
 _FOR_FILES = {name for name, option in OPTIONS.items() if option.group in ("Cluster", "Run")} | {"hdu", "series"}
 _FOR_FILES -= {"workers", "threads"}
 
@@ -39,6 +42,7 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
 
     Returns:
         `f + background` as float32, in the shape and units of `image`. It is lazy if `image` is a Dask array.
+        What was found in the data, such as padding and outliers, goes to the logger `pisdask` at the level INFO.
 
     Raises:
         InputError: An argument cannot be used; the message says why.
@@ -51,7 +55,8 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
             raise InputError(f"{name} applies to files and their cluster; leave it out, or use restore_file")
     check_history(settings.history)
     job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
-    job.check_maps()
+    for note in job.check_maps():
+        _LOG.info("%s: %s", note.topic, note.text)
     if hasattr(image, "dask") and hasattr(image, "blocks"):
         from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
 
@@ -77,23 +82,28 @@ def _restore_now(job: Job) -> Any:
     threads = (settings.workers or 1) * (settings.threads or 1) if settings.workers or settings.threads else CPU_COUNT
     with threads_mapper(threads) as mapper:
         calibrations = {channel: job.calibrate(channel, mapper) for channel in job.requests}
-    for message in {message for calibration in calibrations.values() for message in calibration.warnings}:
+    for topic, text in dict.fromkeys(note for calibration in calibrations.values() for note in calibration.notes):
+        _LOG.info("%s: %s", topic, text)
+    for message in tuning_warnings(calibrations.values()):
         warn(message)
     plan = make_plan(job, calibrations)
     restorer = Restorer.of(job, calibrations)
     result = np.empty(regions.extent(job.region), np.float32)
 
-    def fill(index: Shape) -> Sequence[float]:
+    def fill(index: Shape) -> Outcome:
         tile = plan.tile_at(index)
         outer = plan.with_halo(tile)
         restored = restorer(job.mosaic.read(outer), outer, tile)
         result[regions.within(tile, job.region)] = restored.values
-        return restored.history
+        return restored.outcome
 
     indices = list(np.ndindex(plan.counts))
     with threads_mapper(max(1, min(threads, virtual_memory().available // plan.task_bytes))) as mapper:
-        histories = mapper(fill, indices)
+        outcomes = mapper(fill, indices)
     with recorder(settings.history) as record:
-        for index, history in zip(indices, histories, strict=True):
-            record(index, history)
+        for index, outcome in zip(indices, outcomes, strict=True):
+            record(index, outcome.history)
+    if outliers := sum(outcome.account.outliers for outcome in outcomes):
+        _LOG.info("outliers: %d pixels were filled in", outliers)
+    judge((outcome.fit for outcome in outcomes), calibrations.values(), settings, _LOG.info)
     return result

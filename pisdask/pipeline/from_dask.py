@@ -86,7 +86,7 @@ def _restore(
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:
     layout, request, kernel = job.layout, job.requests[channel], job.psfs[channel].kernel
-    blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(kernel)) if request.needs_data else []
+    blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(kernel))
     places = [layout.locate(channel, *block) for block in blocks]
     tune = partial(_tune, job.mosaic.decoder, request, kernel, channel, places)
     return delayed(tune, name=f"tune-{tokenize(tune, layers)}")([layers[:, *place] for place in places])

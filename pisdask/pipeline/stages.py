@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.maps.own import map_choices
 from pisdask.pipeline.outputs.earlier import Start, decide
+from pisdask.pipeline.outputs.fit import judge, tuning_warnings, typical
 from pisdask.pipeline.outputs.history import has_history, recorder
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
 from pisdask.pipeline.outputs.store import Output, runs_at
@@ -37,7 +39,7 @@ from pisdask.pipeline.tiling.windows import Work
 from pisdask.regions import describe_shape
 from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
-from pisdask.tuning.search import Mapper
+from pisdask.tuning.survey import Mapper
 
 _CHANNELS_AT_ONCE = 4
 
@@ -66,6 +68,16 @@ class Stages:
     def _say(self, topic: str, text: str) -> None:
         self._listener(Note(topic, text))
 
+    def _judged(self, summary: Summary, record: Record) -> Summary:
+        fits = [fit for row in record.fits for fit in row]
+        if record.outliers:
+            found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
+            self._say("outliers", f"{found}; --outliers keep takes them as data")
+        tuned = record.calibrations.values()
+        poor = judge(fits, tuned, self._job.settings, partial(self._say, "warning"))
+        counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
+        return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
+
     def _calibrate(self, mapper: Mapper) -> dict[int, Calibration]:
         job, started = self._job, time.perf_counter()
         if self._earlier:
@@ -84,9 +96,11 @@ class Stages:
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
         self._tuning_seconds = round(time.perf_counter() - started, 3)
-        for message in {message for calibration in calibrations.values() for message in calibration.warnings}:
+        for message in tuning_warnings(calibrations.values()):
             warn(message)
         for channel, calibration in calibrations.items():
+            for topic, text in calibration.notes:
+                self._say(topic, text if len(calibrations) == 1 else f"channel {channel}: {text}")
             self._say("settings" if len(calibrations) == 1 else f"channel {channel}", as_flags(job, calibration))
         return calibrations
 
@@ -107,6 +121,7 @@ class Stages:
             resolved_settings(self._job, calibrations, plan.tile, plan.halo) | map_choices(self._job.settings),
             tuning_seconds=self._tuning_seconds,
             tuning_solves=0.0 if self._earlier else max(calibration.solves for calibration in calibrations.values()),
+            warnings=tuning_warnings(calibrations.values()),
         )
 
     def rehearse(self) -> Summary:
@@ -125,8 +140,10 @@ class Stages:
             self._say("output", "mended" if self.start.levels_only else "already complete")
             if job.settings.history is not None and not has_history(job.settings.history):
                 warn("--history is not written, as no tile is restored; add --overwrite to restore them again")
+            for message in tuning_warnings(done.calibrations.values()):
+                self._say("warning", message)
             total = done.tiles_total
-            return Summary(str(output.path), total, done.settings, tiles_skipped=total, flux_ratio=done.flux_ratio)
+            return self._judged(Summary(str(output.path), total, done.settings, tiles_skipped=total), done)
         if not done:
             check_room(job, starting.task_room(job.settings))
         with connect(job.settings, output.claim.check) as watch:
@@ -140,9 +157,9 @@ class Stages:
             with suppress(OSError):  # which may well be why the tiles failed
                 output.update(job, record.model_copy(update={"tiles_failed": summary.tiles_failed}))
         else:
-            finished = {"status": "complete", "flux_ratio": summary.flux_ratio, "tiles_failed": 0}
+            finished = {"status": "complete", "tiles_failed": 0}
             output.finish(job, record.model_copy(update=finished), resumed=bool(done))
-        return summary
+        return self._judged(summary, record)
 
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
@@ -184,11 +201,13 @@ class Stages:
             )
             feeder = Feeder(watch, work, is_stored, tracker, keep_history)
             tally = feeder.execute((settings.workers or 0) * (settings.threads or 1))
-        record = _advanced(record, tiles, tracker.seconds)
+        total = tally.account
+        counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers, "padding": total.padding}
+        record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)
         summary = replace(
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
         )
-        return replace(summary, flux_ratio=ratio(tally.after, tally.before), failures=tally.failures), record
+        return replace(summary, failures=tally.failures), record
 
 
 def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:

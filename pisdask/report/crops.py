@@ -20,7 +20,7 @@ from pisdask.solvers.loop import begin, iterate, solve
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Observation
 from pisdask.tuning.calibration import Calibration
-from pisdask.tuning.holdout import FIT_SHARE, Split
+from pisdask.tuning.weights.holdout import FIT_SHARE, Split
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
@@ -88,14 +88,14 @@ class Viewer:
         nothing = np.full_like(before[shown], np.nan)
         place = regions.describe_region(self._region(part))
         crop = Crop(title, place, before[shown], after[shown], nothing, [], 0, 0, 0)
-        if not (good := np.isfinite(before)).any():
+        patch = tuned.flaws.screen(job.mosaic.patch(self._region(outer)), tuned.photometry, kernel).patch
+        if not (good := np.isfinite(patch.values[core])).any():
             return crop
-        patch = job.mosaic.patch(self._region(outer))
         seen = tuned.observation(patch, job.layout.plane_shape)
         solution = solve(seen, kernel, job.recipe, tuned.weights, tuned.iterations, history=True)
-        again = tuned.photometry.values(solution.image[core], seen.weight[core])
+        again = tuned.photometry.values(solution.image[core], patch.part(core).exposure)
         peak = np.nanmax(patch.values) - min(tuned.photometry.camera.offset, np.nanmin(patch.values))
-        mean = np.maximum(seen.weight * solution.prediction, 0.1)[core]
+        mean = np.maximum(seen.weight * solution.prediction, 0.1)[core] * tuned.flaws.noise_share
         residuals = np.where(good, (seen.counts - seen.weight * solution.prediction)[core] / np.sqrt(mean), np.nan)
         top = good & (before == before[good].max()) & (seen.counts[core] > _BRIGHT)
         return replace(
@@ -103,7 +103,7 @@ class Viewer:
             residuals=residuals[shown],
             history=solution.history,
             seam=float(np.abs(again - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
-            narrower=_narrower(tuned.observation(patch.part(core), job.layout.plane_shape), kernel),
+            narrower=_narrower(tuned.observation(patch.part(core), job.layout.plane_shape), kernel, tuned),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
         )
 
@@ -115,7 +115,7 @@ def _samples(part: slice) -> list[slice]:
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 
-def _narrower(seen: Observation, kernel: Kernel) -> float:
+def _narrower(seen: Observation, kernel: Kernel, tuned: Calibration) -> float:
     """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
 
     The fit has no prior, whose smoothing would look the same, and the residuals are those of held-out photons, since
@@ -123,7 +123,7 @@ def _narrower(seen: Observation, kernel: Kernel) -> float:
     """
     if kernel.size == 1:
         return 0.0
-    (split,) = Split.deal(seen, kernel, Recipe(), seed=0, folds=1)
+    (split,) = Split.deal(seen, kernel, Recipe(), seed=0, folds=1, correlation=tuned.flaws.correlation)
     state = iterate(begin(split.fit, kernel, Recipe(), Weights()), _FREE_STEPS)
     prediction = state.prediction().astype(float) * (1 / FIT_SHARE - 1)
     bends, mean = -seen.weight * ndimage.laplace(prediction), np.maximum(seen.weight * prediction, 1)

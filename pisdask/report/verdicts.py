@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 import pisdask
+from pisdask.pipeline.outputs.fit import LEAST_FIT, MOST_FIT
 from pisdask.psf.extract import MEASURED
 from pisdask.report.evidence import Channel, Evidence
 
 SEAM_BOUND = 1e-3
-_GOOD_FIT = (0.5, 1.3)
 _FLUX_BOUND = 0.02
 _TOO_WIDE = 0.08
 _CLIPPED = 6
@@ -32,7 +32,7 @@ def verdicts(evidence: Evidence) -> list[str]:
         texts = _of_channel(channel, evidence.run["versions"]["pisdask"])
         found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]
     fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
-    if fit is not None and not _GOOD_FIT[0] <= fit <= _GOOD_FIT[1]:
+    if fit is not None and not LEAST_FIT <= fit <= MOST_FIT:
         remedy = "the PSF, or lower --gain" if fit > 1 else "for noise in the result, or raise --gain"
         found.append(
             f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects. "
@@ -57,7 +57,7 @@ def _of_channel(channel: Channel, version: str) -> Iterator[str]:
         remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Measure it with --psf auto"
         yield (
             "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
-            f"{remedy}. Hot pixels and cosmic rays do the same, and need a --mask."
+            f"{remedy}. Hot pixels and cosmic rays that were not found do the same, and need a --mask."
         )
     if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
         older = f" The run is from pisdask {version}, whose steps alone may differ that much."

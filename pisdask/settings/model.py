@@ -133,6 +133,15 @@ class Settings(BaseModel):
     read_noise: Annotated[
         Numbers, read.each(read.number(0)), Option("Camera", "X", "Standard deviation in photons. [default: auto]")
     ] = (None,)
+    correlation: Annotated[
+        str | None,
+        read.optional(read.one_of("none")),
+        Option(
+            "Camera",
+            "auto|none",
+            "Measure how neighbouring pixels share their noise, or assume that they do not. [default: auto]",
+        ),
+    ] = None
     exposure: Annotated[
         Source, Option("Camera", "FILE", "Exposure map or flat field; the result is divided by it.")
     ] = None
@@ -161,6 +170,16 @@ class Settings(BaseModel):
         float | None,
         read.optional(read.number()),
         Option("Bad pixels", "VALUE", "Pixels from this value up are saturated."),
+    ] = None
+    outliers: Annotated[
+        str | None,
+        read.optional(read.one_of("keep")),
+        Option("Bad pixels", "auto|keep", "Fill in hot pixels and cosmic rays, or keep them as data. [default: auto]"),
+    ] = None
+    padding: Annotated[
+        str | None,
+        read.optional(read.one_of("data")),
+        Option("Bad pixels", "auto|data", "Leave constant areas alone, or take them as data. [default: auto]"),
     ] = None
 
     axes: Annotated[Text, Option("Selection", "LETTERS", "The input's axes from t, c, z, y, x, such as czyx.")] = None

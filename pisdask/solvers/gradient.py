@@ -6,6 +6,7 @@ from pisdask.operators.blur.choice import direct_blur
 from pisdask.operators.simd import pointwise
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
+from pisdask.operators.whitening import Whitening
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.problem import Problem
 
@@ -26,6 +27,8 @@ class Gradient:
         rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
         self._rough = rough if rough and rough.cost + _LEAST_SAVING < self._full.cost else self._full
         self._counts = problem.counts if self._rough is self._full else aligned(problem.shape)
+        factors = problem.observation.whitening
+        self._whitening = Whitening(factors, problem.shape) if any(factors) else None
 
     def blurred(self, image: Floats) -> Floats:
         """`H image` in the data's window, until the next call of either method."""
@@ -40,5 +43,8 @@ class Gradient:
         if afresh and self._rough is not self._full:
             self._full.forward(image, self._counts)
             pointwise.rescale(counts, residual, background, true_counts)
-        pointwise.misfit(residual, counts, background, weight)
+        if self._whitening:
+            self._whitening.misfit(self._residual, self._counts, self._background, problem.weight)
+        else:
+            pointwise.misfit(residual, counts, background, weight)
         self._rough.adjoint(self._residual, image)

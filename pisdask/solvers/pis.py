@@ -40,7 +40,8 @@ class Pis(Method):
         # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
         strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
-        step = 1 / np.maximum(problem.sensitivity, np.float32(1)) if problem.observation.weight.max() > 1 else None
+        # Each place then behaves as an evenly exposed image of its own photons would.
+        step = None if (exposure := problem.local_exposure()) is None else 1 / exposure
         self._work, background = aligned(problem.shape), aligned(problem.shape)
         self._work[...] = problem.start()
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, _damping(weights.smoothness), strength, threshold)

@@ -26,7 +26,8 @@ class Observation:
     """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape.
 
     `sky` is the background's typical level over the whole mosaic, so it is the same for every tile.
-    `origin` is where the first pixel lies in the mosaic.
+    `origin` is where the first pixel lies in the mosaic. `whitening` undoes the noise's correlation along each axis;
+    see `operators.whitening`.
     """
 
     counts: Floats
@@ -34,6 +35,7 @@ class Observation:
     background: Floats
     sky: float = 1.0
     origin: Shape | None = None
+    whitening: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,14 @@ class Problem:
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
         return make_blur(self.kernel, self.shape, self.window, taps)
+
+    def local_exposure(self) -> Floats | None:
+        """The mean weight of the good pixels that see each place, or None if it is 1 everywhere."""
+        if self.uniform or np.array_equal(good := self.weight > 0, self.weight):
+            return None
+        covered = self.blur().adjoint(self.padded(good[self.window]), lanes.aligned(self.shape))
+        exposure = np.divide(self.sensitivity, covered, out=np.ones_like(covered), where=self.free)
+        return np.asarray(np.maximum(exposure, np.float32(SEEN)))
 
     def with_background(self, image: Floats) -> Floats:
         """`image + b` in the data's window."""

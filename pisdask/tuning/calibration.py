@@ -1,7 +1,7 @@
 """Resolving every `auto` of one channel, from a bounded and seeded sample that no tiling influences."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
@@ -12,27 +12,29 @@ from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Brightness, Recipe, Weights
-from pisdask.solvers.problem import Observation, Padding, padded_layout
+from pisdask.solvers.problem import Observation
 from pisdask.tuning import survey
 from pisdask.tuning.constant import fitted_constant
-from pisdask.tuning.holdout import Split
-from pisdask.tuning.noise import NoiseFit, fit_camera, rounded
+from pisdask.tuning.diagnosis import Checks, diagnose
+from pisdask.tuning.flaws.screening import Flaws
+from pisdask.tuning.noise.camera import rounded
 from pisdask.tuning.patch import Camera, Patch, Photometry
-from pisdask.tuning.search import Mapper, Search
 from pisdask.tuning.sky import Sky, SkyEstimate
+from pisdask.tuning.survey import Mapper, Reader
+from pisdask.tuning.weights.choice import Wanted, choose
 
-Reader = Callable[[int, Region], Patch]
-_USUAL_ITERATIONS = 48
-_LEAST_PIXELS = 256
-_MOST_FOLDS = 4
-_MOST_CYCLES = 4
-_USUAL_COUNTS = 30.0
-_WARNINGS = {
-    "correlated": "the noise is correlated between pixels, as after resampling or filtering, so its strength is a "
-    "rough estimate and the weights are not tuned; restore the unresampled data if you have them",
-    "noise-free": "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and "
-    "--smoothness to control the result",
-}
+# Without a sample to tune on: the iterations of a method that settles, of one that must be stopped, and the photons.
+_USUAL_ITERATIONS, _USUAL_STOP, _USUAL_COUNTS = 48, 20, 30.0
+_LEAST_PIXELS = 256  # fewer hold out too little to choose by
+_COARSE_FROM = 2**22  # pixels of a channel, from which the survey's bins are doubled
+WRONG_PSF = (
+    "the fit is poor at the brightest sources, so the result is kept smooth. The PSF is probably too wide or of "
+    "another shape: try --psf auto or a narrower model, or --saturation if those sources are saturated"
+)
+_NOISE_FREE = (
+    "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and --smoothness to control "
+    "the result"
+)
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,7 @@ class Request:
     offset: float | None = None
     read_noise: float | None = None
     sky: Sky | None = None
-    has_exposure: bool = False
-    has_variance: bool = False
+    checks: Checks = Checks()
 
     @property
     def needs_camera(self) -> bool:
@@ -60,10 +61,8 @@ class Request:
         return None in (self.iterations, self.sparsity, self.smoothness)
 
     @property
-    def needs_data(self) -> bool:
-        needs_mu = METHODS[self.recipe.method].needs_mu and self.mu is None
-        has_map = self.has_exposure or self.has_variance
-        return self.needs_camera or self.needs_solves or needs_mu or self.sky is None or has_map
+    def needs_survey(self) -> bool:
+        return self.needs_solves or (METHODS[self.recipe.method].needs_mu and self.mu is None) or self.sky is None
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,8 @@ class Calibration:
     iterations: int
     solves: float = 0.0
     warnings: tuple[str, ...] = ()
+    flaws: Flaws = Flaws()
+    notes: tuple[tuple[str, str], ...] = ()
 
     @property
     def sky_photons(self) -> float:
@@ -83,69 +84,64 @@ class Calibration:
         return self.photometry.photons(float(np.median(self.sky.mesh))) or 1.0
 
     def observation(self, patch: Patch, shape: Shape) -> Observation:
+        """Of a patch that was screened."""
         background = self.sky.on(patch.region, shape) if patch.background is None else patch.background
-        return self.photometry.observation(patch, background, self.sky_photons)
+        seen = self.photometry.observation(patch, background, self.sky_photons)
+        return replace(seen, whitening=self.flaws.correlation.whitening) if self.flaws.correlation else seen
 
 
 def _inspect(read: Reader, cell: Shape, coarse: bool, block: tuple[int, Region]) -> survey.Finding:
     return survey.inspect(block[0], read(*block), cell, coarse)
 
 
-def _look(
-    read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int
-) -> list[survey.Finding]:
-    """The blocks that hold data. A mosaic that is mostly without any is looked at again in other places."""
-    cell = survey.cell_shape(kernel)
-    found: dict[str, survey.Finding] = {}
-    look = partial(_inspect, read, cell, planes * math.prod(shape) > 2**22)
-    for attempt in range(attempts):
-        blocks = survey.blocks(planes, shape, cell, attempt)
-        found |= {
-            repr(block): finding for block, finding in zip(blocks, mapper(look, blocks), strict=True) if finding.cells
-        }
-        if sum(finding.noise.lowest[0] < finding.noise.highest for finding in found.values()) >= 4:
-            break
-    return list(found.values())
+def _screened(read: Reader, flaws: Flaws, photometry: Photometry, kernel: Kernel, plane: int, part: Region) -> Patch:
+    return flaws.screen(read(plane, part), photometry, kernel).patch
 
 
 def calibrate(
     request: Request, read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int = 8
 ) -> Calibration:
     """`read` gives a region of one of the channel's `planes`, which all have `shape`."""
-    found = _look(read, planes, shape, kernel, mapper, attempts) if request.needs_data else []
+    kind, given = METHODS[request.recipe.method], (request.gain, request.offset, request.read_noise)
     camera = Camera(request.gain or 1.0, request.offset or 0.0, request.read_noise or 0.0)
-    fit = NoiseFit(camera, "camera")
-    if found and request.needs_camera:
-        stripes = (-1.0) ** np.arange(max(kernel.shape))
-        leak = min(
-            abs(np.sum(kernel * stripes[: kernel.shape[-1]])), abs(np.sum(kernel * stripes[: kernel.shape[-2], None]))
-        )
-        fit = fit_camera([finding.noise for finding in found], leak, request.gain, request.offset, request.read_noise)
-    exposures = np.concatenate(
-        [f.bins.exposure.ravel() for f in found if f.bins.exposure is not None] or [np.empty(0, np.float32)]
-    )
-    exposure = rounded(float(np.nanquantile(exposures, 0.9)), 3) if np.isfinite(exposures).any() else 1.0
-    kind = METHODS[request.recipe.method]
-    sky = request.sky or Sky.of(fit.camera.offset, 300)
-    if kind.settles and found and not request.sky:
-        sky = SkyEstimate([finding.bins for finding in found], fit.camera, shape).estimate()
-    iterations = request.iterations or (_USUAL_ITERATIONS if kind.settles else 20)
-    calibration = Calibration(Photometry(fit.camera, exposure), sky, _usual(request, kernel, []), iterations)
-    if not found:
+    iterations = request.iterations or (_USUAL_ITERATIONS if kind.settles else _USUAL_STOP)
+    sky, weights = request.sky or Sky.of(camera.offset, 300), _usual(request, kernel, [])
+    pieces, blocks = survey.first_look(read, planes, shape, kernel, mapper, attempts)
+    if not pieces:
         warning = "no usable pixel was found to tune on, so usual settings are used"
-        return replace(calibration, warnings=(warning,) * request.needs_data)
-    if fit.kind in _WARNINGS:
-        blank = all(finding.noise.lowest[0] == finding.noise.highest for finding in found)
-        calibration = replace(calibration, warnings=() if blank else (_WARNINGS[fit.kind],))
+        needed = request.needs_camera or request.needs_survey
+        return Calibration(Photometry(camera), sky, weights, iterations, warnings=(warning,) * needed)
+    seen = diagnose(pieces, kernel, given, request.checks)
+    camera, flaws = seen.photometry.camera, seen.flaws
+    noise_free = seen.kind == "noise-free" and request.needs_camera
+    warnings = (_NOISE_FREE,) * (noise_free and not seen.blank) + seen.warnings
+    sky = request.sky or Sky.of(camera.offset, 300)
+    calibration = Calibration(seen.photometry, sky, weights, iterations, 0.0, warnings, flaws, seen.notes)
+    if not request.needs_survey:
+        return calibration
+    read = partial(_screened, read, flaws, seen.photometry, kernel)
+    look = partial(_inspect, read, survey.cell_shape(kernel), planes * math.prod(shape) > _COARSE_FROM)
+    if not (found := [finding for finding in mapper(look, blocks) if finding.cells]):
+        return calibration
+    if kind.settles and not request.sky:
+        shared = 1 - math.prod(line[-1] for line in flaws.correlation.spectra) if flaws.correlation else 0.0
+        estimate = SkyEstimate([finding.bins for finding in found], camera, shape, max(shared, 0))
+        calibration = replace(calibration, sky=estimate.estimate())
     cells = [cell for finding in found for cell in finding.cells]
-    tunable = request.needs_solves and fit.kind not in _WARNINGS and sum(c.pixels for c in cells) >= _LEAST_PIXELS
+    tunable = request.needs_solves and not noise_free and sum(c.pixels for c in cells) >= _LEAST_PIXELS
     if kind.settles and not tunable:
         return calibration
     patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
     if not kind.settles:
         calibration = _by_rule(request, calibration, patches, shape, kernel, mapper)
         tunable &= request.iterations is None
-    return _searched(request, calibration, patches, shape, kernel, mapper) if tunable else calibration
+    if not tunable:
+        return calibration
+    wanted = Wanted(calibration.weights, request.sparsity is None, request.smoothness is None, request.iterations)
+    sample = [calibration.observation(patch, shape) for patch in patches]
+    best = choose(wanted, sample, kernel, request.recipe, flaws.correlation, mapper)
+    warnings += (WRONG_PSF,) * best.wrong_psf
+    return replace(calibration, weights=best.weights, iterations=best.iterations, solves=best.solves, warnings=warnings)
 
 
 def _usual(request: Request, kernel: Kernel, sample: Sequence[Observation]) -> Weights:
@@ -174,25 +170,3 @@ def _by_rule(
     photons = float(np.median(mapper(partial(fitted_constant, kernel, recipe, calibration.weights), sample)))
     level = photometry.camera.offset + rounded(max(photons, 0) / (photometry.camera.gain * photometry.exposure), 4)
     return replace(calibration, sky=Sky.of(level, 300))
-
-
-def _searched(
-    request: Request, calibration: Calibration, patches: Sequence[Patch], shape: Shape, kernel: Kernel, mapper: Mapper
-) -> Calibration:
-    padded = sum(math.prod(padded_layout(patch.values.shape, kernel, Padding())[0]) for patch in patches)
-    # A small image is dealt several times, since one deal's luck would sway the choice.
-    folds = min(max(round(survey.SAMPLE_PIXELS / padded), 1), _MOST_FOLDS)
-    if "frame" in METHODS[request.recipe.method].reads:  # their steps cost ten times as much
-        patches, folds = patches[::2], 1
-    recipe = replace(request.recipe, cycles=min(request.recipe.cycles, _MOST_CYCLES), stop=None)
-    splits = [
-        split
-        for seed, patch in enumerate(patches)
-        for split in Split.deal(calibration.observation(patch, shape), kernel, recipe, seed, folds)
-    ]
-    search = Search(splits, folds, mapper)
-    weights = search.weights(
-        calibration.weights, request.sparsity is None, request.smoothness is None, request.iterations
-    )
-    iterations = request.iterations or search.iterations(weights)
-    return replace(calibration, weights=weights, iterations=iterations, solves=round(search.spent / iterations, 1))

@@ -83,12 +83,17 @@ class SkyEstimate:
     """The level of the darkest places.
 
     One half of the pixels picks those places and the other measures them, so noise does not bias the level.
+    `shared` is the part of their noise's variance that the halves have in common, which opposite draws cancel.
     """
 
-    def __init__(self, found: Sequence[Bins], camera: Camera, shape: Shape) -> None:
+    def __init__(self, found: Sequence[Bins], camera: Camera, shape: Shape, shared: float = 0.0) -> None:
         self._shape, self._offset, self._least = shape, camera.offset, camera.zero
         self._found = [bins for bins in found if np.isfinite(bins.first).any()]
-        halves = [(self._flat_fielded(b.first, b), self._flat_fielded(b.second, b)) for b in self._found]
+        rng, halves = np.random.default_rng(0), []
+        for bins in self._found:
+            level = max(float(np.nanquantile(bins.first, 0.25)) - camera.zero, 0) if shared else 0.0
+            draw = rng.normal(0, math.sqrt(shared * level / camera.gain / bins.pixels), bins.first.shape)
+            halves.append((self._flat_fielded(bins.first + draw, bins), self._flat_fielded(bins.second - draw, bins)))
         # Faint data need a wider look to tell dark from bright.
         photons = np.mean([np.nanmean(bins.first) - camera.zero for bins in self._found] or [0]) * camera.gain
         width = 3 if photons > 3 else 5

@@ -2,8 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +14,21 @@ from pisdask import regions
 from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
-from pisdask.tuning.noise_statistics import NoiseStatistics, measure_noise
 from pisdask.tuning.patch import Patch
 
 BLOCKS = 64
 _BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}
 _CELL = {2: (208, 208), 3: (32, 64, 64)}
 SAMPLE_PIXELS = 2**18
+PIECES, _PIECES_PIXELS = 32, 2**21  # enough to measure the noise's spectrum to a percent
+_LEAST_PIECES = 4  # that hold data; fewer could all be of one odd corner
+Reader = Callable[[int, Region], Patch]
+
+
+class Mapper(Protocol):
+    """Runs a function on each item, perhaps on a cluster, and returns the results in order."""
+
+    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -40,13 +50,13 @@ class Bins:
     first: NDArray[np.float32]
     second: NDArray[np.float32]
     exposure: NDArray[np.float32] | None
+    pixels: int  # in each
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
     cells: list[Cell]
     bins: Bins
-    noise: NoiseStatistics
 
 
 def _split(length: int, side: int) -> list[slice]:
@@ -84,6 +94,48 @@ def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[tup
     return chosen
 
 
+def piece_of(read: Reader, count: int, block: tuple[int, Region]) -> Patch:
+    """One of `count` small parts that show a channel's flaws: the block's middle, unless that is all of one value."""
+    plane, region = block
+    shape = regions.extent(region)
+    scale = min(_PIECES_PIXELS / count / math.prod(shape), 1) ** (1 / len(shape))
+    sides = [min(max(round(scale * n), 16), n) for n in shape]
+    middle = tuple(slice((n - side) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True))
+    piece = read(plane, regions.placed(middle, region))
+    if scale == 1 or variety(piece):
+        return piece
+    whole = read(plane, region)
+    best = max(map(whole.part, regions.grid(shape, sides)), key=variety)
+    return best if variety(best) else piece
+
+
+def first_look(
+    read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int
+) -> tuple[list[Patch], list[tuple[int, Region]]]:
+    """Pieces that hold data, and the blocks to  A mosaic that is mostly without any is looked at again."""
+    pieces: dict[str, Patch] = {}
+    chosen: dict[str, tuple[int, Region]] = {}
+    for attempt in range(attempts):
+        found = blocks(planes, shape, cell_shape(kernel), attempt)
+        half = np.random.default_rng(0).permutation(len(found))
+        for numbers in (half[:PIECES], half[PIECES:]):
+            if sum(bool(variety(piece)) for piece in pieces.values()) < _LEAST_PIECES and len(numbers):
+                taken = [found[i] for i in sorted(numbers)]
+                pairs = zip(taken, mapper(partial(piece_of, read, len(taken)), taken), strict=True)
+                pieces |= {repr(block): piece for block, piece in pairs if np.isfinite(piece.values).any()}
+        chosen |= {repr(block): block for block in found if not attempt or repr(block) in pieces}
+        if sum(bool(variety(piece)) for piece in pieces.values()) >= _LEAST_PIECES:
+            break
+    varied = sorted(pieces.values(), key=lambda piece: not variety(piece))
+    return varied[:PIECES], list(chosen.values())
+
+
+def variety(patch: Patch) -> int:
+    """How many pixels differ from the next."""
+    line = patch.values.ravel()
+    return int(np.count_nonzero(np.abs(np.diff(line)) > 0))
+
+
 def _binned(array: NDArray[np.float32], sides: Sequence[int]) -> NDArray[np.float32]:
     """Means over bins, NaN where any pixel is."""
     for axis, side in enumerate(sides):
@@ -116,7 +168,7 @@ def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
             # Noise cancels from the covariance of the two halves, which leaves the scene's own variance.
             contrast = max(float(np.mean((a - a.mean()) * (b - b.mean()))), 0) * pixels if a.size else 0.0
             cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast))
-    return Finding(cells, Bins(rows, columns, first, second, exposure), measure_noise(values))
+    return Finding(cells, Bins(rows, columns, first, second, exposure, math.prod(sides)))
 
 
 def choose_sample(cells: Sequence[Cell]) -> list[Cell]:

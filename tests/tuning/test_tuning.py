@@ -3,35 +3,13 @@ import pytest
 from fields import COUNTS, P, blurred, decibels, flags, gaussian, load_zarr, observe, poisson, save_zarr, texture
 from scipy import ndimage
 from skimage import data, transform
-from skimage.restoration import richardson_lucy
+from tuned import FEW, best_richardson_lucy, calibrated, camera_of
 
 import pisdask
-from pisdask.formats.image import from_array
-from pisdask.pipeline.inputs.job import assemble
-from pisdask.settings.model import Settings
 from pisdask.solvers.method import Recipe
 from pisdask.solvers.problem import Observation
 from pisdask.tuning import survey
-from pisdask.tuning.holdout import Split
-
-FEW = {"sparsity": 0.02, "smoothness": 0.2, "iterations": 8}
-
-
-def calibrated(image, psf=P, **options):
-    job = assemble(from_array(image), psf, Settings(**options))
-    return job.calibrate(0, lambda function, items: list(map(function, items)))
-
-
-def camera_of(counts, seed=1):
-    return 2.5 * (counts + np.random.default_rng(seed).normal(0, 1.5, counts.shape)) + 100
-
-
-def best_richardson_lucy(counts, psf, truth):
-    padded, inner = np.pad(counts, 16, "reflect"), (slice(16, -16),) * counts.ndim
-    return max(
-        decibels(richardson_lucy(padded, psf, n, clip=False)[inner], truth) for n in (2, 3, 5, 8, 12, 20, 35, 60, 100)
-    )
-
+from pisdask.tuning.weights.holdout import Split
 
 SCENES = {
     "phantom": transform.resize(data.shepp_logan_phantom(), (174, 174), 0),
@@ -82,13 +60,6 @@ def test_camera_data_come_close_to_the_known_camera(peak):
     ):
         auto, told = ((pisdask.restore(image, P, **o) - known["offset"]) * known["gain"] for o in ({}, known))
         assert decibels(auto, truth) > decibels(told, truth) - 0.5
-
-
-def test_resampled_data_are_warned_of_and_stay_sane():
-    counts, truth = observe(SCENES["blobs"] * 200, P, 20)
-    with pytest.warns(pisdask.PisdaskWarning, match="correlated"):
-        result = pisdask.restore(ndimage.gaussian_filter(counts, 0.6), P)
-    assert decibels(result, truth) > decibels(ndimage.gaussian_filter(counts, 0.6), truth) + 1
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,12 @@ rings of slabs, so those stay in the cache.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pisdask.operators.priors import haar_2d, haar_3d
 from pisdask.operators.priors.stencils import add_roughness, cell_means, triangle
-from pisdask.operators.simd.compiled import Floats, kernel, part
+from pisdask.operators.simd.compiled import Flags, Floats, kernel, part
 from pisdask.operators.simd.lanes import LINE, aligned
 
-Flags = NDArray[np.bool_]
 REACH = 5  # pixels from an edge of the grid within which the result is meaningless
 LEVEL_DECAY = 0.35  # of the soft threshold
 COARSE_SHARE = 0.117  # of the Wiener strength: coarse details of a smooth image hold about three times the energy
@@ -70,6 +68,8 @@ def _adapt(
         else:
             haar_2d.moments(near, far, size, tensor[at - 1, :, guard:])
         for component in range(tensor.shape[1]):
+            for i in range(step.shape[1]):
+                tensor[at - 1, component, guard + i] /= step[at - 1, i]
             triangle(tensor[at - 1, component, guard:], size, 1)
             if row:
                 triangle(tensor[at - 1, component, guard:], size, row)
@@ -141,13 +141,12 @@ def _sweep(
 class Sweep:
     """The amplitude `u`, its look-ahead point `y`, and the step from a gradient `g` to their next values.
 
-    1. `z = y sqrt(1 + step g)`, the EM step.
-    2. `z -= damping (I - B)² z`, where B is [1 2 1] / 4 along every axis.
-    3. Shrink the details `w` of two undecimated Haar levels, scaled as means of their cell's pixels. First as a local
-       Wiener filter: `w -= strength (S + strength + QUIET)⁻¹ w` for the first-order details, where S is their
-       covariance over nearby cells. That smooths along a filament or an edge, hardly across it, and everywhere in a
-       blank area. Mixed details lose the mean share. Then all details are soft-thresholded as one group.
-    4. `u = max(z, FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges; then momentum.
+    1. `z = y sqrt(1 + step g)`, the EM step. 2. `z -= damping (I - B)² z`, where B is [1 2 1] / 4 along every axis. 3.
+    Shrink the details `w` of two undecimated Haar levels, scaled as means of their cell's pixels. First as a local
+    Wiener filter: `w -= strength (S + strength + QUIET)⁻¹ w` for the first-order details, where S is their covariance
+    over nearby cells, divided by `step`. That smooths along a filament or an edge, hardly across it, and everywhere in
+    a blank area. Mixed details lose the mean share. Then all details are soft-thresholded as one group. 4. `u = max(z,
+    FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges; then momentum.
     """
 
     def __init__(

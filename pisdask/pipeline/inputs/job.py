@@ -25,9 +25,10 @@ from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe
 from pisdask.tuning.calibration import Calibration, Request, calibrate
+from pisdask.tuning.diagnosis import Checks
 from pisdask.tuning.patch import Patch
-from pisdask.tuning.search import Mapper
 from pisdask.tuning.sky import Sky
+from pisdask.tuning.survey import Mapper
 
 PER_CHANNEL = ("iterations", "sparsity", "smoothness", "mu", "gain", "offset", "read_noise")
 
@@ -122,13 +123,15 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
             values[name] = dict.fromkeys(channels, unused)
     if recipe.stop:
         values["iterations"] = {channel: count or MOST_ITERATIONS for channel, count in values["iterations"].items()}
+    checks = Checks(
+        settings.padding is None, settings.saturation is None, settings.outliers is None, settings.correlation is None
+    )
     requests = {
         channel: Request(
             recipe,
             **{name: values[name][channel] for name in PER_CHANNEL},
             sky=_sky(backgrounds[channel]),
-            has_exposure=settings.exposure is not None,
-            has_variance=mosaic.decoder.noise_map is not None,
+            checks=checks,
         )
         for channel in channels
     }

@@ -40,6 +40,8 @@ class Record(BaseModel):
     tiles_failed: int = 0  # when it last ended
     versions: dict[str, str]
     flux_ratio: FiniteFloat | None = None
+    outliers: int = 0
+    padding: int = 0
     sources: dict[str, str | list[str]] = {}
     fits: list[list[FiniteFloat | None]] = []
     seconds: dict[str, FiniteFloat] = {}

@@ -10,7 +10,7 @@ from pisdask.regions import Shape
 from pisdask.settings.model import flag
 from pisdask.tuning.calibration import Calibration
 
-_PASSED_ON = ("nodata", "saturation", "axes", "hdu", "series", "region")
+_PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
 _TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", "mu", "iterations")
 
 
@@ -21,6 +21,9 @@ class Summary:
     `settings` has every `auto` resolved, under the names of the options; a list holds a value per channel or axis.
     `flux_ratio` is the sum of the good pixels after over before, or None where that is undefined.
     `tuning_solves` is what tuning cost, in solves of its sample.
+    `outliers` counts the pixels that were filled in as hot or hit, and `padding` those that came back as they were.
+    `fit` is the typical tile's squared residuals over the noise's variance, so 1 is ideal.
+    `warnings` says what is doubtful about the result, each with its likely cause and remedy.
     """
 
     output: str
@@ -34,6 +37,10 @@ class Summary:
     tuning_seconds: float = 0.0
     tuning_solves: float = 0.0
     failures: list[str] = field(default_factory=list)
+    outliers: int = 0
+    padding: int = 0
+    fit: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -16,7 +16,7 @@ from pisdask.formats.stamp import RUN_KEY
 from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Region
 from pisdask.solvers import edition
-from pisdask.tuning.search import Mapper
+from pisdask.tuning.survey import Mapper
 
 
 class UnfitWorkerError(RunError):

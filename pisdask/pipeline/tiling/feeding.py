@@ -13,7 +13,8 @@ from pisdask.monitor.events import Progress
 from pisdask.monitor.progress import Tracker
 from pisdask.pipeline.outputs.history import Recorder
 from pisdask.pipeline.outputs.worker_access import UnfitWorkerError
-from pisdask.pipeline.tiling.windows import Outcome, Window, Work, indices, restoring_key, windows
+from pisdask.pipeline.tiling.tile import Account, Outcome
+from pisdask.pipeline.tiling.windows import Window, Work, indices, restoring_key, windows
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
@@ -28,8 +29,7 @@ class Tally:
     computed: int = 0
     skipped: int = 0
     failed: int = 0
-    before: float = 0.0
-    after: float = 0.0
+    account: Account = field(default_factory=Account)
     failures: list[str] = field(default_factory=list)
 
 
@@ -55,7 +55,7 @@ class Feeder:
         for window in windows(self._work.plan, size):
             stored = {index: self._is_stored(index) for index in indices(window)}
             if checked := [index for index in stored if stored[index]]:
-                self._follow(self._watch.client.map(self._work.stored_flux, checked, pure=False), checked, True)
+                self._follow(self._watch.client.map(self._work.stored_outcome, checked, pure=False), checked, True)
             if fresh := [index for index in stored if not stored[index]]:
                 self._restore(window, fresh)
             # The next window goes out while every thread still has tiles waiting, so none of them idles.
@@ -97,7 +97,7 @@ class Feeder:
             self._keep_history(index, outcome.history)
         tally = self._tally
         tally.computed, tally.skipped = tally.computed + (not skipped), tally.skipped + skipped
-        tally.before, tally.after = tally.before + outcome.before, tally.after + outcome.after
+        tally.account += outcome.account
 
     def _fail(self, index: Shape, error: BaseException) -> None:
         """The other tiles go on, unless the cause would fail them all."""

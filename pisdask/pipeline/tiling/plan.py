@@ -18,9 +18,9 @@ from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
 from pisdask.solvers.problem import Padding, padded_layout
 from pisdask.tuning.calibration import Calibration
-from pisdask.tuning.holdout import MOST_ITERATIONS
 from pisdask.tuning.patch import Camera, Photometry
 from pisdask.tuning.sky import Sky
+from pisdask.tuning.weights.holdout import MOST_ITERATIONS
 
 _BYTES_PER_PIXEL = 108  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
@@ -67,7 +67,8 @@ def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
         kernel = job.psfs[channel].kernel
         if calibrations:
             tuned = calibrations[channel]
-            halos.append(halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, prior))
+            halo = halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, prior)
+            halos.append((*halo[:-2], *(max(depth, tuned.flaws.padding.reach) for depth in halo[-2:])))
         else:
             halos.append(
                 halo_for(

@@ -1,12 +1,12 @@
 """The work on one tile, in input units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from pisdask import regions
-from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.compiled import Flags, Floats
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.mosaic import DATA, Decoder, single
 from pisdask.psf.profiles import Kernel
@@ -14,13 +14,60 @@ from pisdask.regions import Region
 from pisdask.solvers.loop import solve
 from pisdask.solvers.method import Recipe
 from pisdask.tuning.calibration import Calibration
+from pisdask.tuning.flaws.padding import ZERO_AREAS
+from pisdask.tuning.flaws.screening import Screened
+from pisdask.tuning.weights.misfit import fit_of
+
+
+@dataclass(frozen=True)
+class Account:
+    """The flux of the good pixels, at the exposure that they were taken with, and how many pixels had each flaw."""
+
+    before: float = 0.0
+    after: float = 0.0
+    outliers: int = 0
+    padding: int = 0
+
+    def __add__(self, other: "Account") -> "Account":
+        return Account(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a tile sends back. `history` is its objective's, if that was asked for."""
+
+    account: Account
+    fit: float | None = None
+    history: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Restored:
     values: Floats
-    fit: float | None = None
-    history: Sequence[float] = ()
+    outcome: Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    """`screened` includes the halo, in which the tile is `core`. The rest has the tile's own shape."""
+
+    tuned: Calibration
+    screened: Screened
+    core: Region
+    layers: dict[str, Floats]
+    padding: Flags
+
+    def account(self, result: Floats) -> Account:
+        patch = self.screened.patch.part(self.core)
+        good, after = np.isfinite(patch.values), result.reshape(patch.values.shape)
+        if patch.exposure is not None:
+            offset = self.tuned.photometry.camera.offset
+            after = (after.astype(float) - offset) * patch.exposure + offset
+        before, later = (float(values.sum(where=good, dtype=float)) for values in (patch.values, after))
+        outliers, padding = (
+            int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding)
+        )
+        return Account(before, later, outliers, padding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,44 +87,35 @@ class Restorer:
 
     def __call__(self, block: Floats, outer: Region, tile: Region) -> Restored:
         """Restore `tile` from the stacked layers of `outer`, which is the tile with its halo."""
-        decoder, layout = self.decoder, self.decoder.layout
-        patch = decoder.patch(block, outer)
-        core = tuple(regions.within(tile, outer)[axis] for axis in layout.spatial)
-        given = decoder.layers(block)[DATA][core]
+        decoder, layout, own = self.decoder, self.decoder.layout, self._screened(block, outer, tile)
+        tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA]
         missing = ~np.isfinite(given)
-        absent = np.zeros_like(missing) if decoder.nodata is None else given == single(decoder.nodata)
+        absent = own.padding if decoder.nodata is None else own.padding | (given == single(decoder.nodata))
         result = np.full(given.shape, np.nan, np.float32)
         fit: float | None = None
         history: list[float] = []
         if np.isfinite(patch.values).any() and not (missing | absent).all():
-            channel = layout.channel_of(tile)
-            tuned = self.calibrations[channel]
-            seen = tuned.observation(patch, layout.plane_shape)
-            solution = solve(seen, self.kernels[channel], self.recipe, tuned.weights, tuned.iterations, self.history)
-            result, history = tuned.photometry.values(solution.image[core], seen.weight[core]), solution.history
-            fit = _fit(seen.counts[core], seen.weight[core] * solution.prediction[core])
+            seen, kernel = tuned.observation(patch, layout.plane_shape), self.kernels[layout.channel_of(tile)]
+            solution = solve(seen, kernel, self.recipe, tuned.weights, tuned.iterations, self.history)
+            result, history = tuned.photometry.values(solution.image[core], patch.part(core).exposure), solution.history
+            fit = fit_of(seen, solution.prediction, core, tuned.flaws.noise_share)
         if patch.exposure is not None:
-            result[~(decoder.layers(block)["exposure"][core] > 0)] = np.nan
-        if decoder.saturation is not None:  # deep inside a saturated area the input is the best that is known
-            np.copyto(result, given, where=np.isnan(result) & (given >= single(decoder.saturation)))
-        np.copyto(result, given, where=absent)
+            result[~(own.layers["exposure"] > 0)] = np.nan
+        # Deep inside a saturated area the input is the best that is known.
+        full = own.screened.saturated[core] if decoder.saturation is None else given >= single(decoder.saturation)
+        np.copyto(result, given, where=absent | (np.isnan(result) & full))
         result[missing] = np.nan
-        return Restored(result.reshape(regions.extent(tile)), fit, history)
+        return Restored(result.reshape(regions.extent(tile)), Outcome(own.account(result), fit, history))
 
-    def flux(self, block: Floats, tile: Region, result: Floats) -> tuple[float, float]:
-        """The sums of a tile's good pixels before and after, both at the exposure that they were taken with."""
-        patch = self.decoder.patch(block, tile)
-        good, after = np.isfinite(patch.values), result.reshape(patch.values.shape).astype(float)
-        if patch.exposure is not None:
-            offset = self.calibrations[self.decoder.layout.channel_of(tile)].photometry.camera.offset
-            after = (after - offset) * patch.exposure + offset
-        return float(patch.values.sum(where=good, dtype=float)), float(after.sum(where=good))
+    def account(self, block: Floats, outer: Region, tile: Region, result: Floats) -> Account:
+        """Of a tile that an earlier run restored."""
+        return self._screened(block, outer, tile).account(result)
 
-
-def _fit(counts: Floats, mean: Floats) -> float | None:
-    """Squared residuals over the noise's variance, so 1 is ideal. The offset keeps faint pixels from swaying it."""
-    variance, squares = np.abs(mean), counts - mean
-    scale = variance + np.float32(0.1)
-    expected = float(np.divide(variance, scale, out=variance).sum())
-    squares *= squares
-    return float(np.divide(squares, scale, out=squares).sum()) / expected if expected > 1 and counts.any() else None
+    def _screened(self, block: Floats, outer: Region, tile: Region) -> _Tile:
+        decoder, channel = self.decoder, self.decoder.layout.channel_of(tile)
+        tuned, layers = self.calibrations[channel], decoder.layers(block)
+        screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.kernels[channel])
+        core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
+        if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
+            padding = padding | (ZERO_AREAS.find(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
+        return _Tile(tuned, screened, core, {name: layer[core] for name, layer in layers.items()}, padding[core])

@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +21,7 @@ from pisdask.operators.simd.compiled import Floats
 from pisdask.pipeline.inputs.mosaic import Mosaic
 from pisdask.pipeline.outputs.worker_access import Target, UnfitWorkerError
 from pisdask.pipeline.tiling.plan import Plan
-from pisdask.pipeline.tiling.tile import Restorer
+from pisdask.pipeline.tiling.tile import Outcome, Restorer
 from pisdask.regions import Region, Shape
 
 _FUSED_BYTES = 2**26
@@ -35,16 +35,6 @@ def _without_causes() -> Iterator[None]:
     except RunError as error:
         error.__context__ = None
         raise
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a tile sends back: its flux before and after, its fit, and its objective's history if asked for."""
-
-    before: float
-    after: float
-    fit: float | None = None
-    history: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +51,16 @@ class Work:
         return 4 * len(self.mosaic.layers) * math.prod(self.plan.tile)
 
     @_without_causes()
-    def stored_flux(self, index: Shape) -> Outcome | None:
-        """The flux of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
+    def stored_outcome(self, index: Shape) -> Outcome | None:
+        """Of a tile that an earlier run wrote, or None if the chunk fails its checksum."""
         tile = self.plan.tile_at(index)
         array = self.target.opened()
         try:
             result = array[regions.within(tile, self.plan.region)]
         except Exception:  # each codec has its own error for a damaged chunk
             return None
-        return Outcome(*self.restorer.flux(self.mosaic.read(tile), tile, result))
+        outer = self.plan.with_halo(tile)
+        return Outcome(self.restorer.account(self.mosaic.read(outer), outer, tile, result))
 
 
 def windows(plan: Plan, tiles: int) -> Iterator[Region]:
@@ -131,9 +122,7 @@ class Window:
         )
         outer = plan.with_halo(tile)
         result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
-        flux = work.restorer.flux(block[:, *regions.within(tile, held)], tile, result.values)
-        outcome = Outcome(*flux, result.fit, result.history)
-        return _Finished(regions.within(tile, plan.region), result.values, outcome)
+        return _Finished(regions.within(tile, plan.region), result.values, result.outcome)
 
     def tasks(self, wanted: Collection[Shape]) -> tuple[dict[Any, Any], dict[Shape, Any]]:
         """A graph, and each wanted tile's key in it. That task writes the tile, and gives its `Outcome`."""

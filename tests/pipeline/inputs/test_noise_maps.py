@@ -17,7 +17,6 @@ POWERS = {"variance": 2, "weight": -2, "error": 1}
 
 def whole_patch(image, **options):
     job = assemble(from_array(image), P, validated(options))
-    assert job.requests[0].has_variance
     return job.mosaic.patch(regions.whole(image.shape))
 
 

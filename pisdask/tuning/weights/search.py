@@ -1,33 +1,30 @@
 """The search for the weights and the iteration count with the best held-out likelihood."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import methodcaller
-from typing import Any, Protocol
 
 import numpy as np
 
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis import USUAL
-from pisdask.tuning.holdout import Course, Split, choose_iterations
-from pisdask.tuning.noise import rounded
+from pisdask.tuning.noise.camera import rounded
+from pisdask.tuning.survey import Mapper
+from pisdask.tuning.weights.holdout import Course, Split, choose_iterations
+from pisdask.tuning.weights.misfit import Misfit
 
 _CRISP = Weights(sparsity=0.07, smoothness=0.0)
 _SPARSITY = (0.0015, 0.4)
 _THRESHOLD = (0.015, 0.4)  # the sparsity where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}
+LEAST_JUDGED = 96  # iterations; a shorter solve leaves a misfit of its own
 _STEP = 2.2
+_SHARPER = 0.65
 _POINT_SHARE = 0.025  # of what lowering the smoothness had gained already
 _CONTENDING = 25  # log-likelihood
 _VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
-
-
-class Mapper(Protocol):
-    """Runs a function on each item, perhaps on a cluster, and returns the results in order."""
-
-    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]: ...
 
 
 def _preference(weights: Weights) -> float:
@@ -41,7 +38,7 @@ def _preference(weights: Weights) -> float:
         return 12 + 50 * min(math.log(max(weights.sparsity, 1e-4) / _CRISP.sparsity), 0) ** 2
     smooth = math.log(weights.smoothness / 0.8)
     strong = math.log(max(weights.sparsity, 1e-4) / 0.01) + _VALLEY * math.log(weights.smoothness / USUAL.smoothness)
-    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (5.0 if strong < 0 else 0.2) * strong**2
+    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (12.0 if strong < 0 else 0.2) * strong**2
 
 
 class Search:
@@ -70,6 +67,10 @@ class Search:
 
     def iterations(self, weights: Weights) -> int:
         return choose_iterations(self._courses(weights), self._settles)
+
+    def misfits(self, weights: Weights, iterations: int | None) -> list[Misfit]:
+        """Of every split, after a solve to the end."""
+        return [course.misfit for course in self._courses(weights, iterations and max(iterations, LEAST_JUDGED))]
 
     def _cost(self, weights: Weights) -> float:
         if weights not in self._losses:
@@ -122,7 +123,11 @@ class Search:
                 cost = self._cost if iterations else self._settled_cost
                 # Spikes fit very bright sources a little better whatever their shape; true points gain far more.
                 margin = _POINT_SHARE * (self._cost(usual) - self._cost(best))
-                best = crisp if cost(crisp) + margin < cost(best) else best
+                if cost(crisp) + margin < cost(best):
+                    # Sources a little sharper than the least smoothness allows favour spikes too, so that gets a try.
+                    sharper = Weights(best.sparsity, rounded(best.smoothness * _SHARPER, 2))
+                    rival = cost(sharper) - _preference(sharper) + _preference(best)
+                    best = crisp if cost(crisp) + margin < rival else best
         return best
 
 

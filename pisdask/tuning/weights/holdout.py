@@ -11,11 +11,13 @@ from scipy import fft
 
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
 from pisdask.operators.blur.separable import filtered, gaussian_taps
-from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.compiled import Flags, Floats
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import Observation, Problem
+from pisdask.tuning.noise.correlation import Correlation
+from pisdask.tuning.weights.misfit import Misfit
 
 FIT_SHARE = 0.8
 MOST_ITERATIONS = {2: 512, 3: 192}
@@ -27,10 +29,14 @@ _OVERFIT = 8.0  # log-likelihood lost since the best checkpoint
 
 @dataclass(frozen=True)
 class Course:
-    """The loss at each checkpoint of a solve, and the first checkpoint after which the image hardly changed."""
+    """The loss at each checkpoint of a solve, and the first checkpoint after which the image hardly changed.
+
+    `misfit` is that of its last image.
+    """
 
     losses: dict[int, float]
     settled: int
+    misfit: Misfit
 
     def loss_at(self, mark: int) -> float:
         return self.losses[min(mark, max(self.losses))]
@@ -44,12 +50,23 @@ class Split:
     rest: Floats
     kernel: Kernel
     recipe: Recipe
+    correlation: Correlation | None = None
+    ignored: Flags | None = None  # pixels that are fitted but not scored
 
     @classmethod
-    def deal(cls, observation: Observation, kernel: Kernel, recipe: Recipe, seed: int, folds: int) -> list["Split"]:
+    def deal(
+        cls,
+        observation: Observation,
+        kernel: Kernel,
+        recipe: Recipe,
+        seed: int,
+        folds: int,
+        correlation: Correlation | None = None,
+    ) -> list["Split"]:
         """Binomial thinning; each fold holds out other photons.
 
-        What is no whole photon is shared in proportion, which keeps the two images uncorrelated.
+        What is no whole photon is shared in proportion, which keeps the two images uncorrelated. So does giving
+        the deal's own luck the `correlation` of the noise.
         """
         rng, whole = np.random.default_rng(seed), np.rint(np.clip(observation.counts, 0, 1e15))
         left, held, splits = whole.astype(np.int64), 1 - FIT_SHARE, []
@@ -57,9 +74,11 @@ class Split:
         for fold in range(folds):
             taken = rng.binomial(left, held / (1 - fold * held))
             left -= taken
-            rest = (taken + held * (observation.counts - whole)).astype(np.float32)
+            luck = taken - held * whole
+            luck = correlation.imposed(luck) * (observation.weight > 0) if correlation else luck
+            rest = (luck + held * observation.counts).astype(np.float32)
             fit = replace(observation, counts=observation.counts - rest, background=background)
-            splits.append(cls(fit, rest, kernel, recipe))
+            splits.append(cls(fit, rest, kernel, recipe, correlation))
         return splits
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,7 +100,10 @@ class Split:
         local = filtered(counts * good, taps) / np.maximum(filtered(good, taps), 1e-6)
         variance = (1 - FIT_SHARE) * np.maximum(local, np.clip(0.5 * counts[weight > 0].mean(), 1e-3, 0.3))
         power = np.abs(transfer_function(self.kernel, fast_shape(counts.shape))) ** 2
-        return (good / np.sqrt(variance)).astype(np.float32), (1 + _EMPHASIS) / 2 / (power + _EMPHASIS)
+        whitening = self.correlation.inverse(fast_shape(counts.shape)) if self.correlation else 1
+        emphasis = (1 + _EMPHASIS) / 2 * whitening / (whitening * power + _EMPHASIS)
+        good = good if self.ignored is None else good * ~self.ignored
+        return (good / np.sqrt(variance)).astype(np.float32), emphasis
 
     def _loss(self, state: Method) -> float:
         """The held-out photons' negative log-likelihood in its Gaussian form, with the blur partly undone.
@@ -117,11 +139,14 @@ class Split:
                 change <= (_SETTLED if done < 48 else _SETTLED / 2) ** 2 * (image.var() + noise)
                 and losses[done] - losses[mark] < _PLATEAU
             ):
-                return Course(losses, done)
+                return Course(losses, done, self._misfit(state))
             if done >= 8 and losses[mark] > min(losses.values()) + (5 if state.settles else 1) * _OVERFIT:
                 break
             before = image
-        return Course(losses, max(losses))
+        return Course(losses, max(losses), self._misfit(state))
+
+    def _misfit(self, state: Method) -> Misfit:
+        return Misfit.of(self.fit, state.prediction(), self.correlation.share if self.correlation else 1)
 
 
 def choose_iterations(courses: list[Course], settles: bool) -> int:

@@ -1,0 +1,1 @@
+"""Pixels that the noise model does not describe: padding, clipped values and outliers."""
