@@ -10,8 +10,8 @@ from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
 from pisdask.solvers.problem import SEEN, Problem
 
-_WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood
-_ENOUGH_PHOTONS = 50
+_WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood, about a photometric aperture
+_ENOUGH_PHOTONS = 50  # fix a neighbourhood's level to a seventh
 _LIKELY_LOSS = 0.2  # a source whose flux the data fix less well than this keeps most of its shrinkage
 
 

@@ -9,8 +9,12 @@ from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape
 from pisdask.solvers.flux import balance_width
 
-_BEYOND_ONE_SIGMA = 0.317
+_BEYOND_ONE_SIGMA = 0.317  # of a Gaussian's light along one axis
 _GAUSSIAN_EXTENT = 2.58  # sigmas, beyond which 1% of its light falls
+# Fitted to bound the seams of `benchmarks/seams.py`.
+_AT_ONCE, _WALK = 0.3, 0.5  # PSF widths: at the first step, and times the root of the iterations
+_RINGING = 8  # times the transfer function's side lobe, by which that reach grows
+_WING_WALK = 12  # the wings' extra radius is divided by this, since they carry little light
 
 
 def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, prior: int = 0) -> Shape:
@@ -25,8 +29,8 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
         beyond = np.append(1, geometry.light_beyond(kernel, axis))
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
-        reach = width * (0.3 + 0.5 * math.sqrt(iterations)) * (1 + 8 * _side_lobe(kernel, axis))
-        reach += max(lit[axis] - _GAUSSIAN_EXTENT * sigma, 0) * math.sqrt(iterations) / 12
+        reach = width * (_AT_ONCE + _WALK * math.sqrt(iterations)) * (1 + _RINGING * _side_lobe(kernel, axis))
+        reach += max(lit[axis] - _GAUSSIAN_EXTENT * sigma, 0) * math.sqrt(iterations) / _WING_WALK
         halo.append(4 * math.ceil((balance_width(kernel.ndim, sky) + 2 + prior + reach) / 4))
     return tuple(halo)
 

@@ -17,11 +17,14 @@ from pisdask.solvers.gradient import Gradient
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.problem import Padding, Problem
 
-USUAL = Weights(sparsity=0.015, smoothness=0.25)
-MOMENTUM_CAP = 0.93
+# The constants were set by the scores on simulated scenes.
+USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
+MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
-_LIFT = 0.2
-_FAINT_SKY = 0.3  # photons a pixel
+_IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
+_DAMPING = (0.01, 0.25, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
+_LIFT = 0.2  # of the sky's noise; more would cost faint sources their flux
+_FAINT_SKY = 0.3  # photons a pixel, above which the frame smooths noise away by itself
 _CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
 _SMOOTH = 0.1  # from here on the soft threshold's share, under 4%, is not worth its square root
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
@@ -37,8 +40,7 @@ class Pis(Method):
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
         soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2) if weights.smoothness < _SMOOTH else 0
-        # Haar details of noise are smaller in 3-D, so that the same sparsity suits both.
-        strength, threshold = (1, 1) if len(problem.shape) == 2 else (0.25, 0.5)
+        strength, threshold = (1, 1) if len(problem.shape) == 2 else _IN_3D
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         # Each place then behaves as an evenly exposed image of its own photons would.
         step = None if (exposure := problem.local_exposure()) is None else 1 / exposure
@@ -78,4 +80,5 @@ class Pis(Method):
 
 def _damping(smoothness: float) -> float:
     """The weight on roughness. Without it, fine detail that the data cannot see would never settle."""
-    return min(0.01 * smoothness + 0.25 * smoothness**2, 0.7)
+    linear, square, most = _DAMPING
+    return min(linear * smoothness + square * smoothness**2, most)

@@ -19,6 +19,10 @@ from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape
 
 SEEN = 1e-3  # a pixel that sends less of its light to the data is held at its start
+_SLACK = 2.5  # 5 standard deviations of the data's local mean, on the scale of square roots
+_FAINTEST = 0.09  # of the variance of the sky's local mean, so a start at 0.3 standard deviations
+_DARKEST = 1e-3  # photons, the start where there is no sky either
+_LOCAL_SHARE, _LOCAL_SIGMAS = 0.8, (1.5, 5)  # of the PSF's sigma, within pixels: quiet, and still sharper than a halo
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,7 @@ class Problem:
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         self.background = self.extended(observation.background)
-        pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), 2.5 / math.sqrt(self._pixels))
+        pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), _SLACK / math.sqrt(self._pixels))
 
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
@@ -130,16 +134,16 @@ class Problem:
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
         least = self.faintest()
-        least += np.float32(1e-3)
+        least += np.float32(_DARKEST)
         return np.asarray(np.maximum(self.smooth - self.background, least, out=least))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
-        return np.asarray(np.sqrt(self.background * np.float32(0.09 / self._pixels)))
+        return np.asarray(np.sqrt(self.background * np.float32(_FAINTEST / self._pixels)))
 
     def _smoothed(self) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
-        sigmas = np.clip(0.8 * self.widths / FWHM_PER_SIGMA, 1.5, 5)
+        sigmas = np.clip(_LOCAL_SHARE * self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
         total = filtered(self.counts[self.window], taps)

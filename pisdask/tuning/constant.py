@@ -10,7 +10,7 @@ from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Observation
 from pisdask.solvers.synthesis import Synthesis
 
-_STEPS = 24
+_STEPS = 24  # the constant moves little after these
 
 
 def fitted_constant(kernel: Kernel, recipe: Recipe, weights: Weights, seen: Observation) -> float:

@@ -18,9 +18,18 @@ from pisdask.tuning.survey import Bins
 
 Values = NDArray[np.float64]
 PREFIX = "mesh:"
-_MOST_ZONES = 8  # a side
-_SMALLEST_ZONE = 80  # pixels a side
+_MOST_ZONES = 8  # a side; the survey has about as many blocks
+_SMALLEST_ZONE = 80  # pixels a side; a smaller one would follow the objects
 _EXPLAINED = 0.3  # a mesh must leave less than this share of the dark places' unevenness
+_ENOUGH_BINS = 50  # measure a level to a seventh of their noise
+_DARKEST = (0.02, 0.2)  # the share of the bins that gives the floor: as small as still has enough of them
+_DARK = (0.25, 0.45)  # quantiles of the ordinary dark places, which lie on the floor too where the sky is blank
+_DARK_IN_ZONE = 0.4  # the share of a zone's bins that gives its level
+_HIDDEN_RISE = 0.7  # of the rise to the ordinary dark places: light that is assumed under the darkest too
+_MOST_LOWERED = 0.3  # of the floor's height above no light, which is always kept
+_FAINT = 3  # photons, below which dark and bright are told apart over 5 bins a side instead of 3
+_ROUNDS = 4  # of measuring a mesh; each takes out most of the slope that is left
+_BUMP = (4, 3)  # times the zones' usual deviation and a zone's own error, which the sky does not reach
 
 
 @dataclass(frozen=True)
@@ -76,7 +85,7 @@ class _Floor:
 
     @property
     def safe(self) -> float:
-        return self.level - self.error - 0.7 * self.rise
+        return self.level - self.error - _HIDDEN_RISE * self.rise
 
 
 class SkyEstimate:
@@ -91,12 +100,12 @@ class SkyEstimate:
         self._found = [bins for bins in found if np.isfinite(bins.first).any()]
         rng, halves = np.random.default_rng(0), []
         for bins in self._found:
-            level = max(float(np.nanquantile(bins.first, 0.25)) - camera.zero, 0) if shared else 0.0
+            level = max(float(np.nanquantile(bins.first, _DARK[0])) - camera.zero, 0) if shared else 0.0
             draw = rng.normal(0, math.sqrt(shared * level / camera.gain / bins.pixels), bins.first.shape)
             halves.append((self._flat_fielded(bins.first + draw, bins), self._flat_fielded(bins.second - draw, bins)))
         # Faint data need a wider look to tell dark from bright.
         photons = np.mean([np.nanmean(bins.first) - camera.zero for bins in self._found] or [0]) * camera.gain
-        width = 3 if photons > 3 else 5
+        width = 3 if photons > _FAINT else 5
         self._guide = np.concatenate([_local_mean(first, width).ravel() for first, _ in halves] or [np.empty(0)])
         self._value = np.concatenate([second.ravel() for _, second in halves] or [np.empty(0)])
         self._usable = np.isfinite(self._value) & np.isfinite(self._guide)
@@ -111,7 +120,7 @@ class SkyEstimate:
 
     def _floor(self, members: NDArray[np.intp], model: Values) -> _Floor:
         guide, values = self._guide[members] - model[members], self._value[members] - model[members]
-        darkest, dark, middle = np.quantile(guide, [min(0.2, max(0.02, 50 / len(guide))), 0.25, 0.45])
+        darkest, dark, middle = np.quantile(guide, [np.clip(_ENOUGH_BINS / len(guide), *_DARKEST), *_DARK])
         low, usual = values[guide <= darkest], values[(guide >= dark) & (guide <= middle)]
         plain = values[guide <= middle]
         error = float(low.std() / math.sqrt(len(low)))
@@ -136,7 +145,7 @@ class SkyEstimate:
             rest = self._floor(members, self._model(mesh))
             if rest.rise + rest.error < _EXPLAINED * flat.rise:
                 return Sky.of(np.maximum(mesh + rest.safe, self._least), digits)
-        return Sky.of(max(flat.safe, self._least + 0.3 * (flat.level - self._least), self._least), digits)
+        return Sky.of(max(flat.safe, self._least + _MOST_LOWERED * (flat.level - self._least), self._least), digits)
 
     def _model(self, mesh: Values) -> Values:
         sky = Sky.of(mesh, 300)
@@ -147,18 +156,18 @@ class SkyEstimate:
         row_zones = self._spread([(b.rows * zones[0] // self._shape[-2])[:, None] for b in self._found])
         zone = row_zones * zones[1] + self._spread([b.columns * zones[1] // self._shape[-1] for b in self._found])
         groups = [members[zone[members] == index] for index in range(math.prod(zones))]
-        seen = np.array([len(group) >= 50 for group in groups]).reshape(zones)
+        seen = np.array([len(group) >= _ENOUGH_BINS for group in groups]).reshape(zones)
         if seen.sum() < 2:
             return None
         nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
         mesh = np.full(zones, level)
         # Within a zone the darkest places lie on its dark side, until the slope has been taken out.
-        for _ in range(4):
+        for _ in range(_ROUNDS):
             model = self._model(mesh)
             measured = np.zeros((len(groups), 2))
             for index in np.flatnonzero(seen):
                 guide, values = (array[groups[index]] - model[groups[index]] for array in (self._guide, self._value))
-                dark = values[guide <= np.quantile(guide, 0.4)]
+                dark = values[guide <= np.quantile(guide, _DARK_IN_ZONE)]
                 measured[index] = dark.mean(), dark.std() / math.sqrt(len(dark))
             mesh = _without_bumps(
                 (mesh + measured[:, 0].reshape(zones))[nearest], measured[:, 1].reshape(zones)[nearest]
@@ -176,5 +185,5 @@ def _without_bumps(mesh: Values, errors: Values) -> Values:
     """Lower the zones that an object fills: those that stand far above what their neighbours suggest."""
     around = np.pad(mesh, 1, "reflect", reflect_type="odd")
     expected = ndimage.median_filter(around, 3)[1:-1, 1:-1]
-    usual = 4 * np.quantile(np.abs(mesh - expected), 0.75) + 3 * errors
+    usual = _BUMP[0] * np.quantile(np.abs(mesh - expected), 0.75) + _BUMP[1] * errors
     return np.where(mesh > expected + usual, expected, mesh)

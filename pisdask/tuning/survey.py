@@ -16,11 +16,15 @@ from pisdask.psf.profiles import Kernel
 from pisdask.regions import Region, Shape
 from pisdask.tuning.patch import Patch
 
-BLOCKS = 64
-_BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}
-_CELL = {2: (208, 208), 3: (32, 64, 64)}
-SAMPLE_PIXELS = 2**18
+BLOCKS = 64  # the most that are read, so that tuning costs the same for any larger mosaic
+_BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}  # about a tile, and a stored chunk
+_CELL = {2: (208, 208), 3: (32, 64, 64)}  # small enough that the sample has several, from different places
+_CELL_RADII, _OUTSIDE = 5, 0.02  # a cell's least side, in radii that hold all but this share of the PSF's light
+_BIN = 4  # pixels a side, over which the sky is level and many sources are not
+_BLANK_CHANCE = 0.2  # of its contrast, with which a cell below the median is drawn; blank sky must stay clean too
+SAMPLE_PIXELS = 2**18  # the weights change by less than a step between samples of this size
 PIECES, _PIECES_PIXELS = 32, 2**21  # enough to measure the noise's spectrum to a percent
+_LEAST_SIDE = 16  # of a piece, which must hold a window of the spectrum
 _LEAST_PIECES = 4  # that hold data; fewer could all be of one odd corner
 Reader = Callable[[int, Region], Patch]
 
@@ -66,8 +70,8 @@ def _split(length: int, side: int) -> list[slice]:
 
 def cell_shape(kernel: Kernel) -> Shape:
     """Large enough for the PSF that most of a cell's pixels are far from its edges."""
-    radii = geometry.radii_holding(kernel, 0.02)
-    return tuple(max(side, 5 * radius) for side, radius in zip(_CELL[kernel.ndim], radii, strict=True))
+    radii = geometry.radii_holding(kernel, _OUTSIDE)
+    return tuple(max(side, _CELL_RADII * radius) for side, radius in zip(_CELL[kernel.ndim], radii, strict=True))
 
 
 def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[tuple[int, Region]]:
@@ -99,7 +103,7 @@ def piece_of(read: Reader, count: int, block: tuple[int, Region]) -> Patch:
     plane, region = block
     shape = regions.extent(region)
     scale = min(_PIECES_PIXELS / count / math.prod(shape), 1) ** (1 / len(shape))
-    sides = [min(max(round(scale * n), 16), n) for n in shape]
+    sides = [min(max(round(scale * n), _LEAST_SIDE), n) for n in shape]
     middle = tuple(slice((n - side) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True))
     piece = read(plane, regions.placed(middle, region))
     if scale == 1 or variety(piece):
@@ -148,7 +152,7 @@ def _binned(array: NDArray[np.float32], sides: Sequence[int]) -> NDArray[np.floa
 def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
     """`coarse` doubles the bins, which bounds what a large mosaic sends back."""
     values = patch.values
-    sides = [min(n, 8 if coarse and values.ndim == 2 else 4) for n in values.shape]
+    sides = [min(n, 2 * _BIN if coarse and values.ndim == 2 else _BIN) for n in values.shape]
     board = np.asarray(sum(np.indices(values.shape, np.int32, sparse=True)) % 2 == 0)
     share = _binned(board.astype(np.float32), sides)
     if values.size == 1:
@@ -183,7 +187,7 @@ def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
     if len(rest) <= count:
         return rest
     chances = np.sqrt([cell.contrast for cell in rest])
-    chances = np.maximum(chances - np.median(chances), 0) + 0.2 * chances
+    chances = np.maximum(chances - np.median(chances), 0) + _BLANK_CHANCE * chances
     chances = chances + 1e-6 * (chances.max() or 1) * np.array([cell.pixels for cell in rest]) / typical
     chosen: list[Cell] = []
     while len(chosen) < count and chances[top := int(chances.argmax())] * (count - len(chosen)) >= chances.sum():

@@ -14,11 +14,12 @@ from pisdask.operators.simd.compiled import Flags, Floats, kernel, part
 from pisdask.operators.simd.lanes import LINE, aligned
 
 REACH = 5  # pixels from an edge of the grid within which the result is meaningless
-LEVEL_DECAY = 0.35  # of the soft threshold
+LEVEL_DECAY = 0.35  # of the soft threshold, from the fine level to the coarse one, whose noise is smaller
 COARSE_SHARE = 0.117  # of the Wiener strength: coarse details of a smooth image hold about three times the energy
-QUIET = 4e-4  # the least variance assumed of any detail
+QUIET = 4e-4  # the least variance assumed of any detail, so that none is erased whole
 FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
-_RINGS = 18
+_LEAST_AHEAD = 0.3  # of the amplitude; momentum must not carry it through zero
+_RINGS = 18  # the buffers between the stages
 
 
 @part
@@ -48,7 +49,7 @@ def _accept(
     for i in range(amplitude.size):
         old, offered = amplitude[i], max(image[i] - share * lost[i], np.float32(FLOOR))
         new = offered if free[i] else old
-        further = max(new + momentum * (new - old), np.float32(0.3) * new)
+        further = max(new + momentum * (new - old), np.float32(_LEAST_AHEAD) * new)
         amplitude[i], ahead[i], out[i] = new, further, further * further
 
 

@@ -20,7 +20,13 @@ _ROUNDING = 3e-7  # of a value in single precision
 _NO_NOISE = 3e-4  # of the range; a scene that leaks into the measure stays below it
 _PILED = 0.01  # the share of pixels at the lowest value from which that is no photon, or a black level
 _UNCLIPPED = (1.5, 3.5)  # standard deviations above a black level, from which it cuts off little, and nothing
-_LEAST_GROUPS = 100
+_LEAST_GROUPS = 100  # measure a variance to a tenth
+_SAME_STEP = 0.25  # how far the step above the lowest value may differ from a photon's worth, and be one
+_SPARSE = (0.3, 0.2)  # at this quantile of the groups that vary, fewer photons a pixel than this leave others blank
+_BINS, _PER_BIN, _BRIGHT_BIN = 12, 30, 12  # of the curve; the groups that each needs, and that the brightest has
+_SANE = (8, 0.9)  # times this quantile of a bin's variances, which neither Gaussian nor sparse Poisson noise reaches
+_LINE_ERROR, _COUNTS_ERROR = 0.01, 0.04  # of a bin's variance however many groups it has: when fitting, when testing
+_COUNTS_EVIDENCE = 8.0  # misfit by which a free line must beat variance = mean; its two parameters gain 1 by chance
 _LEAKS = np.append(0, np.geomspace(1e-5, 1, 16))  # of the light's square; see `_line`
 _LEAK_COST = 6.0  # what a leak must explain, as it could also stand in for part of the slope
 
@@ -86,7 +92,7 @@ def fit_camera(levels: Levels, span: Range, given: Given = (None, None, None), h
         kind, (slope, zero) = "camera", _line(curve, *known, levels.leaky)
         height = (levels.mean - least) / np.sqrt(slope * np.maximum(levels.mean - zero, 1e-300))
         clear = height > _UNCLIPPED[bool(np.count_nonzero(height > _UNCLIPPED[1]) >= _LEAST_GROUPS)]
-        if span.piled > _PILED and abs(span.step / slope - 1) < 0.25 and abs(zero - least) < 0.5 * slope:
+        if span.piled > _PILED and abs(span.step / slope - 1) < _SAME_STEP and abs(zero - least) < slope / 2:
             slope, zero = span.step, least  # rescaled counts: the lowest value is no photon
         elif span.piled > _PILED and clear.sum() >= _LEAST_GROUPS:
             beyond = _line(_curve(levels.where(clear)), *known, levels.leaky)
@@ -99,22 +105,23 @@ def _sparse(mean: Values, variance: Values, varying: Flags, least: float) -> boo
     if not varying.any():
         return False
     light, scatter = mean[varying] - least, variance[varying]
-    return bool(np.quantile(light**2 / scatter, 0.3) < 0.2)
+    return bool(np.quantile(light**2 / scatter, _SPARSE[0]) < _SPARSE[1])
 
 
 def _curve(levels: Levels) -> _Curve:
     order = np.argsort(levels.mean, kind="stable")
     mean, variance = levels.mean[order], levels.variance[order]
     # Equal shares of the groups, and ever smaller ones towards the bright end.
-    tail = len(mean) - 12 * 2 ** np.arange(max(0, int(math.log2(max(len(mean) / 200, 1)))) + 1)
+    tail = len(mean) - _BRIGHT_BIN * 2 ** np.arange(max(0, int(math.log2(max(len(mean) / (2 * _LEAST_GROUPS), 1)))) + 1)
     edges = np.unique(
-        np.concatenate([np.linspace(0, len(mean), min(12, len(mean) // 30) + 1), tail, [0, len(mean)]]).astype(int)
+        np.concatenate([np.linspace(0, len(mean), min(_BINS, len(mean) // _PER_BIN) + 1), tail, [0, len(mean)]]).astype(
+            int
+        )
     )
-    edges = edges[(edges >= 0) & ((edges >= 12) | (edges == 0) | (edges == len(mean)))]
+    edges = edges[(edges >= 0) & ((edges >= _BRIGHT_BIN) | (edges == 0) | (edges == len(mean)))]
     rows = []
     for means, variances in zip(np.split(mean, edges[1:-1]), np.split(variance, edges[1:-1]), strict=True):
-        # Hot pixels and cosmic rays are far outside the scatter of either Gaussian or sparse Poisson noise.
-        sane = variances <= 8 * np.quantile(variances, 0.9)
+        sane = variances <= _SANE[0] * np.quantile(variances, _SANE[1])
         if variances[sane].mean() > 0:
             rows.append((means[sane].mean(), variances[sane].mean(), levels.scatter / math.sqrt(sane.sum())))
     return _Curve(*np.array(rows).T)
@@ -133,7 +140,8 @@ def _misfit(curve: _Curve, model: Values, tolerance: float) -> Values:
 def _is_poisson(curve: _Curve) -> bool:
     """Whether a variance equal to the mean fits nearly as well as the best line."""
     slope, zero = _line(curve, None, None)
-    return bool(_misfit(curve, curve.mean, 0.04) < _misfit(curve, slope * (curve.mean - zero), 0.04) + 8)
+    counts, line = (_misfit(curve, model, _COUNTS_ERROR) for model in (curve.mean, slope * (curve.mean - zero)))
+    return bool(counts < line + _COUNTS_EVIDENCE)
 
 
 def _line(
@@ -154,7 +162,7 @@ def _line(
         if known_zero:
             at_dark = (slopes * (dark - known_zero[0]) + (slopes * known_zero[1]) ** 2)[:, None]
         model = at_dark[..., None] + slopes[:, None, None] * lift + bends * lift**2
-        cost = _misfit(curve, model, 0.01) + _LEAK_COST * (bends[..., 0] > 0)
+        cost = _misfit(curve, model, _LINE_ERROR) + _LEAK_COST * (bends[..., 0] > 0)
         _, i, j = np.unravel_index(cost.argmin(), cost.shape)
         if finer:
             slopes, levels = _around(slopes, int(i)), _around(levels, int(j))

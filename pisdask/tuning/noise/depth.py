@@ -17,7 +17,8 @@ from pisdask.tuning.patch import Patch
 _SMOOTHINGS = (0.0, 0.7, 2.0)  # px²; a map was made from the pixels themselves, a smoothed image or a model
 _LAG = 3  # pixels over which the map of a source changes more than its noise does
 _TRIED = np.geomspace(1e-2, 1e4, 37)  # the variance that the brightest pixels add, over that of blank sky
-_MOST_PAIRS = 2**14
+_MOST_PAIRS = 2**14  # of pixels, from the twentieth that differ most; the others tell nothing of the sources
+_SPAN = (0.1, 0.999)  # the quantiles of blank sky and of the brightest pixels
 _LEAST = 0.25  # of the sky's variance; whatever made the map had a floor, such as the read noise
 _RANGE = 1e4  # a depth further from the typical one is a placeholder, and would swamp single precision
 
@@ -79,7 +80,7 @@ def measure_depth(pieces: Sequence[Patch]) -> DepthRule:
     if not good.any():
         return DepthRule()
     widest = lights[_SMOOTHINGS[-1]]
-    level, bright = np.quantile(np.concatenate([light.ravel() for light in widest])[good], [0.1, 0.999]).tolist()
+    level, bright = np.quantile(np.concatenate([light.ravel() for light in widest])[good], _SPAN).tolist()
     mapped = _pairs(logarithms)
     contrast = np.where(np.isfinite(mapped).all(0), np.abs(np.diff(_pairs(widest), axis=0)[0]), -1)
     chosen = np.argsort(-contrast, kind="stable")[: min(_MOST_PAIRS, np.count_nonzero(contrast > 0) // 20)]

@@ -16,8 +16,8 @@ _GROUP = 6  # residuals a side that are averaged together
 _ORDER = 4  # of the differences that give them; a star of 3 px FWHM then leaves a thousandth of its peak
 _GROUP_SCATTER = 0.9  # the relative standard deviation of one group's variance, for Gaussian noise
 LEAKY = 1e-3  # of a point source's power; a Gaussian of 2 px FWHM lets about this much through
-_MOST_GROUPS = 2**15
-_BRIGHTEST = 1 / 32  # of the windows taken
+_MOST_GROUPS = 2**15  # measure each point of the camera's curve to 2%
+_BRIGHTEST = 1 / 32  # of the windows taken, which are chosen for their light
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,10 +20,11 @@ from pisdask.tuning.noise.levels import LEAKY, Levels, windows_of
 
 _SIDE, _DEPTH = 16, 8  # of a window: enough to resolve a resampler's curve, and small enough to fit between sources
 _PIXELS = 2**20  # in all windows together
-_LEAST_WINDOWS = 12
+_LEAST_WINDOWS = 12  # fewer could not show even a strong correlation
 _QUIET = 0.4  # the share of the windows that is measured
 _SELECTING = 1.5  # the frequency steps by which they are chosen. That biases those and the next, which are left out.
-_SPIKE = 6.0  # robust standard deviations, beyond which a window holds an outlier
+_SPIKE = 4.5  # standard deviations, beyond which a window holds an outlier,
+_SPIKIER = 1.15  # unless it is within this factor of the typical window, as where the noise has long tails
 _MODEL_ERROR = 0.015  # of the power at a frequency, however many windows measure it
 _SCENE_ERROR = 0.12  # the same where the scene could be all of it
 _EVIDENCE = 2.0  # χ² that correlation must explain for each parameter that it adds; chance gives 1
@@ -154,8 +155,8 @@ def _measured(windows: Values, depth: Values, psf: Kernel) -> Spectrum:
     centred *= np.sqrt(depth / unit).reshape(-1, *[1] * len(shape))
     powers = _folded(np.abs(fft.rfftn((centred * taper).astype(np.float32), axes=axes)).astype(float) ** 2, axes[:-1])
     bends = np.abs(np.diff(np.diff(centred, axis=-1), axis=-2)).reshape(len(windows), -1)
-    spikes = bends.max(1) / np.maximum(1.25 * bends.mean(1), 1e-30)
-    sane = spikes <= max(_SPIKE * 0.75, 1.15 * float(np.median(spikes)))
+    spikes = bends.max(1) / np.maximum(math.sqrt(math.pi / 2) * bends.mean(1), 1e-30)
+    sane = spikes <= max(_SPIKE, _SPIKIER * float(np.median(spikes)))
     lowest = _steps(powers.shape[1:]) <= _SELECTING
     order = np.argsort(np.where(sane, powers[:, lowest].sum(1), np.inf), kind="stable")
     quiet = order[: math.ceil(_QUIET * len(order))]

@@ -19,12 +19,21 @@ from pisdask.solvers.problem import Observation, Problem
 from pisdask.tuning.noise.correlation import Correlation
 from pisdask.tuning.weights.misfit import Misfit
 
-FIT_SHARE = 0.8
-MOST_ITERATIONS = {2: 512, 3: 192}
+FIT_SHARE = 0.8  # of the photons: enough that their best weights suit all of them, with enough left to judge by
+MOST_ITERATIONS = {2: 512, 3: 192}  # the halo grows with them, and costs more in 3-D
+_MARKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # checkpoints, at about equal ratios
+_FIRST_SETTLING = 16  # the first of them for a method that settles
+_UNDER_WAY = 8  # iterations. Slow methods hardly change before, and some get worse before they get better.
+_SLOW = 48  # iterations, beyond which a solve creeps, so that it must change half as much to count as settled
 _EMPHASIS = 0.1  # the PSF's transfer, squared, below which the blur is no longer undone
-_PLATEAU = 1.0  # log-likelihood gained between two checkpoints
-_SETTLED = 0.012  # relative change of the image between two checkpoints; half that for the slow, bright cases
-_OVERFIT = 8.0  # log-likelihood lost since the best checkpoint
+_PLATEAU = 1.0  # log-likelihood gained between two checkpoints, which chance gives too
+_SETTLED = 0.012  # change of the image between two checkpoints, over its contrast, that moves no score
+_BLANK = 0.05  # of the noise's variance; it stands in for the contrast of a blank patch
+_OVERFIT = 8.0  # log-likelihood lost since the best checkpoint, beyond what chance gives
+_HOPELESS = 5 * _OVERFIT  # the same for a method that settles, whose loss may rise and fall again on the way
+_WORTH_STOPPING = 1.5 * _OVERFIT  # what stopping such a method before it has settled must gain
+_LOCAL = 9  # px², the variance of the smoothing that gives a pixel's noise without following it
+_FAINT = (1e-3, 0.3)  # photons; the noise is at least half the patch's mean, so no lone photon rules the score
 
 
 @dataclass(frozen=True)
@@ -96,9 +105,9 @@ class Split:
     def _scoring(self) -> tuple[Floats, Floats]:
         """What standardises the residuals, and the emphasis of each of their frequencies."""
         counts, weight = self.fit.counts + self.rest, self.fit.weight
-        taps, good = [gaussian_taps(9, 1e-3)] * counts.ndim, (weight > 0).astype(np.float32)
+        taps, good = [gaussian_taps(_LOCAL, 1e-3)] * counts.ndim, (weight > 0).astype(np.float32)
         local = filtered(counts * good, taps) / np.maximum(filtered(good, taps), 1e-6)
-        variance = (1 - FIT_SHARE) * np.maximum(local, np.clip(0.5 * counts[weight > 0].mean(), 1e-3, 0.3))
+        variance = (1 - FIT_SHARE) * np.maximum(local, np.clip(counts[weight > 0].mean() / 2, *_FAINT))
         power = np.abs(transfer_function(self.kernel, fast_shape(counts.shape))) ** 2
         whitening = self.correlation.inverse(fast_shape(counts.shape)) if self.correlation else 1
         emphasis = (1 + _EMPHASIS) / 2 * whitening / (whitening * power + _EMPHASIS)
@@ -123,24 +132,22 @@ class Split:
     def course(self, weights: Weights, most: int | None = None) -> Course:
         """Solve from the start, as a tile does, until the image has settled or plainly overfits."""
         state = self._start(weights)
-        marks = [16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512]
         most = most or min(MOST_ITERATIONS[self.kernel.ndim], state.longest_tuning)
-        marks = marks if state.settles else [1, 2, 3, 4, 6, 8, 12, *marks]
+        marks = [mark for mark in _MARKS if _FIRST_SETTLING * state.settles <= mark <= most]
         good = self.fit.weight > 0
-        noise = 0.05 * float(np.abs(self.fit.counts[good]).mean())
+        noise = _BLANK * float(np.abs(self.fit.counts[good]).mean())
         losses: dict[int, float] = {}
         before = None
-        for done, mark in itertools.pairwise([0, *(mark for mark in marks if mark <= most)]):
+        for done, mark in itertools.pairwise([0, *marks]):
             losses[mark] = self._loss(iterate(state, mark - done))
             image = state.image()[good].astype(float)
             change = math.inf if before is None else float(np.mean((image - before) ** 2))
-            # Slow methods hardly change in their first steps, and some get worse before they get better.
-            if done >= 8 and (
-                change <= (_SETTLED if done < 48 else _SETTLED / 2) ** 2 * (image.var() + noise)
+            if done >= _UNDER_WAY and (
+                change <= (_SETTLED if done < _SLOW else _SETTLED / 2) ** 2 * (image.var() + noise)
                 and losses[done] - losses[mark] < _PLATEAU
             ):
                 return Course(losses, done, self._misfit(state))
-            if done >= 8 and losses[mark] > min(losses.values()) + (5 if state.settles else 1) * _OVERFIT:
+            if done >= _UNDER_WAY and losses[mark] > min(losses.values()) + (_HOPELESS if state.settles else _OVERFIT):
                 break
             before = image
         return Course(losses, max(losses), self._misfit(state))
@@ -154,4 +161,4 @@ def choose_iterations(courses: list[Course], settles: bool) -> int:
     marks = sorted({mark for course in courses for mark in course.losses})
     total = {mark: sum(course.loss_at(mark) for course in courses) for mark in marks}
     best, settled = min(total, key=total.__getitem__), max(course.settled for course in courses)
-    return settled if settles and total[settled] < total[best] + 5 * _OVERFIT else best
+    return settled if settles and total[settled] < total[best] + _WORTH_STOPPING else best

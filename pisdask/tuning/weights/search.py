@@ -14,17 +14,29 @@ from pisdask.tuning.survey import Mapper
 from pisdask.tuning.weights.holdout import Course, Split, choose_iterations
 from pisdask.tuning.weights.misfit import Misfit
 
-_CRISP = Weights(sparsity=0.07, smoothness=0.0)
-_SPARSITY = (0.0015, 0.4)
-_THRESHOLD = (0.015, 0.4)  # the sparsity where the smoothness is 0
+# The constants were set by the scores on simulated scenes. Costs are in units of log-likelihood.
+_CRISP = Weights(sparsity=0.07, smoothness=0.0)  # the usual weights of the plain soft threshold
+_SPARSITY = (0.0015, 0.4)  # less leaves the noise as it is, and more flattens everything
+_THRESHOLD = (0.015, 0.4)  # the same where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
-_LONGEST_TRIAL = {2: 96, 3: 64}
-LEAST_JUDGED = 96  # iterations; a shorter solve leaves a misfit of its own
-_STEP = 2.2
-_SHARPER = 0.65
-_POINT_SHARE = 0.025  # of what lowering the smoothness had gained already
-_CONTENDING = 25  # log-likelihood
-_VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55
+_LONGEST_TRIAL = {2: 96, 3: 64}  # iterations; by then the trials have taken their final order
+_SHORTEST_TRIAL = 24  # before it, momentum still overshoots
+_LEAST_JUDGED = 96  # a shorter solve leaves a misfit of its own
+_STEP = 2.2  # between trials: far enough to differ by more than their noise, and near enough for a parabola
+_LATER_STEP, _CRISP_STEP = 1.9, 1.7  # the same from a start that is already good, and in the narrower crisp valley
+_VALLEY = 0.55  # good weights lie along sparsity ∝ smoothness^-0.55,
+_STRAIGHT = (0.35, 3.5)  # within these factors of the usual smoothness; further out the sparsity is searched again
+_SHARP, _NOT_SHARP = 0.12, 0.5  # a smoothness below which the crisp valley is always searched, and above which never
+_CONTENDING = 25  # the cost that a slowly settling trial may still make up
+_SHARPER = 0.65  # of the least smoothness: a last try that still settles in time
+_POINT_SHARE = 0.025  # of what lowering the smoothness had gained already; true points gain more
+
+# The prior: what its centre is, and the cost of a factor e below and above it. Too weak a weight leaves noise that
+# the held-out photons do not see, whereas they do see too strong a one.
+_CENTRE = Weights(sparsity=0.01, smoothness=0.8)
+_SMOOTHNESS_COSTS, _SPARSITY_COSTS = (3.0, 0.3), (12.0, 0.2)
+# A weak soft threshold alone breaks every compact source into spikes, which predict the data just as well.
+_CRISP_COST, _THRESHOLD_COSTS = 12.0, (50.0, 0.0)
 
 
 def _preference(weights: Weights) -> float:
@@ -33,12 +45,14 @@ def _preference(weights: Weights) -> float:
     Blurred data hardly see the finest detail, so many weights predict them alike, and the likelihood alone would
     often pick one that leaves noise there.
     """
+
+    def cost(factor: float, costs: tuple[float, float]) -> float:
+        return costs[factor > 1] * math.log(max(factor, 1e-4)) ** 2
+
     if not weights.smoothness:
-        # A weak soft threshold alone breaks every compact source into spikes, which predict the data just as well.
-        return 12 + 50 * min(math.log(max(weights.sparsity, 1e-4) / _CRISP.sparsity), 0) ** 2
-    smooth = math.log(weights.smoothness / 0.8)
-    strong = math.log(max(weights.sparsity, 1e-4) / 0.01) + _VALLEY * math.log(weights.smoothness / USUAL.smoothness)
-    return (3.0 if smooth < 0 else 0.3) * smooth**2 + (12.0 if strong < 0 else 0.2) * strong**2
+        return _CRISP_COST + cost(weights.sparsity / _CRISP.sparsity, _THRESHOLD_COSTS)
+    strength = weights.sparsity / _CENTRE.sparsity * (weights.smoothness / USUAL.smoothness) ** _VALLEY
+    return cost(weights.smoothness / _CENTRE.smoothness, _SMOOTHNESS_COSTS) + cost(strength, _SPARSITY_COSTS)
 
 
 class Search:
@@ -70,7 +84,7 @@ class Search:
 
     def misfits(self, weights: Weights, iterations: int | None) -> list[Misfit]:
         """Of every split, after a solve to the end."""
-        return [course.misfit for course in self._courses(weights, iterations and max(iterations, LEAST_JUDGED))]
+        return [course.misfit for course in self._courses(weights, iterations and max(iterations, _LEAST_JUDGED))]
 
     def _cost(self, weights: Weights) -> float:
         if weights not in self._losses:
@@ -107,17 +121,19 @@ class Search:
         self._length = min(iterations or longest, longest)
         if iterations is None:
             courses = self._courses(best, longest)
-            self._length = max(24, choose_iterations(courses, settles=True))
+            self._length = max(_SHORTEST_TRIAL, choose_iterations(courses, settles=True))
             self._losses[best] = sum(course.loss_at(self._length) for course in courses)
         if not (sparsity and smoothness):
             return self._along(best, _STEP if sparsity else 1, _STEP if smoothness else 1)
         usual = self._along(best, _STEP, 1)
         best = self._along(usual, _STEP**-_VALLEY, _STEP)
-        if not 0.35 < best.smoothness / USUAL.smoothness < 3.5:
-            best = self._along(best, 1.9, 1)
+        if not _STRAIGHT[0] < best.smoothness / USUAL.smoothness < _STRAIGHT[1]:
+            best = self._along(best, _LATER_STEP, 1)
         # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
-        if best.smoothness < 0.12 or (best.smoothness < 0.5 and self._cost(_CRISP) < self._cost(best) + _CONTENDING):
-            crisp = self._along(_CRISP, 1.7, 1)
+        if best.smoothness < _SHARP or (
+            best.smoothness < _NOT_SHARP and self._cost(_CRISP) < self._cost(best) + _CONTENDING
+        ):
+            crisp = self._along(_CRISP, _CRISP_STEP, 1)
             if self._cost(crisp) < self._cost(best) + _CONTENDING:
                 # Both settle slowly, and a short trial shows neither at its end.
                 cost = self._cost if iterations else self._settled_cost
