@@ -105,5 +105,5 @@ def _restore_now(job: Job) -> Any:
             record(index, outcome.history)
     if outliers := sum(outcome.account.outliers for outcome in outcomes):
         _LOG.info("outliers: %d pixels were filled in", outliers)
-    judge((outcome.fit for outcome in outcomes), calibrations.values(), settings, _LOG.info)
+    judge((outcome.fit for outcome in outcomes), calibrations.values(), job, _LOG.info)
     return result

@@ -85,7 +85,7 @@ def _restore(
 
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:
-    layout, request, kernel = job.layout, job.requests[channel], job.psfs[channel].kernel
+    layout, request, kernel = job.layout, job.request(channel), job.psfs[channel].kernel
     blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(kernel))
     places = [layout.locate(channel, *block) for block in blocks]
     tune = partial(_tune, job.mosaic.decoder, request, kernel, channel, places)

@@ -74,7 +74,7 @@ class Stages:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
-        poor = judge(fits, tuned, self._job.settings, partial(self._say, "warning"))
+        poor = judge(fits, tuned, self._job, partial(self._say, "warning"))
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 

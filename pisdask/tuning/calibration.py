@@ -29,7 +29,8 @@ _LEAST_PIXELS = 256  # fewer hold out too little to choose by
 _COARSE_FROM = 2**22  # pixels of a channel, from which the survey's bins are doubled
 WRONG_PSF = (
     "the fit is poor at the brightest sources, so the result is kept smooth. The PSF is probably too wide or of "
-    "another shape: try --psf auto or a narrower model, or --saturation if those sources are saturated"
+    "another shape: try --psf auto or a narrower model. Give --saturation if those sources are saturated, or "
+    "--smoothness 0 if the PSF is right and they are points"
 )
 _NOISE_FREE = (
     "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and --smoothness to control "
@@ -51,6 +52,7 @@ class Request:
     read_noise: float | None = None
     sky: Sky | None = None
     checks: Checks = Checks()
+    own_psf: bool = False  # measured from this image, so that its stars are meant to be as sharp as a pixel
 
     @property
     def needs_camera(self) -> bool:
@@ -137,7 +139,8 @@ def calibrate(
         tunable &= request.iterations is None
     if not tunable:
         return calibration
-    wanted = Wanted(calibration.weights, request.sparsity is None, request.smoothness is None, request.iterations)
+    free = request.sparsity is None, request.smoothness is None
+    wanted = Wanted(calibration.weights, *free, request.iterations, guarded=not request.own_psf)
     sample = [calibration.observation(patch, shape) for patch in patches]
     best = choose(wanted, sample, kernel, request.recipe, flaws.correlation, mapper)
     warnings += (WRONG_PSF,) * best.wrong_psf

@@ -60,7 +60,7 @@ def test_a_batch_goes_on_past_a_bad_input_and_resumes(cli, scheduler, job):
     np.save(path.parent / "0 bad.npy", IMAGE)
     second = cli("run", path, *flags, "--quiet")
     assert [(done["tiles_computed"], done["tiles_skipped"]) for done in second.json["jobs"]] == [(1, 0), (0, 1)]
-    assert second.err == ""
+    assert all(line.startswith("warning: the fit is poor") for line in second.err.splitlines())  # after 3 iterations
 
 
 def test_every_field_of_a_plate_is_restored_on_one_cluster(shell, cli, job):

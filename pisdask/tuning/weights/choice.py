@@ -26,6 +26,7 @@ class Wanted:
     sparsity: bool
     smoothness: bool
     iterations: int | None
+    guarded: bool  # whether to take the second look
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def choose(
     splits = [s for seed, seen in enumerate(sample) for s in Split.deal(seen, kernel, recipe, seed, folds, correlation)]
     search, searched = Search(splits, folds, mapper), (wanted.sparsity, wanted.smoothness)
     weights, spent, wrong_psf = search.weights(start, *searched, most), 0.0, False
-    if kind.settles and any(searched):
+    if wanted.guarded and kind.settles and any(searched):
         misfits = search.misfits(weights, most)
         spoilt = [found.spoilt(split.rest.shape) for found, split in zip(misfits, splits, strict=True)]
         if wrong_psf := blames_psf(misfits[::folds]):
