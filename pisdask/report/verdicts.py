@@ -40,8 +40,8 @@ def verdicts(evidence: Evidence) -> list[str]:
         )
     if flux is not None and abs(flux - 1) > _FLUX_BOUND:
         found.append(
-            f"The total flux changed by {flux - 1:+.1%}. A very wide PSF gives back light that left the field, and a "
-            "total near 0 makes the ratio unstable; otherwise check --background."
+            f"The total flux changed by {flux - 1:+.1%}. Light comes back that was clipped or that a very wide PSF "
+            "took out of the field, and a total near 0 makes the ratio unstable; otherwise check --background."
         )
     return found
 

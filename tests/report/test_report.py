@@ -26,7 +26,7 @@ def complaints(page):
         (STARS, {"psf": "gaussian:sigma=2.6"}, "PSF looks too wide"),
         (0 * STARS, {}, None),
         (STARS, {"gain": 3}, "noise model does not fit"),
-        (np.minimum(STARS, 500), {}, None),
+        (np.minimum(STARS, 500), {}, "Light comes back that was clipped"),
         (np.minimum(STARS, 500), {"saturation": 600}, "looks saturated"),
         (STARS, {"tile": 70, "halo": 1}, "Seams may show"),
     ],

@@ -59,11 +59,13 @@ class _Tile:
 
     def account(self, result: Floats) -> Account:
         patch = self.screened.patch.part(self.core)
-        good, after = np.isfinite(patch.values), result.reshape(patch.values.shape)
+        given = self.layers[DATA]
+        # A clipped star's core must count, since its wings' light goes there.
+        good, after = np.isfinite(patch.values) | self.screened.saturated[self.core], result.reshape(given.shape)
         if patch.exposure is not None:
             offset = self.tuned.photometry.camera.offset
             after = (after.astype(float) - offset) * patch.exposure + offset
-        before, later = (float(values.sum(where=good, dtype=float)) for values in (patch.values, after))
+        before, later = (float(values.sum(where=good, dtype=float)) for values in (given, after))
         outliers, padding = (
             int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding)
         )

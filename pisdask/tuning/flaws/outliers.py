@@ -17,12 +17,12 @@ _CORE = 0.2  # of the PSF's peak. Further out a measured PSF is noisy; `_CROWD` 
 _NEVER = 1e4  # a ratio at which the PSF is as sharp as a pixel
 _SIGNIFICANT = 5.0  # standard deviations, which Gaussian noise reaches once in a few million pixels
 _BESIDE = 2.5  # the same near an outlier, where a track goes on
-_GAP = 3  # pixels over which a track may be too faint to see
+_GAP = 4  # pixels over which a track may be too faint to see
 _AROUND = 4  # pixels on each side that set the local floor
 _LEAST_OF_MANY = 2.0  # standard deviations by which the least of those lies below their mean
 _CROWD = 20  # pixels around that are nearly as high; a track has fewer, and a diffraction ring more
 _MEDIAN_VARIANCE = 0.07  # of 25 values, over that of one
-_ROUNDS = 6  # each follows a track further
+_ROUNDS = 8  # each follows a track further
 
 
 def sharpness_of(psf: Kernel) -> Floats:

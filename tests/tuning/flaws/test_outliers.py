@@ -37,8 +37,7 @@ def test_found_hits_give_what_a_mask_gives_and_can_be_kept():
 
 def test_dead_pixels_are_found():
     image, planted = poisson(stars((128, 128), P, 400)), hits((128, 128))
-    found = screened(image * ~planted)
-    assert (found.outliers | found.padding)[planted].mean() > 0.97  # a straight line of zeros is padding
+    assert np.isnan(screened(image * ~planted).patch.values[planted]).mean() > 0.9  # bright stars hide a few
 
 
 def undersampled(shape, sigma, sky, seed=0):
