@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 from clusters import ended, kill, wait_for
-from distributed import Security
+from distributed import LocalCluster, Security
 from fields import FIXED, P, blurred, flags, gaussian, load_zarr, poisson, save_zarr, texture
 
 import pisdask
@@ -33,6 +33,15 @@ STALLS = BEFORE_WRITING.format("pathlib.Path('stalled').touch(); time.sleep(600)
 @pytest.fixture(autouse=True)
 def source(tmp_path):
     save_zarr(tmp_path / "in.zarr", IMAGE, chunks=(50, 50))
+
+
+@pytest.fixture
+def empty_cluster(processes):
+    """Its scheduler runs in this process, which spares a start. The test adds the workers."""
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        processes.address = cluster.scheduler_address
+        yield processes
+        processes.close()
 
 
 def assert_unbroken(tmp_path):
@@ -102,19 +111,17 @@ OTHER_VERSION = "import pisdask; pisdask.__version__ = '0.0.1'"
     ],
     ids=["version", "input", "output", "disk"],
 )
-def test_an_unfit_worker_writes_nothing(processes, cli, tmp_path, fault, words):
-    processes.scheduler()
-    processes.worker(fault)
-    failed(cli("restore", *JOB, "--scheduler", processes.address), words)
+def test_an_unfit_worker_writes_nothing(empty_cluster, cli, tmp_path, fault, words):
+    empty_cluster.worker(fault)
+    failed(cli("restore", *JOB, "--scheduler", empty_cluster.address), words)
     assert not list(tmp_path.glob("out.zarr/c")) + list(tmp_path.glob("absent.zarr"))
 
 
-def test_an_unfit_worker_that_joins_late_writes_nothing(processes, tmp_path):
-    processes.scheduler()
-    first, run = processes.worker(STALLS), processes.restore(*JOB, "--scheduler", processes.address)
+def test_an_unfit_worker_that_joins_late_writes_nothing(empty_cluster, tmp_path):
+    first, run = empty_cluster.worker(STALLS), empty_cluster.restore(*JOB, "--scheduler", empty_cluster.address)
     wait_for((tmp_path / "stalled").exists)
     kill(first)
-    processes.worker(OTHER_VERSION)
+    empty_cluster.worker(OTHER_VERSION)
     failed(ended(run), "runs pisdask 0.0.1")
     assert not (tmp_path / "out.zarr/c").exists()
 

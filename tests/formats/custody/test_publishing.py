@@ -108,12 +108,13 @@ class Faults:
     indirect=["home"],
 )
 def test_a_fault_at_any_step_leaves_the_old_or_the_new(home, monkeypatch, name, kill):
-    # On S3, where a trial takes a hundred requests, only the steps that touch the output itself.
-    faults, outcomes = Faults(monkeypatch, home / name if str(home).startswith("s3") else home), set()
+    # Memory takes all the steps of S3, where a trial costs a hundred requests. There, every third on the output itself.
+    within, stride = (home / name, 3) if str(home).startswith("s3") else (home, 1)
+    faults, outcomes = Faults(monkeypatch, within), set()
     monkeypatch.setattr(claim.Claim, "_is_alive", lambda *_: False)  # the killed owner is this very process
     faults.kill, old, new = kill, OLD[:1], NEW[:1]
     save(old, path := home / name)
-    for step in itertools.count(1):
+    for step in itertools.count(1, stride):
         faults.at, faults.count = step, 0
         try:
             save(new, path)

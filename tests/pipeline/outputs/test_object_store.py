@@ -46,7 +46,6 @@ def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, cluster, 
     np.testing.assert_array_equal(zarr.open_array("s3://sky/new/out.ome.zarr/0", mode="r"), expected)
     assert bucket.ls("sky/new") == ["sky/new/out.ome.zarr"]
 
-    assert cli("restore", *job, "--iterations", 2, "--overwrite", "--json").json["tiles_computed"] == 6
     assert cli("restore", job[0], "s3://sky/out.fits", *job[2:]).code == 0
     bucket.get("sky/out.fits", str(tmp_path / "out.fits"))
     np.testing.assert_array_equal(fits.getdata(tmp_path / "out.fits"), expected)
@@ -86,7 +85,7 @@ def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, cluste
     bucket.pipe(theirs)
     job = ["restore", "in.npy", "s3://sky/p[1].ome.zarr", *JOB, "--tile", 150, "--scheduler", cluster]
     assert cli(*job).code == 0
-    assert cli(*job, "--iterations", 2, "--overwrite").code == 0
+    assert cli(*job, "--iterations", 2, "--overwrite", "--json").json["tiles_computed"] == 2
     bucket.rm_file("sky/p[1].ome.zarr/0/c/0/1")
     assert cli(*job, "--iterations", 2, "--json").json["tiles_computed"] == 1
     assert {key: bucket.cat_file(key) for key in bucket.find("sky") if "p[1].ome.zarr/" not in key} == theirs
