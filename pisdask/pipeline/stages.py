@@ -36,7 +36,7 @@ from pisdask.pipeline.tiling.feeding import Feeder
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
 from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.pipeline.tiling.windows import Work
-from pisdask.regions import describe_shape
+from pisdask.regions import describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.survey import Mapper
@@ -70,6 +70,9 @@ class Stages:
 
     def _judged(self, summary: Summary, record: Record) -> Summary:
         fits = [fit for row in record.fits for fit in row]
+        if record.padding:
+            share = f"{100 * record.padding / math.prod(extent(self._job.region)):.3g}%"
+            self._say("padding", f"{share} of the pixels hold no data, and came back as they were")
         if record.outliers:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             self._say("outliers", f"{found}; --outliers keep takes them as data")

@@ -27,7 +27,7 @@ def test_a_page_names_only_files_and_options_that_exist(page):
     commands = [*main.commands.values(), *main.commands["psf"].commands.values()]
     known = {name for command in commands for option in command.params for name in option.opts}
     known |= {"--help", *map(flag, OPTIONS)}
-    for line in re.findall(r"^    pisdask .*", text, re.MULTILINE):
+    for line in re.findall(r"^    pisdask .*", text.replace("\\\n", ""), re.MULTILINE):
         assert set(re.findall(r" (--[a-z-]+)", line)) <= known, line
 
 
@@ -39,3 +39,12 @@ def test_bash_completes(typed, offered):
     )
     path = {"PATH": f"{Path(PISDASK).parent}{os.pathsep}{os.environ['PATH']}"}
     assert subprocess.check_output(["bash", "-c", script], env=os.environ | path, text=True).split() == [offered]
+
+
+def test_the_astronomy_page_ends_in_a_good_result(cli, restore_cli):
+    commands = runpy.run_path(ROOT / "docs/make_pictures.py")["commands"]("astronomy")
+    outcomes = [restore_cli(*rest) if name == "restore" else cli(name, *rest) for name, *rest in commands]
+    assert not any(outcome.code or "warning:" in outcome.err for outcome in outcomes)
+    assert 'class="wrong"' not in Path("sharp.html").read_text()
+    before, after = (float(outcome.out.split()[1]) for outcome in outcomes[-2:])
+    assert after < before / 10

@@ -32,7 +32,7 @@ def sharpness_of(psf: Kernel) -> Floats:
     """
     peak = np.unravel_index(psf.argmax(), psf.shape)
     plane, middle = np.pad(psf[peak[:-2]], 2), np.add(peak[-2:], 2)
-    narrow = ndimage.affine_transform(plane, [1 / _NARROWER] * 2, middle - middle / _NARROWER)
+    narrow = ndimage.affine_transform(plane, np.eye(2) / _NARROWER, middle - middle / _NARROWER)
     own = np.maximum(_ratios(plane), np.sqrt(_SAFE))
     return np.array([np.maximum(np.maximum(own, _ratios(narrow)), _SAFE), own], np.float32)
 

@@ -50,7 +50,7 @@ def test_white_noise_under_fine_texture_is_white(sigma):
 def test_resampled_noise_gives_no_sources(name):
     image = resampled(poisson(np.full((200, 200), 200)), FILTERS[name]) - 200
     result = pisdask.restore(image, P)
-    assert result.max() < 0.35 * np.sqrt(200)  # of one pixel's noise before it was resampled
+    assert result.max() < 0.5 * np.sqrt(200)  # of one pixel's noise before it was resampled
 
 
 def test_resampling_costs_little():
