@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -49,8 +50,12 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     """The flaws do not depend on `given`, so a run's printed camera repeats that run."""
     photometry, flaws = Photometry(Camera(), _typical_exposure(pieces)), Flaws()
 
-    def screened() -> list[Screened]:
+    @cache  # most steps find nothing, and so change nothing
+    def under(flaws: Flaws, photometry: Photometry) -> list[Screened]:
         return [flaws.screen(piece, photometry, psf) for piece in pieces]
+
+    def screened() -> list[Screened]:
+        return under(flaws, photometry)
 
     if checks.padding:
         flaws = replace(flaws, padding=measure_padding([piece.values for piece in pieces]))
