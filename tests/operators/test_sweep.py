@@ -6,7 +6,7 @@ from scipy import ndimage
 from pisdask.operators.priors import sweep
 
 
-def pywavelets_shrinkage(image, guide, strength, threshold):
+def pywavelets_shrinkage(image, guide, step, strength, threshold):
     axes = image.ndim
     levels = pywt.swtn(image.astype(float), "haar", 2, norm=True, trim_approx=True)
     first = ["a" * i + "d" + "a" * (axes - 1 - i) for i in range(axes)]
@@ -17,6 +17,7 @@ def pywavelets_shrinkage(image, guide, strength, threshold):
         for axis in range(axes):
             if band not in first and band[axis] == "d":
                 covariance[..., axis, axis] += values**2 / band.count("d")
+    covariance /= np.asarray(step)[..., None, None]
     for axis in range(axes):
         covariance = ndimage.correlate1d(covariance, np.array([1, 2, 3, 4, 3, 2, 1]) / 16, axis)
     floor = strength + sweep.QUIET + 1e-4 * np.trace(covariance, axis1=-2, axis2=-1)
@@ -55,12 +56,13 @@ def test_the_sweep_matches_its_stages_in_scipy_and_pywavelets(shape, damping, st
     free = np.pad(rng.random([n - 2 * sweep.REACH for n in shape]) < 0.9, sweep.REACH)
     fused = sweep.Sweep(start, free, step if stepped else None, damping, strength, threshold)
     amplitude = ahead = start.astype(float)
+    step = step if stepped else 1
     for _ in range(2):  # the second one meets what the first left in the rings
         work = gradient.copy()
         fused.adapt(work)
         fused.advance(work, 0.7)
-        guide = ahead * np.sqrt(np.maximum(1 + (step if stepped else 1) * gradient, 0))
-        shrunk = pywavelets_shrinkage(guide - damping * rough(rough(guide)), guide, strength, threshold)
+        guide = ahead * np.sqrt(np.maximum(1 + step * gradient, 0))
+        shrunk = pywavelets_shrinkage(guide - damping * rough(rough(guide)), guide, step, strength, threshold)
         old, amplitude = amplitude, np.where(free, np.maximum(shrunk, sweep.FLOOR), amplitude)
         ahead = np.maximum(amplitude + 0.7 * (amplitude - old), 0.3 * amplitude)
         inner = (slice(sweep.REACH + 1, -sweep.REACH - 1),) * len(shape)
