@@ -8,13 +8,19 @@ from pisdask.errors import InputError, PisdaskWarning, RunError
 if TYPE_CHECKING:
     from pisdask.file_run import restore_file
     from pisdask.pipeline.from_array import restore
+    from pisdask.pipeline.inputs.psfs.grid import PsfGrid
     from pisdask.pipeline.outputs.summary import Summary
 
 __version__ = "0.3.0.dev0"
-__all__ = ["InputError", "PisdaskWarning", "RunError", "Summary", "__version__", "restore", "restore_file"]
+__all__ = ["InputError", "PisdaskWarning", "PsfGrid", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.
-_HOMES = {"restore": "pipeline.from_array", "restore_file": "file_run", "Summary": "pipeline.outputs.summary"}
+_HOMES = {
+    "PsfGrid": "pipeline.inputs.psfs.grid",
+    "restore": "pipeline.from_array",
+    "restore_file": "file_run",
+    "Summary": "pipeline.outputs.summary",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -76,3 +76,22 @@ def load_zarr(path):
 def tree(folder):
     """Every file and folder below `folder`, with its bytes."""
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def seeing(fwhm, stretch=1.0, radius=12):
+    """A Moffat PSF, drawn out along the diagonal."""
+    y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    kernel = (1 + ((x + y) ** 2 / stretch + (x - y) ** 2 * stretch) * 2 * (2 ** (1 / 3) - 1) / fwhm**2) ** -3
+    return kernel / kernel.sum()
+
+
+def unevenly_blurred(scene, kernels, nodes):
+    """`kernels` has a leading axis for each of the scene's, and `nodes` their positions along each."""
+    total = np.zeros(scene.shape)
+    for index in np.ndindex(kernels.shape[: scene.ndim]):
+        part = scene
+        for axis, (line, i) in enumerate(zip(nodes, index, strict=True)):
+            share = np.interp(np.arange(scene.shape[axis]), line, np.eye(len(line))[i])
+            part = part * share.reshape(-1, *[1] * (scene.ndim - 1 - axis))
+        total += signal.fftconvolve(part, kernels[index], "same")
+    return total

@@ -27,7 +27,7 @@ def demo(folder: str, **options: str | None) -> None:
     fork_server.prepare(validated(given(options)))
     from pisdask.evaluation.compare import compare
     from pisdask.evaluation.observation import Simulation
-    from pisdask.evaluation.picture import check_picture, save_picture
+    from pisdask.evaluation.picture import check_picture, objection_to_picture, save_picture
     from pisdask.evaluation.simulate import simulate
     from pisdask.file_run import run_file
     from pisdask.formats import saving
@@ -57,7 +57,7 @@ def demo(folder: str, **options: str | None) -> None:
     before, after = (compare(image, images[2]) for image in images[:2])
     corner = (slice(_TILE - _SHOWN // 2, _TILE + _SHOWN // 2),) * 2
     titles = ("Observed", "Restored (four tiles meet in the middle)", "Truth")
-    with saving.replacing(picture, objection=_objection_to_picture) as draft:
+    with saving.replacing(picture, objection=objection_to_picture) as draft:
         save_picture({title: image.read(corner) for title, image in zip(titles, images, strict=True)}, draft)
     for name, result in (("observed", before), ("restored", after)):
         click.echo(f"{name}: NMSE {result.nmse:.4f}, PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.3f}")
@@ -76,13 +76,3 @@ def _is_of_a_demo(store: Path) -> bool:
     if store.name == "restored.zarr":
         return isinstance(settings, dict) and (settings.get("psf"), settings.get("tile")) == (_PSF, [_TILE, _TILE])
     return settings is None and stamp.describes(note, (_SIDE, _SIDE))
-
-
-def _objection_to_picture(path: Path) -> str | None:
-    from pisdask.evaluation.picture import check_picture
-
-    try:
-        check_picture(path)
-    except InputError:
-        return "is no picture of pisdask's"
-    return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pisdask import regions
 from pisdask.evaluation.flaws import Flaws, seeded
 from pisdask.evaluation.scenes import Values, draw, patches
 from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
 
 _CELL = {2: 32, 3: 8}  # of noise that neighbouring chunks both draw, since resampling mixes it across their border
@@ -39,16 +41,16 @@ class Simulation:
         return {"observed": observed} | dict.fromkeys(("truth", *maps), np.dtype(np.float32))
 
 
-def observe(simulation: Simulation, kernel: Kernel, channel: int, region: Region) -> dict[str, NDArray[Any]]:
+def observe(simulation: Simulation, psf: Kernel | Field, channel: int, region: Region) -> dict[str, NDArray[Any]]:
     """The weight is that of blank sky, and the variance includes the sources' own noise."""
     flaws, sky = simulation.flaws, simulation.background
-    taps = flaws.taps(len(region))
+    taps, field = flaws.taps(len(region)), psf if isinstance(psf, Field) else Field.of(psf)
     cells = _cells(region, [len(line) // 2 for line in taps]) if flaws.resample else [region]
     frame = tuple(slice(first.start, last.stop) for first, last in zip(cells[0], cells[-1], strict=True))
     # The scene goes on beyond the image, so light enters from outside as it does on a real detector.
-    outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(frame, kernel.shape, strict=True))
+    outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(frame, field.shape, strict=True))
     scene = simulation.peak / (1 + channel) * draw(simulation.scene, outer, simulation.seed + channel)
-    mean = np.maximum(scipy.signal.fftconvolve(scene, kernel, "valid"), 0) + sky
+    mean = np.maximum(_blurred(scene, field.around(outer), outer), 0) + sky
     if flaws.resample:  # a mean of 1e-17 in place of 0 would draw other numbers for the rest of its cell
         mean = mean.round(6)
     exposure = np.broadcast_to(flaws.exposure(frame, simulation.shape, simulation.seed), mean.shape)
@@ -95,6 +97,16 @@ def _detected(
         noise = np.sqrt(np.maximum((mean + flaws.read_noise**2) * exposure, 1))
         counts += np.rint(noise * flaws.outliers(frame, simulation.seed, channel))
     return counts
+
+
+def _blurred(scene: NDArray[Any], field: Field, outer: Region) -> NDArray[Any]:
+    """Each node blurs its share of the scene, which lies at `outer`."""
+    shares = [field.shares(axis, np.arange(part.start, part.stop)) for axis, part in enumerate(outer)]
+    total = np.zeros(())
+    for node in np.ndindex(field.counts):
+        weight = reduce(np.multiply.outer, (lines[:, i] for lines, i in zip(shares, node, strict=True)))
+        total = total + scipy.signal.fftconvolve(scene * weight.astype(scene.dtype), field.kernels[node], "valid")
+    return total
 
 
 def effective_psf(kernel: Kernel, flaws: Flaws) -> Kernel:

@@ -25,6 +25,14 @@ def check_picture(path: Path) -> None:
     raise InputError(f"{path} already exists and was not written by pisdask, so it stays; choose another folder")
 
 
+def objection_to_picture(path: Path) -> str | None:
+    try:
+        check_picture(path)
+    except InputError:
+        return "is no picture of pisdask's"
+    return None
+
+
 def save_picture(planes: Mapping[str, NDArray[Any]], path: Path, zoom: int = 2) -> None:
     """The stretch is a square root, up to the brightest 0.2% of the last plane."""
     last = list(planes.values())[-1]

@@ -18,8 +18,9 @@ from pisdask.formats.image import Image, Pixels, from_array
 from pisdask.formats.zarr import write as zarr_write
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.mosaic import open_mosaic
+from pisdask.pipeline.inputs.psfs import stored
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
-from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.field import Field
 from pisdask.regions import Region
 from pisdask.settings.model import Settings
 from pisdask.settings.values import AUTO, is_file
@@ -41,7 +42,7 @@ def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: boo
     _check_paths(paths, [file_of(simulation.psf)] if is_file(simulation.psf) else [], overwrite)
     chunks = tuple(map(min, _CHUNK[len(shape)], shape))
     image = Image(Pixels(), shape, np.dtype(np.float32), ("z", "y", "x")[-len(shape) :], chunks)
-    kernel = _kernel(simulation.psf, image)
+    field = _field(simulation.psf, image)
     if several := simulation.channels > 1:
         image = replace(image, shape=(simulation.channels, *shape), axes=("c", *image.axes), chunks=(1, *chunks))
     with ExitStack() as stack:
@@ -49,12 +50,14 @@ def simulate(simulation: Simulation, observed: Path, truth: Path, overwrite: boo
         for name, dtype in simulation.layers.items():
             zarr_write.create_array(drafts[name], replace(image, dtype=dtype), image.chunks)
         if "psf" in drafts:
-            psf = from_array(effective_psf(kernel, simulation.flaws)).renamed(image.axes[-len(shape) :])
+            kernels = np.array([effective_psf(kernel, simulation.flaws) for kernel in field.stack])
+            psf = from_array(kernels[0]).renamed(image.axes[-len(shape) :])
+            psf = stored.as_image([field.with_stack(kernels)]) if len(kernels) > 1 else psf
             zarr_write.write_zarr(psf, drafts["psf"])
 
         def write(channel: int, region: Region) -> None:
             place = (slice(channel, channel + 1), *region) if several else region
-            for name, block in observe(simulation, kernel, channel, region).items():
+            for name, block in observe(simulation, field, channel, region).items():
                 zarr_write.write_block(drafts[name], place, block.reshape(regions.extent(place)))
 
         mapper = stack.enter_context(threads_mapper(CPU_COUNT))
@@ -79,9 +82,12 @@ def _check_paths(paths: dict[str, Path], inputs: list[Path], overwrite: bool) ->
         saving.check_replaceable(path, overwrite)
 
 
-def _kernel(psf: str, image: Image) -> Kernel:
+def _field(psf: str, image: Image) -> Field:
     if psf.lower() == AUTO:
         raise InputError("--psf auto measures an image, and none exists yet; give a file or a model")
     sources = PsfSources(psf, image, Settings())
-    kernel = sources.prepared(open_mosaic(image, sources.dimensions, Settings(), {}), [0])[0].kernel
-    return kernel if kernel.ndim == len(image.shape) else kernel[None]
+    own = sources.prepared(open_mosaic(image, sources.dimensions, Settings(), {}), [0])[0]
+    field = own.field or Field.of(own.kernel)
+    return (
+        field if field.ndim == len(image.shape) else Field(field.kernels[None, :, :, None], (np.zeros(1), *field.nodes))
+    )

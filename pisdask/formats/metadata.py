@@ -32,6 +32,7 @@ class Metadata(BaseModel):
     fits_axes: tuple[str, ...] = ()  # the axes that the header describes, in NumPy order
     fits_tables: str | None = None  # the WCS's lookup extensions, as a base64 FITS file
     attributes: dict[str, Any] = {}  # a plain Zarr array's own
+    psf_grid: dict[str, Any] | None = None  # where the kernels of a saved grid of PSFs belong
     history: tuple[str, ...] = ()
 
     def replace(self, **changes: Any) -> "Metadata":

@@ -34,8 +34,8 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
     Args:
         image: A NumPy or Dask array in any linear units; it is left unchanged. The PSF blurs its last 2 or 3 axes,
             unless `axes` names them otherwise.
-        psf: A 2-D or 3-D array centred at `n // 2`, a file, a model such as `"gaussian:sigma=2"`, `"auto"`, or a list
-            with one of these per channel.
+        psf: A 2-D or 3-D array centred at `n // 2`, a `PsfGrid`, a file, a model such as `"gaussian:sigma=2"`,
+            `"auto"`, or a list with one of these per channel.
         **options: The options of `pisdask restore`, with `_` for `-`. `workers` times `threads` is the number of
             threads used for a NumPy array, one per core by default. `history` may be a dictionary, which gets each
             tile's index with an array of its objective, at the start and after every step.
@@ -57,6 +57,8 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
     job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
     for note in job.check_maps():
         _LOG.info("%s: %s", note.topic, note.text)
+    for own in dict.fromkeys(job.psfs.values()) if _LOG.isEnabledFor(logging.INFO) else ():
+        _LOG.info("psf: %s", own)
     if hasattr(image, "dask") and hasattr(image, "blocks"):
         from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
 

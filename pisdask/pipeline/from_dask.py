@@ -19,7 +19,7 @@ from pisdask.pipeline.inputs.job import Job, read_plane
 from pisdask.pipeline.inputs.mosaic import Decoder, single
 from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.pipeline.tiling.tile import Restorer
-from pisdask.psf.profiles import Kernel
+from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.tuning import survey
 from pisdask.tuning.calibration import Calibration, Request, calibrate
@@ -34,9 +34,8 @@ def restore_lazily(job: Job) -> Any:
     edges = [_edges(part, side, depth) for part, side, depth in zip(outer, plan.tile, plan.halo, strict=True)]
     chunks = tuple(tuple(np.diff(line).tolist()) for line in edges)
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
-    kernels = {channel: psf.kernel for channel, psf in job.psfs.items()}
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, kernels))(calibrations)
+    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, job.psfs))(calibrations)
     depth = [depth * (len(line) > 2) for depth, line in zip(plan.halo, edges, strict=True)]
     restored = map_overlap(
         partial(_restore, edges, depth, outer),
@@ -85,15 +84,15 @@ def _restore(
 
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:
-    layout, request, kernel = job.layout, job.request(channel), job.psfs[channel].kernel
-    blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(kernel))
+    layout, request, psf = job.layout, job.request(channel), job.psfs[channel]
+    blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(psf.kernel))
     places = [layout.locate(channel, *block) for block in blocks]
-    tune = partial(_tune, job.mosaic.decoder, request, kernel, channel, places)
+    tune = partial(_tune, job.mosaic.decoder, request, psf, channel, places)
     return delayed(tune, name=f"tune-{tokenize(tune, layers)}")([layers[:, *place] for place in places])
 
 
 def _tune(
-    decoder: Decoder, request: Request, kernel: Kernel, channel: int, places: Sequence[Region], blocks: Sequence[Floats]
+    decoder: Decoder, request: Request, psf: Psf, channel: int, places: Sequence[Region], blocks: Sequence[Floats]
 ) -> Calibration:
     def patch(region: Region) -> Patch:
         for place, block in zip(places, blocks, strict=True):
@@ -106,7 +105,9 @@ def _tune(
 
     layout = decoder.layout
     read = partial(read_plane, patch, layout, channel)
-    calibration = calibrate(request, read, layout.planes, layout.plane_shape, kernel, in_turn, attempts=1)
+    calibration = calibrate(
+        request, read, layout.planes, layout.plane_shape, psf.kernel, in_turn, attempts=1, psfs=psf.field
+    )
     for message in calibration.warnings:
         warn(message)
     return calibration

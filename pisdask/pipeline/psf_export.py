@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,20 +12,31 @@ from pisdask.errors import InputError
 from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice, Image, Pixels, from_array
-from pisdask.formats.metadata import Metadata
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import locate
 from pisdask.monitor.events import Listener
 from pisdask.pipeline.inputs.job import maps_of, resolve_maps
 from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.mosaic import Mosaic, open_mosaic
+from pisdask.pipeline.inputs.psfs import stored
+from pisdask.pipeline.inputs.psfs.measuring import measure
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
-from pisdask.pipeline.inputs.psfs.readers.from_stars import measure, measured_dimensions
+from pisdask.pipeline.inputs.psfs.readers.from_stars import measured_dimensions
 from pisdask.pipeline.inputs.region import parse_region
-from pisdask.psf import models
+from pisdask.psf import geometry, models
 from pisdask.psf.prepare import Psf
+from pisdask.psf.varying.field import Field
 from pisdask.settings.model import Settings, spread
 from pisdask.settings.values import AUTO, is_file
+from pisdask.units import Size
+
+
+@dataclass(frozen=True)
+class Written:
+    """One PSF, or one for each channel, and the names of their axes."""
+
+    psfs: Sequence[Psf]
+    axes: tuple[str, ...]
 
 
 def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
@@ -35,25 +46,49 @@ def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
     return path
 
 
-def write_model(spec: str, output: str, like: str | None, settings: Settings) -> list[str]:
-    """Returns a description of each channel's PSF."""
+def write_model(spec: str, output: str, like: str | None, at: str | None, settings: Settings) -> Written:
+    """`at` names the one place whose PSF is wanted."""
     if spec.lower() == AUTO:
         raise InputError("auto is measured from an image; use `pisdask psf extract INPUT OUTPUT`")
     target = _target(output, [name for name in (like, spec) if name and is_file(name)], settings)
+    if settings.psf_refine and not like:
+        raise InputError("--psf-refine needs an image with stars or beads; name it with --like")
     if like:
         image = open_image(like, Choice(settings.hdu, settings.series, settings.axes))
     else:
         image = Image(Pixels(), (1, 1, 1), np.dtype(np.float32), ("dim_0", "y", "x"), (1, 1, 1))
     sources = PsfSources(spec, image, settings)
     mosaic = open_mosaic(sources.image, sources.dimensions, settings, {})
-    psfs = list(sources.prepared(mosaic, range(mosaic.layout.channels)).values())
+    with TemporaryDirectory(prefix="pisdask-") as folder:
+        readable = mosaic.staged(Path(folder)) if settings.psf_refine else mosaic
+        channels = range(mosaic.layout.channels if like else sources.count)
+        psfs = list(sources.prepared(readable, channels).values())
     if len(set(psfs)) == 1:
         psfs = psfs[:1]
+    if at is not None:
+        psfs = [_at(psf, _place(at, mosaic.space), at) for psf in psfs]
     spacing = mosaic.image.meta.spacing | (models.pixel_sizes(spec) if models.is_model(spec) else {})
-    return _save(psfs, mosaic, Metadata(spacing=spacing), target, settings.overwrite)
+    return _save(psfs, mosaic, spacing, target, settings.overwrite)
 
 
-def write_measured(source: str, output: str, size: str | None, settings: Settings, listener: Listener) -> list[str]:
+def _place(text: str, space: Sequence[str]) -> list[float]:
+    try:
+        place = dict(zip("xyz", map(float, reversed(text.split(","))), strict=False))
+    except ValueError:
+        place = {}
+    if text.count(",") != len(space) - 1 or not place or not np.isfinite(list(place.values())).all():
+        raise InputError(f"--at is {text!r}; give a position in pixels as {','.join('zyx'[-len(space) :])}")
+    return [place[axis] for axis in space]
+
+
+def _at(psf: Psf, place: Sequence[float], text: str) -> Psf:
+    return Psf(psf.field.at(place), (*psf.notes, f"at {text}")) if psf.field else psf
+
+
+def write_measured(
+    source: str, output: str, size: str | None, settings: Settings, single: bool, listener: Listener
+) -> Written:
+    """Positions are those of `source`, whatever the region. `single` asks for one PSF even where it varies."""
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
     target = _target(output, [source, *maps_of(settings).values()], settings)
     if size is not None and not re.fullmatch(r"([3-9]|[1-9]\d\d?)(,([3-9]|[1-9]\d\d?))*", size):
@@ -66,17 +101,20 @@ def write_measured(source: str, output: str, size: str | None, settings: Setting
         for note in (*notes, *count_bad_pixels(mosaic, region, settings)):
             listener(note)
         mosaic = mosaic.cropped(region)
-        psfs = [measure(mosaic, channel, lengths) for channel in range(mosaic.layout.channels)]
-    return _save(psfs, mosaic, Metadata(spacing=mosaic.image.meta.spacing), target, settings.overwrite)
+        psfs = [measure(mosaic, channel, lengths, single) for channel in range(mosaic.layout.channels)]
+    corner = [-region[axis].start for axis in mosaic.layout.spatial]
+    psfs = [replace(psf, field=psf.field and psf.field.seen_from(corner)) for psf in psfs]
+    return _save(psfs, mosaic, mosaic.image.meta.spacing, target, settings.overwrite)
 
 
-def _save(psfs: Sequence[Psf], mosaic: Mosaic, meta: Metadata, target: Path, overwrite: bool) -> list[str]:
+def _save(psfs: Sequence[Psf], mosaic: Mosaic, sizes: dict[str, Size], target: Path, overwrite: bool) -> Written:
     space = mosaic.space
-    shape = np.max([psf.kernel.shape for psf in psfs], 0)
-    stack = np.array(
-        [np.pad(psf.kernel, [(n // 2,) * 2 for n in shape - psf.kernel.shape]) for psf in psfs], np.float32
-    )
-    image = from_array(stack).renamed(("c", *space)).arranged(("c", *space) if len(psfs) > 1 else space)
-    meta = meta.replace(spacing={axis: size for axis, size in meta.spacing.items() if axis in space})
-    saving.save_image(replace(image, meta=meta), target, overwrite=overwrite)
-    return [str(psf) for psf in psfs]
+    if any(psf.field for psf in psfs):
+        order = [space.index(axis) for axis in "zyx"[-len(space) :]]
+        image = stored.as_image([(psf.field or Field.of(psf.kernel)).transposed(order) for psf in psfs])
+    else:
+        stack = geometry.stacked([psf.kernel for psf in psfs]).astype(np.float32)
+        image = from_array(stack).renamed(("c", *space)).arranged(("c", *space) if len(psfs) > 1 else space)
+    spacing = {axis: size for axis, size in sizes.items() if axis in space}
+    saving.save_image(replace(image, meta=image.meta.replace(spacing=spacing)), target, overwrite=overwrite)
+    return Written(psfs, space)

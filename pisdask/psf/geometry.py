@@ -1,6 +1,6 @@
 """Measuring, moving, resampling and cropping a kernel. Its centre is at `n // 2` along each axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
@@ -10,6 +10,7 @@ from pisdask.psf.profiles import Kernel, checked_radii
 
 _LOST_LIGHT = 1e-5  # per axis, when cropping
 _DARK, _BRIGHT = 0.05, 0.25  # of the peak; the track of a shaken camera stays above the one, and rings below the other
+_BEYOND = 4  # zeros on each side of a kernel that is interpolated, enough for the spline to die down
 _APART = 2.5  # FWHM; side lobes lie nearer
 
 
@@ -30,6 +31,28 @@ def light_beyond(kernel: Kernel, axis: int) -> Kernel:
 def radii_holding(kernel: Kernel, lost: float) -> tuple[int, ...]:
     """Per axis, the least distance from the centre beyond which at most the share `lost` of the light falls."""
     return tuple(int(np.argmax(light_beyond(kernel, axis) <= lost)) for axis in range(kernel.ndim))
+
+
+def support(kernel: Kernel) -> tuple[int, ...]:
+    """The radii that `cropped` keeps."""
+    return radii_holding(kernel, _LOST_LIGHT)
+
+
+def stacked(kernels: Sequence[Kernel]) -> Kernel:
+    """Odd kernels along a new first axis, padded to one shape."""
+    shape = np.max([kernel.shape for kernel in kernels], 0)
+    return np.array([np.pad(kernel, [(n // 2,) * 2 for n in shape - kernel.shape]) for kernel in kernels])
+
+
+def interpolator(length: int) -> Callable[[Kernel], Kernel]:
+    """For any places, the matrix that reads them off `length` samples among zeros, through a quintic spline."""
+    knots = np.arange(-_BEYOND, length + _BEYOND)
+    spline = scipy.interpolate.make_interp_spline(knots, np.eye(len(knots), length, -_BEYOND), 5)
+    return lambda places: np.asarray(spline(np.clip(places, knots[0], knots[-1])))
+
+
+def along(matrix: Kernel, values: Kernel, axis: int) -> Kernel:
+    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
 
 def cropped(kernel: Kernel, lost: float = _LOST_LIGHT) -> Kernel:

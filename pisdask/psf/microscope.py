@@ -1,7 +1,7 @@
 """3-D widefield and confocal PSFs from scalar diffraction. Lengths are in micrometres."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -9,11 +9,14 @@ import scipy  # loads its slow subpackages on first use
 from scipy import special
 
 from pisdask.errors import InputError
-from pisdask.psf.profiles import Kernel, checked_radii
+from pisdask.psf.profiles import MOST_PIXELS, Kernel, checked_radii
 from pisdask.psf.spec import Arguments
+from pisdask.psf.varying.field import Field
 from pisdask.units import MICROMETER
 
 _PUPIL_NODES = 400
+_NODE_WAVES = 0.04  # the change of the wavefront from node to node, r.m.s.; a mix of two then misplaces about 1%
+_MOST_NODES = 25
 _TABLE_STEPS = 16  # radial samples per wavelength / NA
 
 
@@ -45,6 +48,17 @@ class _Objective:
         spline = scipy.interpolate.CubicSpline(table, np.abs(field) ** 2, axis=1, bc_type=("clamped", "not-a-knot"))
         return np.asarray(spline(radius)).clip(0)
 
+    def descent(self) -> tuple[float, float]:
+        """How far the focus sinks as the stage moves by 1, and the r.m.s. path difference that a depth of 1 leaves.
+
+        The stage takes up the part of the sample's path that has the shape of defocus.
+        """
+        nodes, weights = _pupil_quadrature()
+        s = (nodes + 1) / 2 * min(self.aperture, self.sample)
+        spread = np.cov(np.sqrt(self.immersion**2 - s**2), np.sqrt(self.sample**2 - s**2), ddof=0, aweights=s * weights)
+        travel = spread[0, 1] / spread[0, 0]
+        return float(1 / travel), math.sqrt(max(spread[1, 1] - travel * spread[0, 1], 0))
+
     def focus(self, wavelength: float) -> float:
         """The z of the brightest plane, which an index mismatch moves."""
         if not self.depth or self.sample == self.immersion:
@@ -53,13 +67,13 @@ class _Objective:
         return float(z[self.intensity(wavelength, z, np.zeros(1)).argmax()])
 
 
-def widefield(arguments: Arguments) -> Kernel:
-    return _model(arguments, scanned=False)
+def widefield(arguments: Arguments) -> Kernel | Field:
+    return _through_stack(arguments, scanned=False)
 
 
-def confocal(arguments: Arguments) -> Kernel:
+def confocal(arguments: Arguments) -> Kernel | Field:
     """The excitation PSF times the emission PSF as seen through the pinhole."""
-    return _model(arguments, scanned=True)
+    return _through_stack(arguments, scanned=True)
 
 
 def dimensions(arguments: Arguments) -> int:
@@ -78,8 +92,26 @@ def _objective(arguments: Arguments) -> _Objective:
     return _Objective(aperture, immersion, arguments.number("ns", immersion), arguments.micrometers("depth", 0))
 
 
-def _model(arguments: Arguments, scanned: bool) -> Kernel:
-    known, lens = arguments.instrument, _objective(arguments)
+def _through_stack(arguments: Arguments, scanned: bool) -> Kernel | Field:
+    """`depth` is that of the stack's first plane. Without a mismatch or a stack, there is one PSF."""
+    lens, planes = _objective(arguments), arguments.instrument.planes or 1
+    first = _model(arguments, lens, scanned)
+    if lens.sample == lens.immersion or planes == 1:
+        return first
+    sinking, aberration = lens.descent()
+    travel = (planes - 1) / arguments.in_pixels(MICROMETER, "z")
+    last = arguments.micrometers("last_depth", lens.depth + sinking * travel)
+    emission = arguments.nanometers("wavelength", arguments.instrument.emission_nm) / 1000
+    steps = math.ceil(abs(last - lens.depth) * aberration / emission / _NODE_WAVES)
+    shares = np.linspace(0, 1, min(steps + 1, planes, _MOST_NODES, max(MOST_PIXELS // first.size, 2)))
+    deeper = [_model(arguments, replace(lens, depth=lens.depth + s * (last - lens.depth)), scanned) for s in shares[1:]]
+    # The model's z runs towards the coverslip, so a stack that goes deeper sees it mirrored.
+    kernels = np.array([first, *deeper])[:, :: -1 if last > lens.depth else 1]
+    return Field(kernels[:, None, None], (shares * (planes - 1), np.zeros(1), np.zeros(1)))
+
+
+def _model(arguments: Arguments, lens: _Objective, scanned: bool) -> Kernel:
+    known = arguments.instrument
     aperture, immersion = lens.aperture, lens.immersion
     emission = arguments.nanometers("wavelength", known.emission_nm) / 1000
     excitation = arguments.nanometers("excitation", known.excitation_nm or 900 * emission) / 1000

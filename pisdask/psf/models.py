@@ -9,16 +9,17 @@ from pisdask.errors import InputError
 from pisdask.psf import microscope, profiles
 from pisdask.psf.profiles import Kernel
 from pisdask.psf.spec import Arguments, Instrument
+from pisdask.psf.varying.field import Field
 from pisdask.units import Size
 
-_OPTICS = ("na", "wavelength", "ni", "ns", "depth", "pixel")
+_OPTICS = ("na", "wavelength", "ni", "ns", "depth", "last_depth", "pixel")
 
 
 @dataclass(frozen=True)
 class Model:
     """`dimensions` must not need any channel's optics, since it decides what a channel is."""
 
-    kernel: Callable[[Arguments], Kernel]
+    kernel: Callable[[Arguments], Kernel | Field]
     keys: tuple[str, ...]
     dimensions: Callable[[Arguments], int]
 
@@ -54,14 +55,20 @@ def checked_dimensions(spec: str, instrument: Instrument) -> int:
     return MODELS[arguments.name].dimensions(arguments)
 
 
-def model(spec: str, instrument: Instrument | None = None) -> Kernel:
-    """The unit-sum, odd-sized, centred kernel that `spec` describes, with axes (y, x) or (z, y, x)."""
-    arguments = _parsed(spec, instrument or Instrument())
+def evaluated(spec: str, instrument: Instrument) -> Field:
+    """The unit-sum, odd-sized, centred kernels that `spec` describes, with axes (y, x) or (z, y, x)."""
+    arguments = _parsed(spec, instrument)
     try:
         with np.errstate(all="ignore"):
-            kernel = MODELS[arguments.name].kernel(arguments)
+            found = MODELS[arguments.name].kernel(arguments)
     except ArithmeticError:
-        kernel = np.full(1, np.nan)
-    if not (np.isfinite(kernel).all() and kernel.sum() > 0):
+        found = np.full(1, np.nan)
+    field = found if isinstance(found, Field) else Field.of(found)
+    if not all(np.isfinite(kernel).all() and kernel.sum() > 0 for kernel in field.stack):
         raise InputError(f"the PSF {spec} has no finite value; check its numbers and their units")
-    return np.asarray(kernel / kernel.sum())
+    return field.with_stack(np.array([kernel / kernel.sum() for kernel in field.stack]))
+
+
+def model(spec: str, instrument: Instrument | None = None) -> Kernel:
+    """The kernel, which for a model that follows the depth is that of the first plane."""
+    return np.asarray(evaluated(spec, instrument or Instrument()).stack[0])

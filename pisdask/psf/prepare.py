@@ -11,6 +11,8 @@ from scipy import ndimage
 from pisdask.errors import InputError, warn
 from pisdask.psf import cleaning, geometry
 from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.field import Field
+from pisdask.psf.varying.overview import describe
 from pisdask.regions import describe_shape
 
 _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
@@ -18,21 +20,33 @@ _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
 
 @dataclass(frozen=True, eq=False)
 class Psf:
+    """Where it has a `field`, `kernel` is its mean over the image. Its widths are the image's `own` if fitted to it."""
+
     kernel: Kernel
     notes: tuple[str, ...] = ()
+    field: Field | None = None
+    own: bool = False
+
+    @property
+    def sharpest(self) -> Kernel:
+        return self.field.sharpest if self.field else self.kernel
 
     def __str__(self) -> str:
         widths = " x ".join(f"{width:.3g}" for width in geometry.fwhm(self.kernel))
-        return "; ".join([f"{describe_shape(self.kernel.shape)}, FWHM {widths} px", *self.notes])
+        varying = [describe(self.field)] if self.field else []
+        return "; ".join([f"{describe_shape(self.kernel.shape)}, FWHM {widths} px", *varying, *self.notes])
 
 
 @dataclass(frozen=True, eq=False)
 class RawPsf:
-    """A kernel as its reader found it. `ratios` and `why` are those of `prepare`."""
+    """A kernel as its reader found it. `ratios` and `why` are those of `prepare`.
 
-    values: NDArray[Any]
+    An effective PSF is a model, fitted or computed, whose values already include the area of the detector's pixels.
+    """
+
+    values: NDArray[Any] | Field
     name: str
-    origin: Literal["pixels", "model", "stars"]
+    origin: Literal["pixels", "effective", "model", "stars"]
     ratios: tuple[float, ...] = ()
     why: str = ""
     notes: tuple[str, ...] = ()
@@ -40,6 +54,7 @@ class RawPsf:
 
 def prepared(raw: RawPsf, recenter: bool) -> Psf:
     """A model needs only cropping, and the measurement from stars has already cleaned and centred its result."""
+    assert not isinstance(raw.values, Field)
     if raw.origin == "pixels":
         return prepare(raw.values, raw.name, raw.ratios, recenter, raw.why)
     if raw.origin == "stars":
@@ -52,21 +67,15 @@ def prepare(
     values: NDArray[Any], name: str, ratios: Sequence[float] = (), recenter: bool = False, why: str = ""
 ) -> Psf:
     """`ratios` is the image's pixel size over the PSF's, per axis, where they differ, and `why` how that is known."""
-    kernel = _checked(values, name)
+    kernel = checked(values, name)
     notes: list[str] = []
 
     def repaired(note: str) -> None:
         notes.append(note)
         warn(f"{name}: {note}")
 
-    if _wraps(kernel):
-        if not recenter:
-            raise InputError(
-                f"{name} has its peak in the corner and wraps around the edges, as an FFT's output does; "
-                "add --psf-recenter, or apply numpy.fft.fftshift"
-            )
+    if is_in_corner(kernel, name, recenter, notes):
         kernel = np.fft.fftshift(kernel)
-        notes.append("moved from the corner to the centre")
     if level := cleaning.pedestal(kernel):
         kernel = kernel - level
         repaired(f"removed a pedestal of {level:.4g}")
@@ -84,19 +93,27 @@ def prepare(
             f"{name} shows {sources} separate spots, as a sheet of PSFs or a field of stars does; unless every point "
             "source looks like that, cut out one with `pisdask convert --region`, or use `pisdask psf extract`"
         )
-    kernel, origin = _centred(kernel, name, recenter, notes, ratios or [1] * kernel.ndim)
+    kernel, origin = centred(kernel, name, recenter, notes, ratios or [1] * kernel.ndim)
     if ratios:
         kernel = geometry.resampled(kernel, ratios, origin)
-        times = " x ".join(f"{ratio:.4g}" for ratio in ratios)
-        notes.append(f"resampled to the image's pixels, {times} times as large as its own")
-        warn(f"{name}: {notes[-1]}" + (f" ({why}); --psf-oversampling overrides this" if why else ""))
+        notes.append(resampling_note(ratios))
+        warn_of_resampling(name, ratios, why)
     support = geometry.cropped(kernel)
     if not ratios and any(new < old for new, old in zip(support.shape, values.shape, strict=True)):
         notes.append(f"cropped to its support from {describe_shape(values.shape)}")
     return Psf(support / support.sum(), tuple(notes))
 
 
-def _checked(values: NDArray[Any], name: str) -> Kernel:
+def resampling_note(ratios: Sequence[float]) -> str:
+    times = " x ".join(f"{ratio:.4g}" for ratio in ratios)
+    return f"resampled to the image's pixels, {times} times as large as its own"
+
+
+def warn_of_resampling(name: str, ratios: Sequence[float], why: str) -> None:
+    warn(f"{name}: {resampling_note(ratios)}" + (f" ({why}); --psf-oversampling overrides this" if why else ""))
+
+
+def checked(values: NDArray[Any], name: str) -> Kernel:
     if values.dtype.kind not in "fiub" or values.ndim not in (2, 3) or not values.size:
         shape = describe_shape(values.shape) or "a single value"
         raise InputError(f"{name} is {shape} of type {values.dtype}; give a 2-D or 3-D array of real numbers")
@@ -110,6 +127,19 @@ def _checked(values: NDArray[Any], name: str) -> Kernel:
     return kernel
 
 
+def is_in_corner(kernel: Kernel, name: str, recenter: bool, notes: list[str]) -> bool:
+    """Whether it has to be moved from there, which is refused unless `recenter` allows it."""
+    if not _wraps(kernel):
+        return False
+    if not recenter:
+        raise InputError(
+            f"{name} has its peak in the corner and wraps around the edges, as an FFT's output does; "
+            "add --psf-recenter, or apply numpy.fft.fftshift"
+        )
+    notes.append("moved from the corner to the centre")
+    return True
+
+
 def _wraps(kernel: Kernel) -> bool:
     peak = np.unravel_index(kernel.argmax(), kernel.shape)
     long = [axis for axis, n in enumerate(kernel.shape) if n >= 5]
@@ -119,7 +149,7 @@ def _wraps(kernel: Kernel) -> bool:
     return all(min(line[0], line[-1]) > 2 * line[len(line) // 2] + 0.01 * line.max() for line in lines)
 
 
-def _centred(
+def centred(
     kernel: Kernel, name: str, recenter: bool, notes: list[str], ratios: Sequence[float]
 ) -> tuple[Kernel, list[float]]:
     """An odd kernel, and where the point source lies from its middle."""

@@ -1,5 +1,6 @@
 """Looking at a finished output beside its input, in a bounded number of pixels."""
 
+import itertools
 import math
 import warnings
 from dataclasses import replace
@@ -25,6 +26,7 @@ from pisdask.tuning.weights.holdout import FIT_SHARE, Split
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
 _SAMPLES, _SAMPLE_SIDE = 12, 64
+_STACK_SAMPLES = 4  # along each of three axes, which makes as many voxels as the largest overview has pixels
 _SHOWN_SIDE = 768
 _FREE_STEPS = 128
 _SIGNIFICANT = 5.0
@@ -37,9 +39,9 @@ class Viewer:
     def __init__(self, job: Job, output: Image, channel: int, tuned: Calibration) -> None:
         self._job, self._output, self._channel, self._tuned = job, output, channel, tuned
         layout = job.layout
-        self._box = tuple(job.region[axis] for axis in layout.spatial)
+        self.box = tuple(job.region[axis] for axis in layout.spatial)
         middle = [slice(at := (part.start + part.stop) // 2, at + 1) for part in job.region]
-        own = layout.locate(channel, 0, self._box)
+        own = layout.locate(channel, 0, self.box)
         self._plane = tuple((own if axis in layout.channel_axes else middle)[axis] for axis in range(len(own)))
         self._halo = needed_halo(job, dict.fromkeys(job.requests, tuned))
 
@@ -57,7 +59,7 @@ class Viewer:
     def overview(self) -> tuple[Floats, bool, Shape]:
         """Before and after, whether they are a sheet of samples, and the brightest place in them."""
         depth = tuple(self._plane[axis] for axis in self._job.layout.spatial[:-2])
-        rows, columns = map(_samples, self._box[-2:])
+        rows, columns = map(_samples, self.box[-2:])
         sheet = np.block(
             [[self._pair((*depth, y, x)).reshape(2, *regions.extent((y, x))) for x in columns] for y in rows]
         )
@@ -69,18 +71,26 @@ class Viewer:
         with warnings.catch_warnings(action="ignore"):  # of bins without data
             return np.nanmean(bins, (2, 4)), len(rows) * len(columns) > 1, (*(z.start for z in depth), *place)
 
+    def samples(self) -> tuple[list[Floats], list[Shape]]:
+        """The input that the overview shows, or as many voxels of a stack; and where each part starts."""
+        limits = (_WHOLE_SIDE, _SAMPLES) if len(self.box) == 2 else (_STACK_SAMPLES * _SAMPLE_SIDE, _STACK_SAMPLES)
+        parts = list(itertools.product(*(_samples(part, *limits) for part in self.box)))
+        patches = [self._job.mosaic.patch(self._region(part)).values for part in parts]
+        return patches, [tuple(line.start for line in part) for part in parts]
+
     def corner(self, tile: Shape) -> Shape:
         """Where tiles meet nearest the middle, or the middle of an axis that is not cut."""
-        sides = zip(self._box, regions.extent(self._box), tile, strict=True)
+        sides = zip(self.box, regions.extent(self.box), tile, strict=True)
         return tuple(
             part.start + (max(round(n / 2 / side), 1) * side if side < n else n // 2) for part, n, side in sides
         )
 
     def crop(self, title: str, centre: Shape) -> Crop:
-        job, tuned, kernel = self._job, self._tuned, self._job.psfs[self._channel].kernel
+        job, tuned, psf = self._job, self._tuned, self._job.psfs[self._channel]
+        kernel = psf.kernel
         part = tuple(
             slice(start := max(min(at - side // 2, box.stop - side), box.start), min(start + side, box.stop))
-            for at, side, box in zip(centre, _CROP[kernel.ndim], self._box, strict=True)
+            for at, side, box in zip(centre, _CROP[kernel.ndim], self.box, strict=True)
         )
         outer = regions.grown(part, self._halo, job.layout.plane_shape)
         core, (before, after) = regions.within(part, outer), self._pair(part)
@@ -88,7 +98,8 @@ class Viewer:
         nothing = np.full_like(before[shown], np.nan)
         place = regions.describe_region(self._region(part))
         crop = Crop(title, place, before[shown], after[shown], nothing, [], 0, 0, 0)
-        patch = tuned.flaws.screen(job.mosaic.patch(self._region(outer)), tuned.photometry, kernel).patch
+        patch = tuned.flaws.screen(job.mosaic.patch(self._region(outer)), tuned.photometry, psf.sharpest).patch
+        patch = patch.under(psf.field)
         if not (good := np.isfinite(patch.values[core])).any():
             return crop
         seen = tuned.observation(patch, job.layout.plane_shape)
@@ -108,10 +119,10 @@ class Viewer:
         )
 
 
-def _samples(part: slice) -> list[slice]:
-    if part.stop - part.start <= _WHOLE_SIDE:
+def _samples(part: slice, whole: int = _WHOLE_SIDE, count: int = _SAMPLES) -> list[slice]:
+    if part.stop - part.start <= whole:
         return [part]
-    starts = np.linspace(part.start, part.stop - _SAMPLE_SIDE, _SAMPLES).astype(int).tolist()
+    starts = np.linspace(part.start, part.stop - _SAMPLE_SIDE, count).astype(int).tolist()
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pisdask.operators.simd.compiled import Floats
 from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.overview import Sheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,14 @@ class Crop:
 
 
 @dataclass(frozen=True, eq=False)
+class StarMap:
+    """A dot is a source's place in a box of 100 x 100, and the share by which it is wider than the PSF."""
+
+    dots: list[tuple[float, float, float]]
+    down: str
+
+
+@dataclass(frozen=True, eq=False)
 class Channel:
     name: str
     kernel: Kernel
@@ -33,6 +42,8 @@ class Channel:
     after: Floats
     sampled: bool  # whether the overview is a sheet of samples
     crops: list[Crop]
+    sheet: Sheet | None  # of a PSF that varies
+    stars: StarMap | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,11 @@ from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
+from pisdask.psf.varying.overview import Sheet
 from pisdask.report.crops import Viewer
 from pisdask.report.evidence import Channel, Evidence
 from pisdask.report.page import check_report, write_report
+from pisdask.report.star_map import star_map
 from pisdask.settings.model import MAP_NAMES, OPTIONS, Settings, flag, validated
 
 _MOST_CHANNELS = 4
@@ -134,7 +136,10 @@ def _channels(job: Job, result: Image, record: Record) -> Iterator[Channel]:
         ]
         name = names[number].name if number < len(names) else None
         name = name or (f"Channel {number}" if job.layout.channels > 1 else "Before and after")
-        yield Channel(name, psf.kernel, str(psf), tuned_values(tuned), tuned.warnings, before, after, sampled, crops)
+        field = Sheet.of(psf.field, job.mosaic.space) if psf.field else None, star_map(psf, viewer, job.mosaic.space)
+        yield Channel(
+            name, psf.kernel, str(psf), tuned_values(tuned), tuned.warnings, before, after, sampled, crops, *field
+        )
 
 
 def _flags(options: dict[str, Any]) -> Iterator[str]:

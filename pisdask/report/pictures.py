@@ -34,6 +34,12 @@ def diverging(plane: NDArray[Any], limit: float) -> str:
     return _png(0.5 + plane / (2 * limit), _DIVERGING)
 
 
+def colour(value: float, limit: float) -> str:
+    """As `diverging` shows it, for CSS."""
+    stops = np.linspace(-limit, limit, len(_DIVERGING))
+    return "#" + "".join(f"{round(float(np.interp(value, stops, part))):02x}" for part in _DIVERGING.T)
+
+
 def descent(history: Sequence[float]) -> str:
     """SVG points in a box of 100 x 100: the distance from the last value, over four decades."""
     values = np.asarray(history)[:: max(1, len(history) // 400)]

@@ -54,7 +54,7 @@ def _of_channel(channel: Channel, version: str) -> Iterator[str]:
             "--saturation, or bright sources become rings."
         )
     if max(crop.narrower for crop in channel.crops) > _TOO_WIDE:
-        remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Measure it with --psf auto"
+        remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Add --psf-refine, or use --psf auto"
         yield (
             "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
             f"{remedy}. Hot pixels and cosmic rays that were not found do the same, and need a --mask."

@@ -57,6 +57,12 @@ class Settings(BaseModel):
         Option("PSF", "N[,N,N]", "PSF pixels per image pixel. [default: from both files' pixel sizes]"),
     ] = (None,)
     psf_recenter: Annotated[bool, Option("PSF", None, "Move the PSF's peak to its centre.")] = False
+    psf_refine: Annotated[bool, Option("PSF", None, "Fit the PSF's widths to the image's stars or beads.")] = False
+    psf_origin: Annotated[
+        tuple[int, ...] | None,
+        read.optional(read.pixel),
+        Option("PSF", "[Z,]Y,X", "Where a cutout's first pixel lies in a varying PSF's field. [default: 0,0]"),
+    ] = None
 
     method: Annotated[
         str,

@@ -76,6 +76,17 @@ def each(check: Callable[[Any], Any], between: str = ",") -> BeforeValidator:
     return BeforeValidator(validate)
 
 
+def pixel(value: Any) -> tuple[int, ...]:
+    need = "whole numbers for y,x or z,y,x, counted from 0"
+    try:
+        found = tuple(map(number(-1e9, 1e9, whole=True), items(value)))
+    except ValueError:
+        raise ValueError(need) from None
+    if len(found) not in (2, 3):
+        raise ValueError(need)
+    return found
+
+
 def source(value: Any) -> Any:
     if not (value is None or isinstance(value, str | os.PathLike) or getattr(value, "ndim", 0) >= 2):
         raise ValueError("a file or an array of the image's shape")

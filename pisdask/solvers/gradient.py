@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from pisdask.operators.blur.choice import direct_blur
+from pisdask.operators.blur.choice import Blur, direct_blur
+from pisdask.operators.blur.varying.patchwork import Patchwork, block_sides
 from pisdask.operators.simd import pointwise
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
@@ -24,8 +25,7 @@ class Gradient:
     def __init__(self, problem: Problem, taps: Sequence[Kernel], background: Floats) -> None:
         self._problem, self._background, self._residual = problem, background, aligned(problem.shape)
         self._full = problem.blur(taps)
-        rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
-        self._rough = rough if rough and rough.cost + _LEAST_SAVING < self._full.cost else self._full
+        self._rough = _rough(problem, taps, self._full)
         self._counts = problem.counts if self._rough is self._full else aligned(problem.shape)
         factors = problem.observation.whitening
         self._whitening = Whitening(factors, problem.shape) if any(factors) else None
@@ -48,3 +48,13 @@ class Gradient:
         else:
             pointwise.misfit(residual, counts, background, weight)
         self._rough.adjoint(self._residual, image)
+
+
+def _rough(problem: Problem, taps: Sequence[Kernel], full: Blur) -> Blur:
+    """The choice is the same for every tile."""
+    if psfs := problem.observation.psfs:
+        return (
+            Patchwork(psfs, problem.origin, problem.shape, problem.window, taps, ROUGH) if block_sides(psfs) else full
+        )
+    rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
+    return rough if rough and rough.cost + _LEAST_SAVING < full.cost else full

@@ -59,6 +59,7 @@ class Method(ABC):
     reads: ClassVar[frozenset[str]] = frozenset()  # the fields of `Weights` and `Recipe` that have an effect on it
     default: ClassVar[Recipe] = Recipe()
     settles: ClassVar[bool] = False  # whether its weights are searched, so that it needs no early stop
+    needs_one_psf: ClassVar[bool] = False
     needs_mu: ClassVar[bool] = False
     longest_tuning: ClassVar[int] = 512
 

@@ -17,6 +17,7 @@ from pisdask.solvers.problem import Padding, Problem
 class PidSplit(Method):
     reads = frozenset({"sparsity", "mu"})
     needs_mu = True
+    needs_one_psf = True  # its linear system is solved by a division of spectra
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,11 +11,14 @@ from pisdask.operators.blur import low_rank
 from pisdask.operators.blur.choice import Blur, make_blur
 from pisdask.operators.blur.fourier import fast_shape, is_shallow
 from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
+from pisdask.operators.blur.varying.sums import varying_blur
+from pisdask.operators.blur.varying.terms import terms_of
 from pisdask.operators.priors import sweep
 from pisdask.operators.simd import lanes, pointwise
 from pisdask.operators.simd.compiled import Floats
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
+from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
 
 SEEN = 1e-3  # a pixel that sends less of its light to the data is held at its start
@@ -31,7 +34,8 @@ class Observation:
 
     `sky` is the background's typical level over the whole mosaic, so it is the same for every tile.
     `origin` is where the first pixel lies in the mosaic. `whitening` undoes the noise's correlation along each axis;
-    see `operators.whitening`.
+    see `operators.whitening`. `psfs` is the PSF around this part of the mosaic, if it varies; the kernel that a
+    solver is given then only stands for its typical width.
     """
 
     counts: Floats
@@ -40,6 +44,7 @@ class Observation:
     sky: float = 1.0
     origin: Shape | None = None
     whitening: tuple[float, ...] = ()
+    psfs: Field | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ class Padding:
     spread: int = 0
     multiple: int = 1
     fourier: bool = False
+
+    def varying(self) -> "Padding":
+        """For a PSF that varies, whose kernels may be wider than the typical one, and need FFTs where it does not."""
+        return replace(self, spread=max(self.spread, sweep.REACH), fourier=True)
 
 
 def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
@@ -75,9 +84,11 @@ class Problem:
     def __init__(self, observation: Observation, kernel: Kernel, padding: Padding) -> None:
         self.observation, self.kernel, self.sky = observation, kernel, observation.sky
         self.widths = np.array(geometry.fwhm(kernel))
+        padding = padding.varying() if observation.psfs else padding
         self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding)
         corner = observation.origin or (0,) * kernel.ndim
         self.origin = tuple(at - part.start for at, part in zip(corner, self.window, strict=True))
+        self._terms = observation.psfs and terms_of(observation.psfs.seen_from(self.origin), self.shape)
         self._padding = [(part.start, n - part.stop) for part, n in zip(self.window, self.shape, strict=True)]
         self.weight = self.padded(observation.weight)
         self.uniform = bool(observation.weight.min() == observation.weight.max() == 1)
@@ -94,6 +105,8 @@ class Problem:
 
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
+        if self._terms:
+            return varying_blur(self._terms, self.shape, self.window, taps)
         return make_blur(self.kernel, self.shape, self.window, taps)
 
     def local_exposure(self) -> Floats | None:

@@ -9,6 +9,7 @@ from operator import call
 import numpy as np
 
 from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Brightness, Recipe, Weights
@@ -101,9 +102,20 @@ def _screened(read: Reader, flaws: Flaws, photometry: Photometry, kernel: Kernel
 
 
 def calibrate(
-    request: Request, read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int = 8
+    request: Request,
+    read: Reader,
+    planes: int,
+    shape: Shape,
+    kernel: Kernel,
+    mapper: Mapper,
+    attempts: int = 8,
+    psfs: Field | None = None,
 ) -> Calibration:
-    """`read` gives a region of one of the channel's `planes`, which all have `shape`."""
+    """`read` gives a region of one of the channel's `planes`, which all have `shape`.
+
+    Where the PSF varies, as `psfs`, `kernel` is a typical one. Flaws are then told from the sharpest.
+    """
+    sharpest = psfs.sharpest if psfs else kernel
     kind, given = METHODS[request.recipe.method], (request.gain, request.offset, request.read_noise)
     camera = Camera(request.gain or 1.0, request.offset or 0.0, request.read_noise or 0.0)
     iterations = request.iterations or (_USUAL_ITERATIONS if kind.settles else _USUAL_STOP)
@@ -113,7 +125,7 @@ def calibrate(
         warning = "no usable pixel was found to tune on, so usual settings are used"
         needed = request.needs_camera or request.needs_survey
         return Calibration(Photometry(camera), sky, weights, iterations, warnings=(warning,) * needed)
-    seen = diagnose(pieces, kernel, given, request.checks)
+    seen = diagnose(pieces, sharpest, given, request.checks)
     camera, flaws = seen.photometry.camera, seen.flaws
     noise_free = seen.kind == "noise-free" and request.needs_camera
     warnings = (_NOISE_FREE,) * (noise_free and not seen.blank) + seen.warnings
@@ -121,7 +133,7 @@ def calibrate(
     calibration = Calibration(seen.photometry, sky, weights, iterations, 0.0, warnings, flaws, seen.notes)
     if not request.needs_survey:
         return calibration
-    read = partial(_screened, read, flaws, seen.photometry, kernel)
+    read = partial(_screened, read, flaws, seen.photometry, sharpest)
     look = partial(_inspect, read, survey.cell_shape(kernel), planes * math.prod(shape) > _COARSE_FROM)
     if not (found := [finding for finding in mapper(look, blocks) if finding.cells]):
         return calibration
@@ -134,6 +146,7 @@ def calibrate(
     if kind.settles and not tunable:
         return calibration
     patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
+    patches = [patch.under(psfs) for patch in patches]
     if not kind.settles:
         calibration = _by_rule(request, calibration, patches, shape, kernel, mapper)
         tunable &= request.iterations is None

@@ -1,10 +1,12 @@
 """A piece of the input, and its conversion to photons."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pisdask.operators.blur.varying.patchwork import known_near
 from pisdask.operators.simd.compiled import Floats
+from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, placed
 from pisdask.solvers.problem import Observation
 
@@ -33,13 +35,17 @@ class Patch:
     background: Floats | None = None
     variance: Floats | None = None  # of the values, perhaps only up to a factor
     depth: Floats | None = None  # made from the variance, by `noise.depth`
+    psfs: Field | None = field(default=None, kw_only=True)  # around the region, if the PSF varies
+
+    def under(self, psfs: Field | None) -> "Patch":
+        return replace(self, psfs=psfs and known_near(psfs, self.region))
 
     def part(self, box: Region) -> "Patch":
         maps = (
             None if layer is None else layer[box]
             for layer in (self.exposure, self.background, self.variance, self.depth)
         )
-        return Patch(self.values[box], placed(box, self.region), *maps)
+        return replace(Patch(self.values[box], placed(box, self.region), *maps), psfs=self.psfs)
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,9 @@ class Photometry:
             levels = levels / patch.exposure
         sky = np.nan_to_num(levels, copy=False) * camera.gain * self.exposure + self._read_variance(patch.exposure)
         sky = np.broadcast_to(np.maximum(sky, 0).astype(np.float32), patch.values.shape)
-        return Observation(*self.counts(patch), sky, typical, tuple(part.start for part in patch.region))
+        return Observation(
+            *self.counts(patch), sky, typical, tuple(part.start for part in patch.region), psfs=patch.psfs
+        )
 
     def values(self, photons: Floats, exposure: Floats | None) -> Floats:
         """Input units, at an exposure of 1."""

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import pisdask
 from pisdask.psf import geometry
-from pisdask.psf.extract import extract
+from pisdask.psf.extract import Sample
 
 
 def sources(shape, profile, count, seed, fluxes=(3e3, 6e4)):
@@ -33,7 +33,7 @@ def test_fifty_stars_give_the_width_despite_other_things(fwhm, seed):
     image = poisson(mean + sources(shape, moffat(fwhm), 3, 8, (3e6, 4e6)) + 20, seed)
     image[tuple(np.random.default_rng(seed).integers(0, 400, (2, 30)))] += 5000
     expected = geometry.fwhm(moffat(fwhm)(*np.ogrid[-30:31, -30:31]))
-    assert geometry.fwhm(extract([np.minimum(image, 12000)]).kernel) == pytest.approx(expected, rel=0.03)
+    assert geometry.fwhm(Sample.of([np.minimum(image, 12000)]).averaged().kernel) == pytest.approx(expected, rel=0.03)
 
 
 def test_psf_auto_restores_nearly_as_well_as_the_true_psf():

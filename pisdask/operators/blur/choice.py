@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
+from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
@@ -34,17 +35,28 @@ class DirectBlur:
         return out
 
 
-Blur = FftBlur | DirectBlur
+class Blur(Protocol):
+    """What `FftBlur` describes. `cost` is in products for each pixel."""
+
+    cost: int
+
+    def forward(self, image: Floats, out: Floats) -> Floats: ...
+
+    def adjoint(self, image: Floats, out: Floats) -> Floats: ...
 
 
 def make_blur(kernel: Kernel, shape: Shape, window: Region, taps: Sequence[Kernel] = ()) -> Blur:
     """`taps` are even profiles, one for each axis, that widen the kernel."""
     if direct := direct_blur(kernel, shape, window, taps, low_rank.EXACT):
         return direct
+    return FftBlur(widened(kernel, taps), shape, window)
+
+
+def widened(kernel: Kernel, taps: Sequence[Kernel]) -> Kernel:
     for axis, line in enumerate(taps):
         ends = [(len(line) // 2 * (other == axis),) * 2 for other in range(kernel.ndim)]
         kernel = ndimage.correlate1d(np.pad(kernel, ends), line, axis, mode="constant")
-    return FftBlur(kernel, shape, window)
+    return kernel
 
 
 def direct_blur(

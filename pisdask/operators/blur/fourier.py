@@ -70,6 +70,43 @@ def transfer_function(kernel: Kernel, shape: Shape) -> Spectrum:
     return _kept(_spectrum, kernel, shape)
 
 
+def slab_spectra(kernel: Kernel, shape: Shape) -> Floats:
+    """The taps for `first_axis.convolve`, where a slab has `shape`."""
+    return _kept(_slab_spectra, kernel, shape)
+
+
+class Slabs:
+    """The spectrum of each slab of a grid, that is, along all axes but the first. `rows` selects within a 3-D slab.
+
+    NumPy's real transforms write into a given array, and SciPy's complex ones work in place, so nothing is
+    allocated. NumPy stays in single precision only if it has a scale to apply, hence "ortho".
+    """
+
+    def __init__(self, shape: Shape, padded: bool) -> None:
+        self.batch = max(1, _BATCH_PIXELS // math.prod(shape[1:]))
+        slab = (*shape[1:-1], shape[-1] // 2 + 1)
+        # An odd number of cache lines between slabs spreads a column over the cache's sets.
+        pitch = (math.ceil(2 * math.prod(slab) / LINE) | 1) * LINE if padded else 2 * math.prod(slab)
+        self.floats = aligned((shape[0], pitch))
+        self.spectrum: Spectrum = self.floats.view(np.complex64)[:, : math.prod(slab)].reshape(-1, *slab)
+
+    def batches(self, slabs: slice) -> Iterator[slice]:
+        return (slice(at, min(at + self.batch, slabs.stop)) for at in range(slabs.start, slabs.stop, self.batch))
+
+    def analyse(self, image: Floats, batch: slice, rows: Region) -> None:
+        """`image` holds just the slabs `batch`."""
+        np.fft.rfft(image[:, *rows], norm="ortho", out=self.spectrum[batch, *rows])
+        if rows:
+            regions.clear_around(self.spectrum[batch].swapaxes(0, 1), rows)
+            _in_place(fft.fft, self.spectrum[batch], 1)
+
+    def synthesise(self, batch: slice, rows: Region, out: Floats) -> None:
+        """`out` holds just the slabs `batch`, whose spectrum is spoilt."""
+        if rows:
+            _in_place(fft.ifft, self.spectrum[batch], 1)
+        np.fft.irfft(self.spectrum[batch, *rows], out.shape[-1], norm="ortho", out=out[:, *rows])
+
+
 class FftBlur:
     """`H`: convolution of an image on a grid of `shape`, observed inside `window`.
 
@@ -81,18 +118,13 @@ class FftBlur:
     def __init__(self, kernel: Kernel, shape: Shape, window: Region | None = None) -> None:
         self._rows, self._all = (window or regions.whole(shape))[:-1], regions.whole(shape)[:-1]
         self.cost = FFT_COST[len(shape)]
-        self._batch = max(1, _BATCH_PIXELS // math.prod(shape[1:]))
-        slab = (*shape[1:-1], shape[-1] // 2 + 1)
         self._direct = is_shallow(kernel) or fft.next_fast_len(shape[0], real=True) != shape[0]
         if self._direct:
-            self._transfer = _kept(_slab_spectra, kernel, shape[1:])
+            self._transfer = slab_spectra(kernel, shape[1:])
             self._all = regions.grown(self._rows, (len(kernel) // 2, *shape[1:-1]), shape[:-1])
         else:
             self._transfer = transfer_function(kernel, shape)
-        # An odd number of cache lines between slabs spreads a column over the cache's sets.
-        pitch = (math.ceil(2 * math.prod(slab) / LINE) | 1) * LINE if self._direct else 2 * math.prod(slab)
-        self._floats = aligned((shape[0], pitch))
-        self._spectrum: Spectrum = self._floats.view(np.complex64)[:, : math.prod(slab)].reshape(-1, *slab)
+        self._slabs = Slabs(shape, padded=self._direct)
 
     def forward(self, image: Floats, out: Floats) -> Floats:
         """`out = H image` in the window; the rest of `out` stays finite. `out` may be `image`."""
@@ -104,29 +136,19 @@ class FftBlur:
         regions.clear_around(out, self._all)
         return out
 
-    def _batches(self, slabs: slice) -> Iterator[slice]:
-        return (slice(at, min(at + self._batch, slabs.stop)) for at in range(slabs.start, slabs.stop, self._batch))
-
-    # NumPy's real transforms write into a given array, and SciPy's complex ones work in place, so nothing is
-    # allocated. NumPy stays in single precision only if it has a scale to apply, hence "ortho".
     def _convolve(self, image: Floats, source: Region, sign: int, target: Region, out: Floats) -> Floats:
-        spectrum = self._spectrum
-        for batch in self._batches(source[0]):
-            np.fft.rfft(image[batch, *source[1:]], norm="ortho", out=spectrum[batch, *source[1:]])
-            if image.ndim == 3:
-                regions.clear_around(spectrum[batch].swapaxes(0, 1), source[1:])
-                _in_place(fft.fft, spectrum[batch], 1)
+        slabs, spectrum = self._slabs, self._slabs.spectrum
+        for batch in slabs.batches(source[0]):
+            slabs.analyse(image[batch], batch, source[1:])
         if self._direct:
-            first_axis.convolve(self._floats, source[0], self._transfer, sign, target[0])
+            first_axis.convolve(slabs.floats, source[0], self._transfer, sign, target[0], slabs.floats)
         else:
             regions.clear_around(spectrum, source[:1])
             _in_place(fft.fft, spectrum, 0)
             pointwise.filter_spectrum(spectrum.ravel(), self._transfer.ravel(), sign)
             _in_place(fft.ifft, spectrum, 0)
-        for batch in self._batches(target[0]):
-            if image.ndim == 3:
-                _in_place(fft.ifft, spectrum[batch], 1)
-            np.fft.irfft(spectrum[batch, *target[1:]], out.shape[-1], norm="ortho", out=out[batch, *target[1:]])
+        for batch in slabs.batches(target[0]):
+            slabs.synthesise(batch, target[1:], out[batch])
         return out
 
 

@@ -12,7 +12,7 @@ from pisdask.psf.profiles import Kernel
 from pisdask.regions import Shape
 
 EXACT = 1e-6  # the rounding of a PSF that was stored in single precision
-_NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
+NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
 _MOST_PIXELS = 2**19
 
 
@@ -48,7 +48,7 @@ def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
         terms = _halved(deep[used], kept, down[: fan.max()], fan[used])
         if terms.cost > FFT_COST[len(shape)]:
             break
-        if np.abs(scale * total - kernel).sum() <= misplaced * kernel.sum() and total.min() >= -_NEGATIVE * total.max():
+        if np.abs(scale * total - kernel).sum() <= misplaced * kernel.sum() and total.min() >= -NEGATIVE * total.max():
             return terms
     return None
 

@@ -18,7 +18,6 @@ from pisdask.pipeline.inputs.mosaic import Mosaic, as_image, open_mosaic
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
-from pisdask.psf.extract import MEASURED
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
 from pisdask.settings.model import MAP_NAMES, NONE, Settings, flag, spread
@@ -60,13 +59,14 @@ class Job:
         return replace(self, mosaic=self.mosaic.staged(folder))
 
     def request(self, channel: int) -> Request:
-        return replace(self.requests[channel], own_psf=MEASURED in str(self.psfs[channel]))
+        return replace(self.requests[channel], own_psf=self.psfs[channel].own)
 
     def calibrate(self, channel: int, mapper: Mapper) -> Calibration:
         layout = self.layout
         read = partial(read_plane, self.mosaic.patch, layout, channel)
+        psf = self.psfs[channel]
         return calibrate(
-            self.request(channel), read, layout.planes, layout.plane_shape, self.psfs[channel].kernel, mapper
+            self.request(channel), read, layout.planes, layout.plane_shape, psf.kernel, mapper, psfs=psf.field
         )
 
 

@@ -118,6 +118,9 @@ def fingerprint(job: Job) -> dict[str, Any]:
     kernels = blake2b(digest_size=12)
     for psf in job.psfs.values():  # rounded, since another machine's arithmetic may differ in the last digits
         kernels.update(repr(psf.kernel.shape).encode() + np.round(psf.kernel / psf.kernel.max(), 6).tobytes())
+        if field := psf.field:
+            kernels.update(repr([line.round(3).tolist() for line in field.nodes]).encode())
+            kernels.update(np.round(field.kernels / field.kernels.max(), 6).tobytes())
     found: dict[str, Any] = {"psf": kernels.hexdigest(), "region": regions.describe_region(job.region)}
     found |= {name: getattr(settings, name) for name in ("nodata", "saturation", "tile", "halo")} | options_of(
         job.recipe

@@ -83,6 +83,10 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}
     if settings.psf_recenter:
         resolved["psf_recenter"] = True
+    if settings.psf_refine:
+        resolved["psf_refine"] = True
+    if settings.psf_origin:
+        resolved["psf_origin"] = list(settings.psf_origin)
     if any(settings.psf_oversampling):
         resolved["psf_oversampling"] = _one_or_all([value or "auto" for value in settings.psf_oversampling])
     return resolved

@@ -9,8 +9,10 @@ from dask.utils import format_bytes
 
 from pisdask import limits, regions
 from pisdask.errors import InputError, warn
+from pisdask.operators.blur.varying.sums import extra_floats
 from pisdask.pipeline.inputs.job import Job
 from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.overview import extremes
 from pisdask.regions import Region, Shape, describe_shape
 from pisdask.settings.model import spread
 from pisdask.solvers.halo import halo_for
@@ -63,8 +65,8 @@ def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kerne
 
 def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     halos, prior = [], METHODS[job.recipe.method].reach(job.recipe)
-    for channel, request in job.requests.items():
-        kernel = job.psfs[channel].kernel
+    kernels = {n: extremes(psf.field) if psf.field else [psf.kernel] for n, psf in job.psfs.items()}
+    for channel, request, kernel in ((n, own, kernel) for n, own in job.requests.items() for kernel in kernels[n]):
         if calibrations:
             tuned = calibrations[channel]
             halo = halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, prior)
@@ -106,9 +108,13 @@ def make_plan(
     kind = METHODS[job.recipe.method]
     per_pixel += 4 * kind.extra_planes(job.recipe, dimensions)
     padding = kind.padding(Weights(smoothness=0.5), job.recipe)
+    fields = [psf.field for psf in job.psfs.values() if psf.field]
+    padding = padding.varying() if fields else padding
 
     def size(tile: Shape) -> int:
-        return per_pixel * _grid_pixels(tile, halo, plane, kernels, padding)
+        outer = tuple(min(side + 2 * depth, n) for side, depth, n in zip(tile, halo, plane, strict=True))
+        varying = max((extra_floats(field, outer) for field in fields), default=0)
+        return (per_pixel + 4 * varying) * _grid_pixels(tile, halo, plane, kernels, padding)
 
     def tile_of(side: int) -> Shape:
         # An axis is left whole where its halos would cost more than splitting saves.

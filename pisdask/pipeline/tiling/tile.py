@@ -1,15 +1,16 @@
 """The work on one tile, in input units."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from pisdask import regions
+from pisdask.operators.blur.varying.patchwork import known_near
 from pisdask.operators.simd.compiled import Flags, Floats
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.mosaic import DATA, Decoder, single
-from pisdask.psf.profiles import Kernel
+from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
 from pisdask.solvers.loop import solve
 from pisdask.solvers.method import Recipe
@@ -78,14 +79,19 @@ class Restorer:
 
     decoder: Decoder
     recipe: Recipe
-    kernels: dict[int, Kernel]
+    psfs: dict[int, Psf]
     calibrations: dict[int, Calibration]
     history: bool = False
 
     @classmethod
     def of(cls, job: Job, calibrations: dict[int, Calibration]) -> "Restorer":
-        kernels = {channel: psf.kernel for channel, psf in job.psfs.items()}
-        return cls(job.mosaic.decoder, job.recipe, kernels, calibrations, job.settings.history is not None)
+        return cls(job.mosaic.decoder, job.recipe, job.psfs, calibrations, job.settings.history is not None)
+
+    def near(self, region: Region) -> "Restorer":
+        """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
+        part = tuple(region[axis] for axis in self.decoder.layout.spatial)
+        psfs = {n: replace(psf, field=psf.field and known_near(psf.field, part)) for n, psf in self.psfs.items()}
+        return replace(self, psfs=psfs)
 
     def __call__(self, block: Floats, outer: Region, tile: Region) -> Restored:
         """Restore `tile` from the stacked layers of `outer`, which is the tile with its halo."""
@@ -97,8 +103,9 @@ class Restorer:
         fit: float | None = None
         history: list[float] = []
         if np.isfinite(patch.values).any() and not (missing | absent).all():
-            seen, kernel = tuned.observation(patch, layout.plane_shape), self.kernels[layout.channel_of(tile)]
-            solution = solve(seen, kernel, self.recipe, tuned.weights, tuned.iterations, self.history)
+            psf = self.psfs[layout.channel_of(tile)]
+            seen = tuned.observation(patch.under(psf.field), layout.plane_shape)
+            solution = solve(seen, psf.kernel, self.recipe, tuned.weights, tuned.iterations, self.history)
             result, history = tuned.photometry.values(solution.image[core], patch.part(core).exposure), solution.history
             fit = fit_of(seen, solution.prediction, core, tuned.flaws.noise_share)
         if patch.exposure is not None:
@@ -116,7 +123,7 @@ class Restorer:
     def _screened(self, block: Floats, outer: Region, tile: Region) -> _Tile:
         decoder, channel = self.decoder, self.decoder.layout.channel_of(tile)
         tuned, layers = self.calibrations[channel], decoder.layers(block)
-        screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.kernels[channel])
+        screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.psfs[channel].sharpest)
         core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (ZERO_AREAS.find(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from socket import gethostname
 from typing import Any
@@ -84,8 +84,10 @@ class Window:
     """
 
     def __init__(self, work: Work, window: Region) -> None:
-        self._work = work
         plan = work.plan
+        first, last = (plan.tile_at(index) for index in zip(*((p.start, p.stop - 1) for p in window), strict=True))
+        covered = plan.with_halo(tuple(slice(low.start, high.stop) for low, high in zip(first, last, strict=True)))
+        self._work = replace(work, restorer=work.restorer.near(covered))
         self._edges: list[list[int]] = []
         for part, side, depth, region in zip(window, plan.tile, plan.halo, plan.region, strict=True):
             starts = [region.start + i * side for i in range(part.start, part.stop)]

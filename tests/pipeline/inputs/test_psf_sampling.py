@@ -90,8 +90,8 @@ def test_a_psfs_pixel_size_that_cannot_be_compared_is_named(tmp_path):
 
 
 def test_a_model_is_evaluated_once_and_only_for_the_channels_restored(monkeypatch, tmp_path):
-    calls, model = [], models.model
-    monkeypatch.setattr(models, "model", lambda *arguments: calls.append(arguments) or model(*arguments))
+    calls, model = [], models.evaluated
+    monkeypatch.setattr(models, "evaluated", lambda *arguments: calls.append(arguments) or model(*arguments))
     channels = (Channel(name="brightfield"), Channel(emission_nm=520), Channel(emission_nm=520))
     meta = Metadata(spacing=dict.fromkeys("yx", Size.of(0.1, "um")), channels=channels, numerical_aperture=1.2)
     image = replace(from_array(np.ones((3, 20, 20))).renamed(("c", "y", "x")), meta=meta)

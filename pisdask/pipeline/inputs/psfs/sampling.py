@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 from pisdask.errors import InputError, warn
 from pisdask.formats.image import Image
@@ -16,15 +18,24 @@ _OVERSAMPLING_CARDS = ("DET_SAMP", "OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSA
 _STEP_CARD = "PSF_SAMP"  # PSFEx: image pixels per PSF pixel
 
 
-def header_number(psf: Image, keyword: str) -> float | None:
+def header_of(psf: Image) -> dict[str, Any]:
+    """The cards that can be read, of a PSF from a FITS file."""
     if psf.meta.fits_header is None:
-        return None
+        return {}
     from astropy.io import fits  # it takes half a second to import
 
+    values: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore"):
+        for card in fits.Header.fromstring(psf.meta.fits_header).cards:
+            with suppress(ValueError, fits.VerifyError):
+                values.setdefault(card.keyword.upper(), card.value)
+    return values
+
+
+def header_number(psf: Image, keyword: str) -> float | None:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            value = float(fits.Header.fromstring(psf.meta.fits_header)[keyword])
-    except (KeyError, TypeError, ValueError, fits.VerifyError):
+        value = float(header_of(psf)[keyword])
+    except (KeyError, TypeError, ValueError):
         return None
     return value if 0 < value < math.inf else None
 

@@ -32,7 +32,9 @@ class _Model(Source):
         if self.dimensions == 2:  # an output's format may since have named another axis z
             known = replace(known, planes=None)
         order = [("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space]
-        return RawPsf(models.model(self.spec, known).transpose(order), f"the PSF {self.spec}", "model")
+        field = models.evaluated(self.spec, known)
+        values = field.transposed(order) if len(field.stack) > 1 else field.stack[0].transpose(order)
+        return RawPsf(values, f"the PSF {self.spec}", "model")
 
 
 def _instrument(image: Image, channel: int) -> Instrument:

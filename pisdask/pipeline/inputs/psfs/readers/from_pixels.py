@@ -15,7 +15,7 @@ from pisdask.formats.places import container, locate
 from pisdask.pipeline.inputs.mosaic import Mosaic, as_image
 from pisdask.pipeline.inputs.psfs.bands import band_axis, with_bands
 from pisdask.pipeline.inputs.psfs.readers.source import Reading, Source
-from pisdask.pipeline.inputs.psfs.sampling import header_number, sampling_of
+from pisdask.pipeline.inputs.psfs.sampling import sampling_of
 from pisdask.psf import models
 from pisdask.psf.prepare import RawPsf
 from pisdask.psf.profiles import MOST_PIXELS
@@ -23,9 +23,7 @@ from pisdask.regions import describe_shape
 from pisdask.settings.model import Numbers, Settings
 
 
-def read(named: Any, image: Image, settings: Settings) -> Reading:
-    name = f"the PSF {named}" if isinstance(named, str) else "the PSF"
-    psf = _opened(named, name)
+def read(psf: Image, name: str, image: Image, settings: Settings) -> Reading:
     others = [axis for axis in psf.axes if axis not in ("y", "x")]
     if len(others) == 2 and unnamed(others[0]) and "c" not in others:  # a stack for each channel
         psf = with_bands(psf, others[0])
@@ -59,7 +57,7 @@ def _is_there(named: str) -> bool:
         return False
 
 
-def _opened(named: Any, name: str) -> Image:
+def opened(named: Any) -> Image:
     if isinstance(named, str) and not _is_there(named):
         near = difflib.get_close_matches(named.partition(":")[0].lower(), models.MODELS, 1)
         advice = f"did you mean {near[0]}?" if near else f"give a file, auto, or one of {', '.join(models.MODELS)}"
@@ -68,13 +66,7 @@ def _opened(named: Any, name: str) -> Image:
     if np.prod(psf.shape, dtype=float) > MOST_PIXELS:
         raise InputError(f"the PSF is {describe_shape(psf.shape)}, over the limit of {MOST_PIXELS} pixels; crop it")
     psf = psf.with_plane()
-    psf = psf.arranged(tuple(axis for axis in psf.axes if axis in ("y", "x") or psf.length(axis) > 1))
-    if len(psf.shape) > 2 and (count := header_number(psf, "NUM_PSFS") or 0) > 1:
-        raise InputError(
-            f"{name} is a grid of {count:g} PSFs for places on a detector, and a run takes one; "
-            "cut out the nearest with `pisdask convert --region`"
-        )
-    return psf
+    return psf.arranged(tuple(axis for axis in psf.axes if axis in ("y", "x") or psf.length(axis) > 1))
 
 
 def _by_channel(psf: Image, name: str) -> list[Image]:

@@ -4,23 +4,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pisdask import regions
 from pisdask.errors import warn
 from pisdask.formats.axes import unnamed
 from pisdask.formats.image import Image
 from pisdask.pipeline.inputs.layout import MOST_GUESSED_CHANNELS
 from pisdask.pipeline.inputs.mosaic import Mosaic
+from pisdask.pipeline.inputs.psfs.measuring import measure
 from pisdask.pipeline.inputs.psfs.readers.source import Reading, Source
-from pisdask.psf.extract import extract
-from pisdask.psf.prepare import Psf, RawPsf
-from pisdask.regions import Shape
+from pisdask.psf.prepare import RawPsf
 from pisdask.settings.model import Settings
 from pisdask.settings.values import AUTO
-from pisdask.tuning import survey
-
-_EXTRACTION_PIXELS = 2**24
 
 
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
@@ -39,7 +32,7 @@ class _Stars(Source):
 
     def kernel(self, mosaic: Mosaic, channel: int) -> RawPsf:
         found = measure(mosaic, channel)
-        return RawPsf(found.kernel, "the measured PSF", "stars", notes=found.notes)
+        return RawPsf(found.field or found.kernel, "the measured PSF", "stars", notes=found.notes)
 
 
 def measured_dimensions(image: Image) -> int:
@@ -51,13 +44,3 @@ def measured_dimensions(image: Image) -> int:
         warn("the image has an unnamed axis, which is taken for z to measure a 3-D PSF; give --axes if it is not")
         return 3
     return 3 if image.length("z") > 1 else 2
-
-
-def measure(mosaic: Mosaic, channel: int, size: Shape | None = None) -> Psf:
-    """Extract a channel's PSF from a bounded sample. Blocks in 3-D are deep, since a bead must lie whole in one."""
-    layout = mosaic.layout
-    least = (1024, 1024) if len(layout.spatial) == 2 else (128, 256, 256)
-    blocks = survey.blocks(layout.planes, layout.plane_shape, least)
-    count = max(1, _EXTRACTION_PIXELS // int(np.prod(regions.extent(blocks[0][1]))))
-    taken = np.random.default_rng(0).permutation(len(blocks))[:count]
-    return extract([mosaic.patch(layout.locate(channel, *blocks[i])).values for i in sorted(taken)], size)

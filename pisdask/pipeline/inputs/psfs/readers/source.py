@@ -13,6 +13,7 @@ class Source:
 
     dimensions: int
     reads_image = False  # then it has to wait until the image is staged
+    on_detector = False  # whether it has positions of its own, among which `--psf-origin` places the image
 
     def variant(self, mosaic: Mosaic, channel: int) -> Hashable:
         """Channels for which this is equal share their kernel."""

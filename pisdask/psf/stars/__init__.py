@@ -1,0 +1,1 @@
+"""What the stars or beads of an image say of its PSF."""
