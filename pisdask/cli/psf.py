@@ -20,6 +20,9 @@ Models (widths in pixels, or with a unit such as um or arcsec; several are order
   airy:radius=3                          or fwhm=, or na= and wavelength=
   widefield:na=1.4,ni=1.515,wavelength=520nm     3-D; also ns=, depth= and last_depth= for the sample
   confocal:na=1.4,ni=1.515,wavelength=520nm      3-D; also excitation= and pinhole= (Airy units)
+  spinning-disk:na=1.4,ni=1.515,wavelength=520nm     as confocal; also spacing= (pinhole diameters)
+  two-photon:na=1,ni=1.33,excitation=920nm       3-D
+  light-sheet:na=1.1,ni=1.33,wavelength=520nm,thickness=2um     3-D; also tilt= and azimuth= (degrees)
 Add pixel=0.2,0.1,0.1um where no image gives the pixel size.
 With ns=, the PSF follows the depth through a stack, from depth= at its first plane.
 """

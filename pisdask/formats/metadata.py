@@ -14,6 +14,9 @@ class Channel(BaseModel):
     color: str | None = None  # RRGGBB
     emission_nm: float | None = None
     excitation_nm: float | None = None
+    pinhole_um: float | None = None  # its diameter, as built
+    pinhole_airy: float | None = None
+    mode: str | None = None  # the name of the PSF model that suits it, or "transmitted"
     window: dict[str, float] | None = None  # display range, as OME-Zarr has it
 
 
@@ -28,6 +31,11 @@ class Metadata(BaseModel):
     channels: tuple[Channel, ...] = ()
     numerical_aperture: float | None = None
     immersion_index: float | None = None
+    magnification: float | None = None
+    objective: str | None = None
+    name: str | None = None
+    date: str | None = None  # of the acquisition, as ISO 8601
+    stage_um: dict[str, float] = {}
     fits_header: str | None = None
     fits_axes: tuple[str, ...] = ()  # the axes that the header describes, in NumPy order
     fits_tables: str | None = None  # the WCS's lookup extensions, as a base64 FITS file

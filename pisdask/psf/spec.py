@@ -14,6 +14,10 @@ _WHOLE_NUMBERS = re.compile(r"-?\d+(,\d+)+\s*[^\d\s.,]*")
 _RANGE = (1e-9, 1e9)  # of any value but 0; squares and ratios of such numbers stay finite
 
 
+class MissingValueError(InputError):
+    """Neither the spec nor the metadata give a number that the model needs."""
+
+
 @dataclass(frozen=True)
 class Instrument:
     """What the image's metadata say of one channel; a model uses it for whatever its spec leaves out."""
@@ -24,6 +28,10 @@ class Instrument:
     immersion_index: float | None = None
     emission_nm: float | None = None
     excitation_nm: float | None = None
+    magnification: float | None = None
+    pinhole_um: float | None = None  # its diameter, as built
+    pinhole_airy: float | None = None
+    mode: str | None = None  # the name of the model that suits it, or "transmitted"
 
 
 def parse_sizes(text: str, what: str) -> tuple[Size, ...]:
@@ -43,12 +51,13 @@ def parse_sizes(text: str, what: str) -> tuple[Size, ...]:
 
 
 class Arguments:
-    """A model's parameters, checked and converted as the model asks for them."""
+    """A model's parameters, checked and converted as the model asks for them. `used` has the numbers that it got."""
 
     def __init__(self, name: str, text: str, known: Sequence[str], instrument: Instrument) -> None:
         self.name, self.instrument = name, instrument
         self._values: dict[str, tuple[Size, ...]] = {}
         self._texts: dict[str, str] = {}
+        self.used: dict[str, float] = {}
         for item in filter(str.strip, re.split(r",(?=[^,=]*=)", text)):
             key, equals, value = item.partition("=")
             key = key.strip().lower()
@@ -101,20 +110,22 @@ class Arguments:
             raise InputError(f"{key} of the {self.name} PSF is {value:g} nm; give 100 to 20000 nm, such as {key}=520nm")
         return value
 
-    def micrometers(self, key: str, default: float) -> float:
-        return self._single(key, default, MICROMETER, -math.inf)
+    def micrometers(self, key: str, default: float | None, above: float = -math.inf) -> float:
+        return self._single(key, default, MICROMETER, above)
 
     def _single(self, key: str, default: float | None, unit: Size | None, above: float) -> float:
         if key not in self:
             if default is None:
-                raise InputError(f"the {self.name} PSF needs {key}=, which no metadata give here; add it to the spec")
-            return default
+                raise MissingValueError(
+                    f"the {self.name} PSF needs {key}=, which no metadata give here; add it to the spec"
+                )
+            return self.used.setdefault(key, default)
         first, *others = self._values[key]
         value = first.over(unit) if first.unit else first.value
         if others or value is None or value <= above:
             bound = f" above {above:g}" if above > -math.inf else ""
             raise self._refusal(key, f"one {'length' if unit else 'number'}{bound}")
-        return value
+        return self.used.setdefault(key, value)
 
     def pixels(self, key: str) -> tuple[float, ...]:
         """A width in pixels along (y, x) or (z, y, x). One value stands for y and x."""

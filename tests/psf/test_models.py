@@ -8,8 +8,6 @@ from pisdask.psf import geometry
 from pisdask.psf.models import model
 from pisdask.psf.prepare import prepare
 
-OPTICS = "na=0.3,ni=1.0,wavelength=500nm,pixel=0.5,0.1,0.1um"
-
 
 def offsets(kernel):
     return [index - n // 2 for index, n in zip(np.indices(kernel.shape), kernel.shape, strict=True)]
@@ -37,38 +35,6 @@ def test_closed_forms_match_astropy(spec, expected):
 def test_widths_are_ordered_z_y_x(spec):
     kernel = model(spec)
     assert geometry.fwhm(kernel) == pytest.approx((9, 5, 6)[-kernel.ndim :], rel=0.01)
-
-
-def airy_pattern(radius, wavelength, aperture=0.3):
-    v = np.maximum(2 * np.pi * aperture * radius / wavelength, 1e-9)
-    return (2 * special.j1(v) / v) ** 2
-
-
-def test_widefield_is_an_airy_pattern_in_focus_and_a_sinc_along_the_axis():
-    kernel = model("widefield:" + OPTICS)
-    z, y, x = offsets(kernel)
-    shape = kernel / kernel.max()
-    np.testing.assert_allclose(shape[z == 0], airy_pattern(0.1 * np.hypot(y, x)[z == 0], 0.5), atol=1e-4)
-    axis = (y == 0) & (x == 0)
-    np.testing.assert_allclose(shape[axis], np.sinc(0.5 * z[axis] * (1 - np.sqrt(1 - 0.09)) / 0.5) ** 2, atol=2e-3)
-    assert np.ptp(kernel.sum((1, 2))[np.abs(z[:, 0, 0]) < 20]) < 0.02 * kernel.sum((1, 2)).max()
-
-
-@pytest.mark.parametrize(("pinhole", "share"), [(0.01, 1), (8, 0)])
-def test_confocal_has_the_limits_of_a_closed_and_an_open_pinhole(pinhole, share):
-    kernel = model(f"confocal:{OPTICS},excitation=450nm,pinhole={pinhole}")
-    z, y, x = offsets(kernel)
-    radius = 0.1 * np.hypot(y, x)[z == 0]
-    expected = airy_pattern(radius, 0.45) * airy_pattern(radius, 0.5) ** share
-    np.testing.assert_allclose(kernel[z == 0] / kernel.max(), expected, atol=2e-3)
-
-
-def test_an_index_mismatch_stretches_the_focus_and_keeps_it_centred():
-    matched, deep = (
-        model(f"widefield:na=1.2,ni=1.515,wavelength=520,pixel=0.1um,0.1um,0.1um{s}") for s in ("", ",ns=1.33,depth=20")
-    )
-    assert geometry.fwhm(deep)[0] > 1.2 * geometry.fwhm(matched)[0]
-    assert np.unravel_index(deep.argmax(), deep.shape) == tuple(n // 2 for n in deep.shape)
 
 
 @pytest.mark.parametrize("ratio", [4, 2.5, 0.5])

@@ -20,6 +20,9 @@ GOOD = {
     "airy": {"na": "1", "wavelength": "500", "pixel": "0.2um"},
     "widefield": {"na": "0.9", "ni": "1", "wavelength": "500", "pixel": "2,0.4,0.4um"},
     "confocal": {"na": "0.9", "ni": "1", "wavelength": "500", "pixel": "2,0.4,0.4um"},
+    "spinning-disk": {"na": "0.9", "ni": "1", "wavelength": "500", "pixel": "2,0.4,0.4um"},
+    "two-photon": {"na": "0.9", "ni": "1", "excitation": "900", "pixel": "2,0.4,0.4um"},
+    "light-sheet": {"na": "0.9", "ni": "1", "wavelength": "500", "thickness": "1", "pixel": "2,0.4,0.4um"},
 }
 NUMBERS = ["0", "-1", "1", "1.0000001", "1.5", "3", ".01", "1e-9", "1e9", "1e-320", "1e308", "nan", "9" * 400, "٣", ""]
 UNITS = ["", "", "", "um", "nm", "m", "px", "arcsec", "s", "?"]

@@ -4,12 +4,14 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pisdask.errors import InputError
 from pisdask.formats.image import Image
+from pisdask.formats.metadata import Channel
 from pisdask.pipeline.inputs.mosaic import Mosaic
 from pisdask.pipeline.inputs.psfs.readers.source import Reading, Source
 from pisdask.psf import models
 from pisdask.psf.prepare import RawPsf
-from pisdask.psf.spec import Instrument
+from pisdask.psf.spec import Instrument, MissingValueError
 from pisdask.settings.model import Settings
 
 
@@ -32,19 +34,36 @@ class _Model(Source):
         if self.dimensions == 2:  # an output's format may since have named another axis z
             known = replace(known, planes=None)
         order = [("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space]
-        field = models.evaluated(self.spec, known)
+        try:
+            found = models.evaluated(self.spec, known)
+        except MissingValueError as error:
+            if mosaic.layout.channels == 1:
+                raise
+            name = _channel(mosaic.image, channel).name
+            raise InputError(
+                f"for channel {channel}{f' ({name})' if name else ''}, {error}, repeat --psf for each channel, or "
+                "leave that channel out with --region"
+            ) from None
+        field, filled = found.field, ",".join(f"{key}={value:.4g}" for key, value in found.filled.items())
         values = field.transposed(order) if len(field.stack) > 1 else field.stack[0].transpose(order)
-        return RawPsf(values, f"the PSF {self.spec}", "model")
+        return RawPsf(values, f"the PSF {self.spec}", "model", notes=(f"with {filled}",) if filled else ())
+
+
+def _channel(image: Image, number: int) -> Channel:
+    return image.meta.channels[number] if number < len(image.meta.channels) else Channel()
 
 
 def _instrument(image: Image, channel: int) -> Instrument:
-    meta = image.meta
-    own = meta.channels[channel] if channel < len(meta.channels) else None
+    meta, own = image.meta, _channel(image, channel)
     return Instrument(
         meta.spacing,
         image.length("z") if "z" in image.axes else None,
         meta.numerical_aperture,
         meta.immersion_index,
-        own.emission_nm if own else None,
-        own.excitation_nm if own else None,
+        own.emission_nm,
+        own.excitation_nm,
+        meta.magnification,
+        own.pinhole_um,
+        own.pinhole_airy,
+        own.mode,
     )
