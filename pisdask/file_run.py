@@ -17,7 +17,7 @@ def restore_file(input: Location, output: Location, psf: Any, **options: Any) ->
     """Restore one file into another on a Dask cluster, as `pisdask restore` does, without printing.
 
     Args:
-        input: A Zarr or OME-Zarr store, or a FITS, TIFF or .npy file.
+        input: A Zarr or OME-Zarr store, a FITS, TIFF, .npy or microscope's file, or a folder of TIFF planes.
         output: Its ending picks the format. An unfinished output of the same call is continued.
         psf: As for `restore`.
         **options: The options of `pisdask restore`, with `_` for `-`.

@@ -38,7 +38,7 @@ TILES = Limit(10**8, "tiles", "raise --tile, or restore it in parts with --regio
 FITS_HDUS = Limit(10**4, "HDUs", "copy the one that you need into a file of its own")
 FITS_CARDS = Limit(200_000, "cards in one header", f"{_SUSPECT}, or shorten its HISTORY")
 FITS_COLUMNS = Limit(999, "axes or columns in one HDU", _SUSPECT)  # the standard's own
-TIFF_PLANES = Limit(5 * 10**6, "planes", f"{_SUSPECT}, or split the stack")
+PLANES = Limit(5 * 10**6, "planes", f"{_SUSPECT}, or split the stack")
 ZARR_DEPTH = Limit(32, "levels of nested groups", "give the path of the array inside it")
 METADATA_BYTES = Limit(2**28, "bytes of metadata in one piece", _SUSPECT)
 

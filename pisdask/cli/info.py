@@ -8,12 +8,14 @@ from pisdask.cli.console import plain, show_json
 from pisdask.cli.options import FILE, json_option, setting_options
 from pisdask.regions import describe_shape
 
+_MARGIN = 11
+
 
 @click.command()
 @click.argument("source", metavar="INPUT", type=FILE)
 @setting_options("axes", "hdu", "series")
 @json_option
-def info(source: str, as_json: bool, **choice: str | None) -> None:
+def info(source: str, as_json: bool, **choice: Any) -> None:
     """Show what pisdask sees in a file, or how far a run has got."""
     from pisdask.formats.image import Choice
     from pisdask.pipeline.inspection import describe
@@ -24,7 +26,7 @@ def info(source: str, as_json: bool, **choice: str | None) -> None:
         return
     for name, text in _lines(facts).items():
         if text:
-            click.echo(f"{name:11}{plain(str(text))}")
+            click.echo(f"{name:{_MARGIN}}{plain(str(text))}")
 
 
 def _lines(facts: dict[str, Any]) -> dict[str, Any]:
@@ -37,6 +39,10 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "pixel size": ", ".join(sizes) or "unknown",
         "unit": facts["unit"],
         "channels": ", ".join(channels),
+        "optics": (facts["optics"] or "").replace("; ", "\n" + " " * _MARGIN),
+        "name": facts["name"],
+        "date": facts["date"],
+        "stage": ", ".join(f"{axis} {at:.8g} µm" for axis, at in facts["stage_um"].items()),
         "wcs": " ".join(facts["wcs"]),
     }
     if run := facts["run"]:

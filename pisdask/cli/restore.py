@@ -29,8 +29,9 @@ Examples:
 def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Restore a mosaic, tile by tile, on a Dask cluster.
 
-    INPUT is Zarr, OME-Zarr, FITS, TIFF or .npy, and OUTPUT's ending picks its format. Repeat the command to continue
-    an unfinished output. Solver and camera options take one value, or one per channel separated by commas.
+    INPUT is Zarr, OME-Zarr, FITS, TIFF, .npy, CZI, ND2, LIF, DeltaVision, Imaris, or a folder or quoted pattern of TIFF
+    planes. OUTPUT's ending picks its format. Repeat the command to continue an unfinished output. Solver and camera
+    options take one value, or one per channel separated by commas.
     """
     settings = validated(given(options))
     fork_server.prepare(settings)

@@ -12,7 +12,7 @@ from pisdask import regions
 from pisdask.formats import axes as axis_names
 from pisdask.formats import extents
 from pisdask.formats.axes import Axes
-from pisdask.formats.metadata import Metadata
+from pisdask.formats.metadata import Channel, Metadata
 from pisdask.regions import Region, Shape
 
 STREAM_PIXELS = 2**23
@@ -32,6 +32,10 @@ class Pixels:
         """What must exist for a process to read these pixels."""
         return getattr(self, "path", None)
 
+    def parts(self) -> list[Path]:
+        """The files that hold them, where `file` is only a way in."""
+        return []
+
     def lazy(self) -> Any:
         """The Dask array behind these pixels, if there is one."""
         return None
@@ -44,6 +48,7 @@ class Choice:
     hdu: str | None = None
     series: str | None = None
     axes: str | None = None
+    whole_set: bool = False  # one file of a set stands for the images of all
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,19 @@ class Image:
         meta = self.meta.cropped(dict(zip(self.axes, region, strict=True)))
         return replace(self, pixels=_Cropped(self.pixels, region), shape=regions.extent(region), meta=meta)
 
+    def at(self, place: dict[str, int]) -> "Image":
+        """A view of one index along each axis in `place`, without those axes."""
+        if not place:
+            return self
+        parts = zip(self.axes, regions.whole(self.shape), strict=True)
+        box = tuple(slice(place[axis], place[axis] + 1) if axis in place else part for axis, part in parts)
+        return replace(self.cropped(box), meta=self.meta).arranged(tuple(a for a in self.axes if a not in place))
+
+    def described(self, meta: Metadata) -> "Image":
+        """With a file's metadata, whose channels count only if there is one for each of the image's."""
+        fitting = len(meta.channels) == self.length("c") and any(channel != Channel() for channel in meta.channels)
+        return replace(self, meta=meta if fitting else meta.replace(channels=()))
+
     def mapped(self, function: Callable[[NDArray[Any]], NDArray[Any]], dtype: DTypeLike) -> "Image":
         """A view through a picklable function that treats each pixel by itself."""
         return replace(self, pixels=_Mapped(self.pixels, function, np.dtype(dtype)), dtype=np.dtype(dtype))
@@ -138,6 +156,9 @@ class _View(Pixels):
 
     def file(self) -> Path | None:
         return self.source.file()
+
+    def parts(self) -> list[Path]:
+        return self.source.parts()
 
 
 @dataclass(frozen=True)

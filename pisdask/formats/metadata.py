@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from pisdask.units import Size
+from pisdask.units import MICROMETER, Size
 
 
 class Channel(BaseModel):
@@ -35,7 +35,7 @@ class Metadata(BaseModel):
     objective: str | None = None
     name: str | None = None
     date: str | None = None  # of the acquisition, as ISO 8601
-    stage_um: dict[str, float] = {}
+    stage_um: dict[str, float] = {}  # as recorded; `origin` follows it into a region
     fits_header: str | None = None
     fits_axes: tuple[str, ...] = ()  # the axes that the header describes, in NumPy order
     fits_tables: str | None = None  # the WCS's lookup extensions, as a base64 FITS file
@@ -48,6 +48,22 @@ class Metadata(BaseModel):
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True, exclude={"attributes"})
+
+    def on_stage(self, stage_um: dict[str, float | None]) -> "Metadata":
+        """With the stage's position, which is also the origin of each axis whose step is a length."""
+        known = {axis: at for axis, at in stage_um.items() if at is not None}
+        units = {axis: MICROMETER.over(Size(1, size.unit)) for axis, size in self.spacing.items()}
+        origin = {axis: at * scale for axis, at in known.items() if at and (scale := units.get(axis))}
+        return self.replace(stage_um=known if any(known.values()) else {}, origin=self.origin | origin)
+
+    def position_um(self) -> dict[str, float]:
+        """Of the first pixel."""
+        places = {
+            a: Size(self.origin[a], self.spacing[a].unit).over(MICROMETER)
+            for a in "xyz"
+            if a in self.origin and a in self.spacing
+        }
+        return self.stage_um | {axis: at for axis, at in places.items() if at is not None}
 
     def renamed(self, names: dict[str, str]) -> "Metadata":
         return self.replace(

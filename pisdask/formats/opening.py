@@ -1,24 +1,20 @@
 """Opening any supported input. The format is recognised by content, so the suffix does not matter."""
 
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from pisdask.errors import InputError, PisdaskWarning, reason
-from pisdask.formats import places
+from pisdask.formats import patterns, places, recognising
 from pisdask.formats.custody.stores import has_root
 from pisdask.formats.file_names import narrowed, split_name
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.places import Location, container, is_remote
+from pisdask.formats.reading.choices import SeveralImagesError
+from pisdask.formats.recognising import SUPPORTED
 from pisdask.formats.zarr.read import open_zarr
-
-# How a file starts, and the module and function that read it. They are imported only when needed.
-_READERS: dict[tuple[bytes, ...], tuple[str, str]] = {
-    (b"SIMPLE", b"\x1f\x8b", b"BZh"): ("fits.read", "open_fits"),
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("tiff.read", "open_tiff"),
-    (b"\x93NUMPY",): ("npy.read", "open_npy"),
-    (b"PK",): ("zarr.read", "open_zarr"),
-}
-_SUPPORTED = "give a Zarr or OME-Zarr store, or a FITS, TIFF or .npy file"
 
 
 def open_image(location: Location, choice: Choice | None = None, *, unfinished: bool = False) -> Image:
@@ -33,7 +29,7 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
             f"{path} cannot be read ({reason(error)}); check its permissions or your credentials"
         ) from error
     except Exception as error:  # each library has its own ways of failing on a damaged file
-        raise InputError(f"{path} is damaged or of an unsupported kind ({reason(error)}); {_SUPPORTED}") from error
+        raise InputError(f"{path} is damaged or of an unsupported kind ({reason(error)}); {SUPPORTED}") from error
     if image.dtype.kind not in "fiub":
         raise InputError(f"{path} holds values of type {image.dtype}; an image needs real numbers")
     if image.record and image.record.get("status") != "complete" and not unfinished:
@@ -41,30 +37,63 @@ def open_image(location: Location, choice: Choice | None = None, *, unfinished: 
     if choice.hdu is not None and image.format != "FITS":
         raise InputError(f"--hdu applies to FITS files and {path} is {image.format}; leave it out, or use --series")
     if choice.series is not None and image.format in ("FITS", "NumPy"):
-        raise InputError(f"--series applies to TIFF and Zarr and {path} is {image.format}; leave it out, or use --hdu")
+        raise InputError(f"--series does not apply to {image.format} files such as {path}; leave it out, or use --hdu")
     if part is not None and image.format == "NumPy":
         raise InputError(f"{path} holds one array; leave out [{part}], and use --region for a part of the input")
     return image.labelled(choice.axes)
 
 
+def images_in(path: Path, whole_set: bool) -> Sequence[str]:
+    """What `--series` calls the images of a file that holds several. Whatever is wrong with it shows on opening."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        try:
+            if not path.is_file() or recognising.reader_of(path, _head(path)).series:
+                _dispatch(path, Choice(whole_set=whole_set))
+        except SeveralImagesError as error:
+            return error.names
+    return []
+
+
+def _head(file: Path) -> bytes:
+    with places.reading(file) as stream:
+        return bytes(stream.read(recognising.HEAD))
+
+
 def _dispatch(path: Path, choice: Choice) -> Image:
     if has_root(path):
         return open_zarr(path, choice)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder but not a Zarr store (no zarr.json, .zarray or .zgroup); {_SUPPORTED}")
     file = container(path)
     if not file.is_file():
-        raise InputError(f"{path} does not exist; check the path")
-    with places.reading(file) as stream:
-        start = stream.read(8)
-    if is_remote(path) and start.startswith(b"PK"):
+        return _open_several(path, choice)
+    head = _head(file)
+    if is_remote(path) and head.startswith(b"PK"):
         raise InputError(f"{path} is a zip file, which is read only from a local path; download or unpack it")
     if file != path:
-        if not start.startswith(b"PK"):
+        if not head.startswith(b"PK"):
             raise InputError(f"{path} does not exist; check the path")
         return open_zarr(file, choice, path.relative_to(file).as_posix())
-    for signatures, (module, function) in _READERS.items():
-        if start.startswith(signatures):
-            image: Image = getattr(import_module(f"pisdask.formats.{module}"), function)(path, choice)
-            return image
-    raise InputError(f"{path} is not an image format that pisdask reads; {_SUPPORTED}")
+    reader = recognising.reader_of(path, head)
+    image: Image = getattr(import_module(f"pisdask.formats.{reader.module}"), reader.function)(path, choice)
+    return image
+
+
+def _open_several(path: Path, choice: Choice) -> Image:
+    from pisdask.formats.folder.read import open_files, tiffs_in  # tifffile is slow to import
+
+    if path.is_dir():
+        recognising.check_folder(path)
+        if not (names := tiffs_in(path, "*") or tiffs_in(path, "*/*")):
+            raise InputError(
+                f"{path} has no TIFF file, and is not a Zarr store (no zarr.json, .zarray or .zgroup); give one "
+                "of its images, or restore them all with a pipeline file"
+            )
+        return open_files(path, path, names, choice)
+    if not patterns.is_pattern(path):
+        raise InputError(f"{path} does not exist; check the path")
+    folder, pattern = patterns.split(path)
+    if not (names := tiffs_in(folder, pattern)):
+        raise InputError(
+            f"{path} does not exist, and as a pattern matches no TIFF file; check the path, or use a pipeline file for "
+            "a batch of other files"
+        )
+    return open_files(path, folder, names, choice)

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pisdask.errors import InputError, RunError
-from pisdask.formats import places
+from pisdask.formats import patterns, places
 from pisdask.formats.custody import ownership, seals
 from pisdask.formats.custody.publishing import Objection, Site
 from pisdask.formats.custody.room import check_room
@@ -43,6 +43,8 @@ def check_apart(path: Path, role: str, others: Iterable[Path], their_role: str =
             local and not places.is_remote(other) and path.exists() and other.exists() and path.samefile(other)
         ):
             raise InputError(f"{role} {path} is also an {their_role}; choose another name")
+        if path.match(str(other)) and patterns.is_pattern(other):
+            raise InputError(f"{role} {path} would match the {their_role}'s pattern {other}; choose another name")
         if other in path.parents or {path, work_folder(path)} & {other, *other.parents}:
             raise InputError(
                 f"{role} {path} and the {their_role} {other} lie one inside the other; choose another place"

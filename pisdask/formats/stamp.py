@@ -22,6 +22,7 @@ TIFF_TAG = 65117
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 FORMAT_VERSION = 1
 UNSEALED = "not-yet-sealed.."  # as long as the seal that takes its place
+_OPTICS = ("numerical_aperture", "immersion_index", "magnification")
 
 
 class _Run(BaseModel):
@@ -108,6 +109,8 @@ def _usable(meta: Metadata, source: object) -> Metadata:
     faulty = {
         "spacing": not all(0 < size.value < math.inf for size in meta.spacing.values()),
         "origin": not all(map(math.isfinite, meta.origin.values())),
+        "stage_um": not (set(meta.stage_um) <= set("xyz") and all(map(math.isfinite, meta.stage_um.values()))),
+        **{name: not 0 < (getattr(meta, name) or 1) < math.inf for name in _OPTICS},
         "channels": not all(map(_is_channel, meta.channels)),
         "fits_axes": len(set(meta.fits_axes)) < len(meta.fits_axes),
         "fits_tables": not _are_tables(meta.fits_tables),
@@ -118,7 +121,7 @@ def _usable(meta: Metadata, source: object) -> Metadata:
 
 
 def _is_channel(channel: Channel) -> bool:
-    numbers = (channel.emission_nm or 0, channel.excitation_nm or 0, *(channel.window or {}).values())
+    numbers = [value for _, value in channel if isinstance(value, float)] + list((channel.window or {}).values())
     return all(map(math.isfinite, numbers)) and bool(re.fullmatch("[0-9A-Fa-f]{6}", channel.color or "000000"))
 
 

@@ -1,6 +1,5 @@
 """Many inputs on one cluster."""
 
-import glob
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -10,18 +9,20 @@ from typing import Any
 
 from pisdask.cluster import starting
 from pisdask.errors import InputError, RunError, reason
-from pisdask.formats import places
+from pisdask.formats import patterns
 from pisdask.formats.custody.work_folder import WORK_SUFFIX
 from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
+from pisdask.formats.opening import images_in
 from pisdask.formats.places import as_named, locate
-from pisdask.formats.zarr.read import images_in
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.settings.model import Settings, validated
 
 _NAME = "{name}"
-_ENDINGS = re.compile(r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy))+$", re.IGNORECASE)
+_ENDINGS = re.compile(
+    r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy|companion|czi|nd2|lif|lof|dv|r3d|ims|lsm))+$", re.IGNORECASE
+)
 _MAGIC = re.compile(r"[*?[]")
 _CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
 
@@ -50,19 +51,20 @@ def overridden(keys: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, A
 
 
 def expand(keys: Mapping[str, Any]) -> list[Item]:
-    """One item for each file of a pattern and each image of a Zarr group, such as the fields of a plate."""
+    """One item for each file of a pattern and each image in it, such as stage positions or the fields of a plate."""
     for name in ("input", "output", "psf"):
         if not keys.get(name) or (name == "output" and not isinstance(keys[name], str)):
             raise InputError(f'the pipeline needs one {name}; add a line {name} = "...", or give --{name}')
-    patterns = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
+    inputs = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
     items = []
-    sources = dict.fromkeys(source for pattern in patterns for source in _images(pattern))
+    sources = dict.fromkeys(source for pattern in inputs for source in _images(pattern))
     uses = Counter(file for file, _ in sources)
     for source, part in sources:
         stem = _ENDINGS.sub("", source.name)
         if part and uses[source] > 1:  # otherwise `{name}.fits[DQ]` can name the input's own file
             stem += "_" + re.sub(r"\W+", "_", part)
-        for series in [""] if part or keys.get("series") is not None else images_in(source) or [""]:
+        chosen = part or keys.get("series") is not None
+        for series in [""] if chosen else images_in(source, whole_set=len(sources) == 1) or [""]:
             own = {
                 key: _filled(value, f"{stem}_{series.replace('/', '_')}" if series else stem)
                 for key, value in keys.items()
@@ -104,21 +106,13 @@ def _images(pattern: str) -> list[tuple[Path, str | None]]:
 
 
 def _matches(pattern: str) -> list[Path]:
-    """Links are not followed, as an input is named after the link."""
     path = as_named(pattern)
     if not _MAGIC.search(pattern) or path.exists():
         return [path]
-    # Folders that exist are meant as they are, even one such as run[1] that the pipeline file lies in.
-    folder = next((parent for parent in path.parents if parent.is_dir()), path.parents[-1])
-    rest = "/".join(path.parts[len(folder.parts) :])
-    if places.is_remote(path):
-        system, name = places.file_system(folder)
-        found = [system.unstrip_protocol(match) for match in system.glob(f"{glob.escape(name.rstrip('/'))}/{rest}")]
-    else:
-        found = [str(folder / match) for match in glob.glob(rest, root_dir=folder, recursive=True)]  # noqa: PTH207
-    if not (found := [match for match in found if WORK_SUFFIX not in match]):
+    folder, rest = patterns.split(path)
+    if not (found := [name for name in patterns.names_in(folder, rest) if WORK_SUFFIX not in name]):
         raise InputError(f"no file matches the input {pattern}; paths are relative to the pipeline file")
-    return [as_named(match) for match in sorted(found)]
+    return [as_named(folder / name) for name in found]
 
 
 def run_batch(items: list[Item], listener: Listener, run: Callable[..., Summary] = execute) -> Iterator[Result]:

@@ -9,8 +9,11 @@ from pisdask.formats.custody import stores
 from pisdask.formats.file_names import joined, split_name
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
+from pisdask.pipeline.inputs.optics import describe_optics
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.store import runs_at
+
+_ACQUISITION = {"name", "date", "stage_um", "objective", "magnification", "numerical_aperture", "immersion_index"}
 
 
 def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]:
@@ -36,6 +39,8 @@ def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]
         "pixel_size": {axis: asdict(meta.spacing[axis]) for axis in image.axes if axis in meta.spacing and axis != "c"},
         "unit": meta.unit,
         "channels": [channel.model_dump(exclude={"window"}) for channel in meta.channels],
+        **meta.model_dump(include=_ACQUISITION),
+        "optics": describe_optics(meta) or None,
         "wcs": re.findall(r"CTYPE\d  = '([^' ]+)", meta.fits_header or ""),
         "run": run,
     }

@@ -18,6 +18,7 @@ STOKES = 0.9  # excitation over emission, for a usual dye
 INFRARED = 0.68  # where two-photon lasers start
 _NODE_WAVES = 0.04  # the change of the wavefront from node to node, r.m.s.; a mix of two then misplaces about 1%
 _MOST_NODES = 25
+_IMMERSIONS = {0.96: 1.0, 1.28: 1.333, 1.5: 1.515}  # the usual one up to each NA, for a file that names none
 _DEEPEST = 2e4  # beyond the working distance of any objective
 
 
@@ -61,10 +62,9 @@ def emission_of(arguments: Arguments) -> float:
 
 def objective_of(arguments: Arguments) -> Objective:
     known = arguments.instrument
-    aperture, immersion = (
-        arguments.number("na", known.numerical_aperture),
-        arguments.number("ni", known.immersion_index),
-    )
+    aperture = arguments.number("na", known.numerical_aperture)
+    usual = next((index for most, index in _IMMERSIONS.items() if (known.numerical_aperture or math.inf) < most), None)
+    immersion = arguments.number("ni", known.immersion_index or usual)
     if aperture >= immersion:
         raise InputError(f"na={aperture:g} must be below the immersion's index ni={immersion:g}; check both")
     return Objective(aperture, immersion, arguments.number("ns", immersion), _depth(arguments, "depth", 0))

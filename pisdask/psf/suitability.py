@@ -16,6 +16,10 @@ def warn_if_unsuited(arguments: Arguments) -> None:
         )
     elif mode and mode != name:
         warn(f"the file says that it is from a {mode} microscope, and --psf is {name}; --psf {mode} may suit it better")
+    if not known.immersion_index and "ni" not in arguments:
+        warn(
+            f"the file names no immersion, so ni={arguments.used['ni']:g} is assumed; add ni= to --psf if that is wrong"
+        )
     if (known.planes or 1) > 1:
         light = "excitation" if name == "two-photon" and "excitation" in arguments.used else "wavelength"
         lens, step = objective_of(arguments), voxel_of(arguments)[0]

@@ -190,7 +190,7 @@ class Settings(BaseModel):
 
     axes: Annotated[Text, Option("Selection", "LETTERS", "The input's axes from t, c, z, y, x, such as czyx.")] = None
     hdu: Annotated[Text, Option("Selection", "N|NAME", "Which image of a FITS file: 1, SCI or SCI,2.")] = None
-    series: Annotated[Text, Option("Selection", "N|NAME", "Which image of a TIFF file or Zarr group.")] = None
+    series: Annotated[Text, Option("Selection", "N|NAME", "Which image, scene or stage position of the input.")] = None
     region: Annotated[
         str | None,
         BeforeValidator(read.region),

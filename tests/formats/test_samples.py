@@ -14,6 +14,8 @@ ENDINGS = (".fits", ".fits.gz", ".fz", ".tif", ".tiff", ".zip")
 
 
 def independent_read(path):
+    if path.name.startswith("multifile-Z"):  # a plane each
+        return [tifffile.imread(plane, key=0) for plane in sorted(path.parent.glob("*.tiff"))]
     if ".tif" in path.name:
         return tifffile.imread(path)
     if path.suffix == ".zip":

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
@@ -151,6 +153,7 @@ def test_the_pinhole_comes_from_the_file(name, known, units):
         ("widefield", stack(mode="spinning-disk"), "--psf spinning-disk"),
         ("widefield", stack(mode="transmitted"), "transmitted light"),
         ("widefield", stack(6), "6 µm apart.*--psf airy"),
+        ("widefield", replace(stack(), immersion_index=None), "ni=1 is assumed"),
         ("confocal", stack(pinhole_um=50), "no magnification"),
     ],
 )

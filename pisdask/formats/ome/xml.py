@@ -3,21 +3,41 @@
 import math
 import re
 import sys
-from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from pisdask.formats.metadata import Channel, Metadata
-from pisdask.units import NANOMETER, Size
+from pisdask.formats.ome import units
+from pisdask.formats.reading import optics
+from pisdask.units import MICROMETER, NANOMETER, Size
 
-_IMMERSION = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
-_STEPS = {"x": "PhysicalSizeX", "y": "PhysicalSizeY", "z": "PhysicalSizeZ", "t": "TimeIncrement"}
+STEPS = {"x": "PhysicalSizeX", "y": "PhysicalSizeY", "z": "PhysicalSizeZ", "t": "TimeIncrement"}
 
 
-def _parsed(text: str | bytes) -> ElementTree.Element | None:
+def _parsed(text: str | bytes) -> Element | None:
     try:
         return ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError, LookupError):  # the last two for an encoding that it cannot use
         return None
+
+
+def borrowed(text: str | bytes) -> str | None:
+    """For use with another file than it came from, so without that file's identity. None if it is ill-formed."""
+    if (root := _parsed(text)) is None:
+        return None
+    root.attrib.pop("UUID", None)
+    return ElementTree.tostring(root, "unicode")
+
+
+def metadata_file(text: str) -> str | None:
+    """The file that holds the metadata, if `text` only points to it."""
+    root = _parsed(text) if "BinaryOnly" in text else None
+    return None if root is None else _child(root, "BinaryOnly").get("MetadataFile")
+
+
+def pixel_files(text: str) -> list[str]:
+    root = _parsed(text)
+    return [] if root is None else [uuid.attrib["FileName"] for uuid in root.iterfind(".//{*}UUID[@FileName]")]
 
 
 def declared_planes(text: str | bytes) -> int | None:
@@ -25,7 +45,7 @@ def declared_planes(text: str | bytes) -> int | None:
     if (root := _parsed(text)) is None:
         return None
 
-    def count(element: ElementTree.Element, name: str) -> float:
+    def count(element: Element, name: str) -> float:
         return abs(_number(element, name) or 1)
 
     sized = sum(math.prod(count(pixels, f"Size{axis}") for axis in "ZCT") for pixels in root.iterfind(".//{*}Pixels"))
@@ -37,29 +57,48 @@ def declared_planes(text: str | bytes) -> int | None:
     return int(min(max(sized, listed, *folded), sys.float_info.max))
 
 
-def read_ome_xml(text: str | bytes, series: int) -> Metadata:
+def read_ome_xml(text: str | bytes, series: int, name: str | None = None) -> Metadata:
+    """An image's `name` counts before its number, which leaves out those whose files are missing."""
     root = _parsed(text)
     if root is None or series >= len(images := root.findall("{*}Image")):
         return Metadata()
-    image = images[series]
-    pixels = image.find("{*}Pixels")
-    if pixels is None:
-        return Metadata()
-    steps = {axis: _size(pixels, name, "s" if axis == "t" else "µm") for axis, name in _STEPS.items()}
-    used = image.find("{*}ObjectiveSettings")
-    objectives = [o for o in root.findall(".//{*}Objective") if used is None or o.get("ID") == used.get("ID")]
-    objective = objectives[0] if len(objectives) == 1 else ElementTree.Element("Objective")
-    aperture, index = _size(objective, "LensNA", None), None if used is None else _size(used, "RefractiveIndex", None)
+    named = [image for image in images if name and image.get("Name") == name]
+    image = named[0] if len(named) == 1 else images[series]
+    pixels, used = _child(image, "Pixels"), _child(image, "ObjectiveSettings")
+    steps = {axis: _size(pixels, name, "s" if axis == "t" else "µm") for axis, name in STEPS.items()}
+    objectives = [o for o in root.findall(".//{*}Objective") if used.get("ID") in (None, o.get("ID"))]
+    objective = objectives[0] if len(objectives) == 1 else Element("Objective")
     channels = tuple(_channel(element) for element in pixels.findall("{*}Channel"))
-    return Metadata(
+    media = used.get("RefractiveIndex"), used.get("Medium"), objective.get("Immersion"), objective.get("Model")
+    meta = Metadata(
         spacing={axis: size for axis, size in steps.items() if size},
         channels=channels if any(channel != Channel() for channel in channels) else (),
-        numerical_aperture=aperture.value if aperture else None,
-        immersion_index=index.value if index else _IMMERSION.get(objective.get("Immersion", "")),
+        numerical_aperture=optics.positive(objective.get("LensNA")),
+        immersion_index=optics.immersion(*media),
+        magnification=optics.positive(
+            objective.get("NominalMagnification") or objective.get("CalibratedMagnification")
+        ),
+        objective=optics.text(objective.get("Model")),
+        name=None if re.fullmatch(r"Image\d+", image.get("Name", "")) else optics.text(image.get("Name")),  # tifffile's
+        date=optics.date(image.findtext("{*}AcquisitionDate")),
     )
+    plane, label = _child(pixels, "Plane"), _child(image, "StageLabel")
+    places = {axis: (_place(plane, f"Position{axis.upper()}"), _place(label, axis.upper())) for axis in "xyz"}
+    return meta.on_stage({axis: labelled if own is None else own for axis, (own, labelled) in places.items()})
 
 
-def _number(element: ElementTree.Element, name: str) -> float | None:
+def _child(parent: Element, tag: str) -> Element:
+    """The first, or an empty one."""
+    return next(parent.iterfind(f"{{*}}{tag}"), Element(tag))
+
+
+def _place(element: Element, name: str) -> float | None:
+    """In µm, which is also what writers mean by the stage's own "reference frame"."""
+    value = optics.number(element.get(name))
+    return value and value * (units.one(element.get(f"{name}Unit")).over(MICROMETER) or 1)
+
+
+def _number(element: Element, name: str) -> float | None:
     try:
         # Some writers follow their locale. A field holds one number, so a comma can only be its decimal point.
         value = float(element.attrib[name].replace(",", "."))
@@ -68,40 +107,18 @@ def _number(element: ElementTree.Element, name: str) -> float | None:
     return None if math.isnan(value) else min(max(value, -sys.float_info.max), sys.float_info.max)
 
 
-def _size(element: ElementTree.Element, name: str, unit: str | None) -> Size | None:
-    value = _number(element, name) or 0
-    return Size.step(value, element.get(f"{name}Unit", unit)) if value > 0 else None
+def _size(element: Element, name: str, unit: str | None) -> Size | None:
+    return units.step(_number(element, name) or 0, element.get(f"{name}Unit", unit))
 
 
-def _channel(element: ElementTree.Element) -> Channel:
+def _channel(element: Element) -> Channel:
     emission, excitation = (_size(element, f"{kind}Wavelength", "nm") for kind in ("Emission", "Excitation"))
-    rgba = element.get("Color", "")
+    rgba, pinhole = element.get("Color", ""), _size(element, "PinholeSize", "µm")
     return Channel(
         name=element.get("Name") or None,
         color=f"{int(rgba) >> 8 & 0xFFFFFF:06X}" if re.fullmatch("-?[0-9]{1,10}", rgba) else None,
         emission_nm=emission.over(NANOMETER) if emission else None,
         excitation_nm=excitation.over(NANOMETER) if excitation else None,
+        pinhole_um=pinhole.over(MICROMETER) if pinhole else None,
+        mode=optics.mode(element.get("AcquisitionMode"), element.get("IlluminationType")),
     )
-
-
-def ome_fields(meta: Metadata, channels: int) -> dict[str, Any]:
-    """The `metadata` argument from which tifffile writes OME-XML."""
-    fields: dict[str, Any] = {}
-    for axis, name in _STEPS.items():
-        size = meta.spacing.get(axis)
-        if size and size.kind == ("time" if axis == "t" else "length"):
-            fields[name], fields[f"{name}Unit"] = size.value, size.symbol
-    if len(meta.channels) == channels:
-        fields["Channel"] = [_channel_fields(channel) for channel in meta.channels]
-    return fields
-
-
-def _channel_fields(channel: Channel) -> dict[str, Any]:
-    rgba = int.from_bytes(bytes.fromhex(channel.color + "FF"), signed=True) if channel.color else None
-    fields = {
-        "Name": channel.name and "".join(filter(str.isprintable, channel.name)),
-        "Color": rgba,
-        "EmissionWavelength": channel.emission_nm,
-        "ExcitationWavelength": channel.excitation_nm,
-    }
-    return {name: value for name, value in fields.items() if value is not None}

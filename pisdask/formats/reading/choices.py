@@ -10,6 +10,12 @@ T = TypeVar("T")
 _LISTED = 12
 
 
+class SeveralImagesError(InputError):
+    """`names` are those by which `--series` picks each of the images that are the file's data."""
+
+    names: Sequence[str] = ()
+
+
 def listing(labels: Sequence[str]) -> str:
     more = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
     return "; ".join(labels[:_LISTED]) + more
@@ -26,7 +32,9 @@ def pick(source: object, flag: str, wanted: str | None, found: Mapping[T, Sequen
             return likely[0]
         example = f"{PurePath(str(source)).name}[{found[next(iter(likely or found))][0]}]"
         advice = f"choose one as in {example}, or with {flag} if it is the input"
-        raise InputError(f"{source} holds {len(found)} images; {advice}: {labels}")
+        error = SeveralImagesError(f"{source} holds {len(found)} images; {advice}: {labels}")
+        error.names = [found[key][0] for key in likely]
+        raise error
     word = wanted.strip().strip("/").lower()
     matches = [key for key, names in found.items() if word == names[0].lower()]
     matches = matches or [key for key, names in found.items() if word in (name.lower() for name in names[:-1] if name)]

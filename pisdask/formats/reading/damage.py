@@ -11,6 +11,10 @@ def cut_short(path: object, evidence: str = "it ends before its last pixel") -> 
     return InputError(f"{path} is cut short (truncated): {evidence}; fetch it again")
 
 
+def changed(path: object) -> InputError:
+    return InputError(f"{path} has changed since it was opened; repeat the command once it is whole")
+
+
 def is_damage(error: Exception) -> bool:
     """Whether the bytes are to blame, rather than this machine or the way to them. Codecs set no `errno`."""
     if isinstance(error, OSError):

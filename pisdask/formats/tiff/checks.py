@@ -16,6 +16,8 @@ from pisdask.errors import InputError, warn
 from pisdask.formats import places, stamp
 from pisdask.formats.ome import xml as ome_xml
 from pisdask.formats.reading import damage
+from pisdask.formats.tiff import sets
+from pisdask.formats.tiff.positions import Position
 
 # Tags that decide what is read: sample types, the description, where the pixels are, and ImageJ's and our notes.
 _VITAL_TAGS = {258, 270, 273, 279, 282, 283, 324, 325, 339, 347, 50838, 50839, stamp.TIFF_TAG}
@@ -38,7 +40,7 @@ def broken_chain(path: Path) -> str | None:
             while offset:
                 if offset in seen:
                     raise InputError(f"{path} is damaged: its list of pages runs in a circle; fetch it again")
-                limits.TIFF_PLANES.check_so_far(len(seen) + 1, path)
+                limits.PLANES.check_so_far(len(seen) + 1, path)
                 file.seek(min(offset, size))
                 length = count.unpack(file.read(count.size))[0] * tag.size
                 table = file.read(min(length, 2**16 * tag.size) + link.size)
@@ -85,26 +87,28 @@ def check_description(path: Path, file: Any) -> None:
         planes = ome_xml.declared_planes(file.ome_metadata)
         if planes is None:
             warn(f"the OME-XML of {path} is ill-formed, so its axes and pixel sizes are unknown; give --axes")
-        limits.TIFF_PLANES.check(planes or 0, path)
+        limits.PLANES.check(planes or 0, path)
     if file.is_mmstack:
         summary = file.micromanager_metadata.get("Summary", {})
-        limits.TIFF_PLANES.check(math.prod(int(summary.get(name, 1)) for name in _MICRO_MANAGER_AXES), path)
+        limits.PLANES.check(math.prod(int(summary.get(name, 1)) for name in _MICRO_MANAGER_AXES), path)
 
 
-def check_series(path: Path, file: Any, series: Any) -> None:
+def check_series(path: Path, file: Any, position: Position) -> None:
+    series = position.series
     if file.is_imagej and series.kind == "generic":
         _check_imagej_count(path, file)
     if is_one_block(series):
-        if series.dataoffset + series.nbytes > file.filehandle.size:
-            raise damage.cut_short(path)
+        if series.dataoffset + series.nbytes > series.keyframe.parent.filehandle.size:
+            raise damage.cut_short(sets.file_of(path, series.keyframe))
         return
-    pages = [page for page in series.pages if page is not None]
-    if (declared := series.size // series.keyframe.size) > len(pages):
+    declared = position.pages
+    pages = [page for page in declared if page is not None]
+    absent = sum(_absent_blocks(path, page) for page in pages)
+    if (held := len(pages) - absent * (series.kind == "mmstack")) < len(declared):
         raise InputError(
-            f"{path} lacks some of its planes, holding {len(pages)} of {declared}: it is cut short (truncated), or "
+            f"{path} lacks some of its planes, holding {held} of {len(declared)}: it is cut short (truncated), or "
             "its companion files are not beside it; fetch all of it again"
         )
-    absent = sum(_absent_blocks(path, page) for page in pages)
     if absent:
         warn(
             f"{path} stores nothing for {absent} of its strips or tiles, which are read as 0; give --nodata 0 if it "
@@ -113,8 +117,7 @@ def check_series(path: Path, file: Any, series: Any) -> None:
 
 
 def _absent_blocks(path: Path, page: Any) -> int:
-    handle = page.parent.filehandle
-    source = path if places.is_remote(path) else handle.path
+    handle, source = page.parent.filehandle, sets.file_of(path, page)
     blocks = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     if len(blocks) < (needed := math.prod(page.keyframe.chunked)):
         raise InputError(f"{source} is damaged: a page lists {len(blocks)} of its {needed} blocks; fetch it again")

@@ -1,40 +1,30 @@
 """Reading TIFF: OME, ImageJ, BigTIFF, tiled, pyramidal, RGB and compressed."""
 
 import re
-import threading
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 import zarr
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError, warn
-from pisdask.formats import axes, extents, places, stamp
+from pisdask.formats import axes, extents, stamp
 from pisdask.formats.image import Choice, Image, Pixels
-from pisdask.formats.metadata import Channel, Metadata
+from pisdask.formats.metadata import Metadata
 from pisdask.formats.ome.xml import read_ome_xml
-from pisdask.formats.reading import damage, raw
-from pisdask.formats.reading.choices import pick
-from pisdask.formats.tiff import checks
-from pisdask.regions import Region, Shape, describe_shape
-from pisdask.units import Size
-
-_PREVIEWS = ("thumbnail", "label", "macro", "overview")
-_FINEST_PRINT = 120  # dots per centimetre
-_open_files = threading.local()
-
-
-def _tiff(path: Path) -> tifffile.TiffFile:
-    return tifffile.TiffFile(places.reading(path) if places.is_remote(path) else path)
+from pisdask.formats.reading import damage, handles, raw
+from pisdask.formats.tiff import checks, positions, sets
+from pisdask.formats.tiff.imagej import plain_metadata
+from pisdask.regions import Region, Shape
 
 
 @dataclass(frozen=True)
 class TiffPixels(Pixels):
     path: Path
+    described_in: Path | None
     series: int
     shape: Shape
     chunks: Shape
@@ -42,69 +32,77 @@ class TiffPixels(Pixels):
 
     def read(self, region: Region) -> NDArray[Any]:
         with damage.named(self.path, region):
-            return np.asarray(self._array()[region])
+            return np.asarray(self._opened()[1][region])
 
-    def _array(self) -> Any:
-        # Finding the series parses every page, so each thread keeps the last file that it read.
-        facts = self.path.stat()
-        key = (self, facts.st_mtime, facts.st_size)
-        if getattr(_open_files, "key", None) != key:
-            _open_files.key = None
-            if hasattr(_open_files, "file"):
-                _open_files.file.close()
-            _open_files.file = _tiff(self.path)
-            series = _open_files.file.series[self.series]
+    def _opened(self) -> tuple[Any, Any]:
+        """The series, and its pixels as a Zarr array."""
+
+        def load(file: Any) -> tuple[Any, Any]:
+            series = file.series[self.series]
             if tuple(series.shape) != self.shape:
-                raise InputError(f"{self.path} has changed since it was opened; repeat the command once it is whole")
-            _open_files.array = zarr.open_array(series.aszarr(level=0), mode="r")
-            _open_files.key = key
-        return _open_files.array
+                raise damage.changed(self.path)
+            return series, zarr.open_array(series.aszarr(level=0), mode="r")
+
+        return handles.kept(self, self.path, partial(sets.opened, self.path, self.described_in), load)
+
+    def parts(self) -> list[Path]:
+        series = self._opened()[0]
+        pages = series.pages if series.is_multifile else [series.keyframe]
+        return sorted({sets.file_of(self.path, page) for page in pages if page is not None})
 
     def staged(self, folder: Path) -> Pixels:
         return raw.unpacked(self, self.shape, self.chunks, self.dtype, folder)
 
 
-def open_tiff(path: Path, choice: Choice) -> Image:
+def open_companion(path: Path, choice: Choice) -> Image:
+    return open_tiff(sets.first_member(path), replace(choice, whole_set=True), path)
+
+
+def open_tiff(path: Path, choice: Choice, described_in: Path | None = None) -> Image:
     broken = checks.broken_chain(path)
     try:
-        return _open(path, choice, broken)
+        return _open(path, described_in or sets.description_of(path), choice, broken)
     except Exception:  # whatever tifffile made of the remains
         if broken:
             raise damage.cut_short(path, broken) from None
         raise
 
 
-def _open(path: Path, choice: Choice, broken: str | None) -> Image:
-    with _tiff(path) as file:
+def _open(path: Path, described_in: Path | None, choice: Choice, broken: str | None) -> Image:
+    with sets.opened(path, described_in) as file:
         checks.check_description(path, file)
-        found = {i: (str(i), s.name or "", describe_shape(s.shape)) for i, s in enumerate(file.series)}
-        if not found or (broken and not checks.needs_no_chain(file)):
+        if not file.series or (broken and not checks.needs_no_chain(file)):
             raise InputError(f"{path} holds no image, or is cut short; fetch it again")
-        likely = [i for i, s in enumerate(file.series) if (s.name or "").lower() not in _PREVIEWS]
-        likely = [i for i in likely if not file.series[i].keyframe.is_reduced]
-        index = pick(path, "--series", choice.series, found, likely or list(found))
-        series = file.series[index]
+        position = positions.chosen(path, file, choice)
+        series = position.series
         shape, dtype = tuple(series.shape), np.dtype(series.dtype)
         extents.check_shape(shape, path)
-        checks.check_series(path, file, series)
+        checks.check_series(path, file, position)
         _warn_of_coding(path, file, series.keyframe)
         pixels: Pixels
         if checks.is_one_block(series):
-            chunks = (1,) * len(shape)
-            pixels = raw.RawPixels(path, series.dataoffset or 0, shape, dtype.newbyteorder(file.byteorder))
+            chunks, page = (1,) * len(shape), series.keyframe
+            stored = dtype.newbyteorder(page.parent.byteorder)
+            pixels = raw.RawPixels(sets.file_of(path, page), series.dataoffset or 0, shape, stored)
         else:
             chunks = zarr.open_array(series.aszarr(level=0), mode="r").chunks
             extents.check_blocks(chunks, dtype.itemsize, path)
-            pixels = TiffPixels(path, index, shape, chunks, dtype)
-            pixels._array()[(-1,) * len(shape)]  # an unsupported codec shows now
-        meta = read_ome_xml(file.ome_metadata, index) if file.ome_metadata else _plain_metadata(file, series)
+            pixels = TiffPixels(path, described_in, position.number, shape, chunks, dtype)
+            pixels._opened()[1][tuple(position.place.get(i, -1) for i in range(len(shape)))]  # for unknown codecs
+        meta = _metadata(file, position)
         tag = file.pages.first.tags.get(stamp.TIFF_TAG)
         note = stamp.parsed(tag.value) if tag else None
         names = _axes(series.axes)
-    if len(meta.channels) != dict(zip(names, shape, strict=True)).get("c", 1):
-        meta = meta.replace(channels=())
-    image = Image(pixels, shape, dtype, names, chunks, meta, "OME-TIFF" if series.kind == "ome" else "TIFF")
+    image = Image(pixels, shape, dtype, names, chunks, format="OME-TIFF" if series.kind == "ome" else "TIFF")
+    image = image.at({names[axis]: index for axis, index in position.place.items()}).described(meta)
     return stamp.applied(image, note, path)
+
+
+def _metadata(file: Any, position: positions.Position) -> Metadata:
+    if not file.ome_metadata:
+        return plain_metadata(file, position.series)
+    meta = read_ome_xml(file.ome_metadata, position.described, position.series.name)
+    return meta.replace(name=position.name or meta.name)
 
 
 def _warn_of_coding(path: Path, file: Any, page: Any) -> None:
@@ -121,26 +119,3 @@ def _warn_of_coding(path: Path, file: Any, page: Any) -> None:
 def _axes(letters: str) -> axes.Axes:
     known = {letter: letter for letter in "TCZYX"} | {"S": "sample" if "C" in letters else "c"}
     return axes.named([known.get(letter) for letter in letters])
-
-
-def _plain_metadata(file: Any, series: Any) -> Metadata:
-    """Pixel sizes from ImageJ's description or the resolution tags. Dots per inch describe print, so are ignored."""
-    imagej, page = file.imagej_metadata or {}, series.keyframe
-    unit = str(imagej.get("unit") or "") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
-    steps = {"t": (imagej.get("finterval"), imagej.get("tunit", "s"))}
-    if Size.of(1, unit).kind and "XResolution" in page.tags:
-        across, down = page.get_resolution()
-        # Print resolutions are also found written per centimetre.
-        if min(across, down) > 0 and (imagej or unit != "cm" or across > _FINEST_PRINT):
-            steps |= {"y": (1 / down, imagej.get("yunit", unit)), "x": (1 / across, unit)}
-        steps["z"] = (imagej.get("spacing"), imagej.get("zunit", unit))
-    spacing = {axis: size for axis in "yxzt" if axis in steps and (size := Size.step(*steps[axis]))}
-    tables = imagej.get("LUTs", [])
-    tables = [tables] if isinstance(tables, np.ndarray) and tables.ndim == 2 else tables
-    colors = [bytes(table[:, -1]).hex().upper() for table in tables]
-    if page.photometric in (2, 6) and "C" not in series.axes and page.samplesperpixel == 3:
-        colors = ["FF0000", "00FF00", "0000FF"]
-    labels = imagej.get("Labels")
-    names = labels if isinstance(labels, list) and series.axes == "CYX" and len(labels) == series.shape[0] else []
-    channels = tuple(Channel(name=name or None, color=color) for name, color in zip_longest(names, colors))
-    return Metadata(spacing=spacing, channels=channels)

@@ -13,7 +13,7 @@ from pisdask.formats import stamp
 from pisdask.formats.axes import STANDARD
 from pisdask.formats.image import Image
 from pisdask.formats.ome.axes import standardised
-from pisdask.formats.ome.xml import ome_fields
+from pisdask.formats.ome.xml_write import ome_fields, with_optics
 from pisdask.formats.reading.raw import RawPixels
 from pisdask.units import Size
 
@@ -48,6 +48,14 @@ def _interleaved(image: Image) -> bool:
     return image.axes[-3:] == ("y", "x", "c") and image.shape[-1] in (3, 4)
 
 
+def _ome_xml(image: Image, dtype: np.dtype[Any], fields: dict[str, Any]) -> bytes:
+    rows, columns, samples = image.shape[-3:] if _interleaved(image) else (*image.shape[-2:], 1)
+    planes = math.prod(image.shape) // (rows * columns * samples)
+    xml = tifffile.OmeXml()
+    xml.addimage(dtype, image.shape, (planes, 1, 1, rows, columns, samples), **fields)
+    return with_optics(xml.tostring(), image.meta)
+
+
 def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any], ome: bool) -> None:
     rgb = ome and _interleaved(image)
     row = math.prod(image.shape[-2:] if rgb else image.shape[-1:]) * dtype.itemsize
@@ -61,8 +69,9 @@ def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any
         bigtiff=math.prod(image.shape) * dtype.itemsize > _CLASSIC_BYTES,
         photometric="rgb" if rgb else "minisblack",
         rowsperstrip=max(1, _STRIP_BYTES // row),
-        ome=ome,
-        metadata=fields,
+        ome=False,
+        description=_ome_xml(image, dtype, fields) if ome else None,
+        metadata=None if ome else fields,
         extratags=[(stamp.TIFF_TAG, "s", 0, json.dumps(stamp.make(image)), True)],
         returnoffset=True,
         **resolution,

@@ -9,6 +9,8 @@ from pisdask.errors import InputError, warn
 from pisdask.formats import axes
 from pisdask.formats.image import Image
 from pisdask.formats.metadata import Channel
+from pisdask.formats.ome import units
+from pisdask.formats.reading import optics
 from pisdask.units import Size, is_number
 
 FORMAT = "OME-Zarr"
@@ -47,13 +49,14 @@ def described(image: Image, attributes: dict[str, Any], array: str, group: str, 
             image = image.renamed(_axis_names(entries))
             steps = [step for owner in (level, pyramid) for step in _objects(owner.get("coordinateTransformations"))]
             scale, shift = _placement(steps, len(entries), source)
-            sizes = zip(image.axes, scale, (entry.get("unit") for entry in entries), strict=True)
-            spacing = {axis: Size.step(size, unit) for axis, size, unit in sizes if size > 0 and (unit or size != 1)}
+            sizes = list(zip(image.axes, scale, shift, (entry.get("unit") for entry in entries), strict=True))
+            spacing = {axis: units.step(size, unit) for axis, size, _, unit in sizes if unit or size != 1}
             omero = _own(attributes).get("omero")
             channels = tuple(map(_channel, _objects(omero.get("channels")))) if isinstance(omero, dict) else ()
             meta = image.meta.replace(
                 spacing={axis: size for axis, size in spacing.items() if size},
-                origin={axis: at for axis, at in zip(image.axes, shift, strict=True) if at},
+                origin={axis: at * units.one(unit).value for axis, _, at, unit in sizes if at},
+                name=None if pyramid.get("name") in ("image", "/") else optics.text(pyramid.get("name")),
                 channels=channels if len(channels) == image.length("c") else (),
             )
             return replace(image, meta=meta, format=FORMAT)
@@ -131,7 +134,7 @@ def attributes(
     for entry in entries:
         if unit := sizes.get(entry["name"], Size(1)).unit:
             entry["unit"] = unit
-    pyramid = {"name": "image", "axes": entries, "datasets": datasets, "type": "mean"}
+    pyramid = {"name": image.meta.name or "image", "axes": entries, "datasets": datasets, "type": "mean"}
     display: dict[str, Any] = {}
     if image.meta.channels and len(image.meta.channels) == len(ranges):
         display["omero"] = {"channels": [_shown(*pair) for pair in zip(image.meta.channels, ranges, strict=True)]}

@@ -73,17 +73,6 @@ def _stamped(image: Image, note: Any, path: Path) -> Image:
     return image if whole else replace(image, record=run | {"status": "incomplete"})
 
 
-def images_in(path: Path) -> list[str]:
-    """The images of a group that holds several, such as a plate. Whatever is wrong with it shows on opening."""
-    with suppress(Exception):
-        if stores.has_root(path):
-            with access.opened(path) as store:
-                node = access.node(store, "")
-                names = [name for name, _ in _images(node, "")] if isinstance(node, zarr.Group) else []
-                return names if len(names) > 1 else []
-    return []
-
-
 def _up(inner: str) -> str:
     return inner.rpartition("/")[0]
 

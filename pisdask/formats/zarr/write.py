@@ -108,7 +108,7 @@ def finish_pyramid(path: Path, image: Image, dense: bool = False) -> None:
     level = replace(
         image, pixels=ZarrPixels(path, "0"), chunks=zarr.open_array(zarr_store(path / "0"), mode="r").chunks
     )
-    factors = [[1] * len(image.shape)]
+    factors, ranges = [[1] * len(image.shape)], _Ranges(image)
     for shape in level_shapes(image.shape):
         name = str(len(factors))
         coarse = replace(level, pixels=ZarrPixels(path, name), shape=shape)
@@ -116,10 +116,15 @@ def finish_pyramid(path: Path, image: Image, dense: bool = False) -> None:
         create_array(path / name, coarse, coarse.chunks, group.metadata.zarr_format, stamped=False)
         for region in regions.grid(shape, coarse.chunks):
             rows = [slice(2 * p.start, min(2 * p.stop, n)) for p, n in zip(region[-2:], level.shape[-2:], strict=True)]
-            write_block(path / name, region, _halved(level.read((*region[:-2], *rows))), dense)
+            block = level.read((*region[:-2], *rows))
+            write_block(path / name, region, _halved(block), dense)
+            if name == "1":  # binning flattens the peaks
+                ranges.include(region, block)
         level = coarse
         factors.append([*factors[-1][:-2], *(2 * n for n in factors[-1][-2:])])
-    group.attrs.update(ngff.attributes(image, factors, _ranges(level) if image.meta.channels else [], version))
+    for region, block in level.stream() if len(factors) == 1 and image.meta.channels else ():
+        ranges.include(region, block)
+    group.attrs.update(ngff.attributes(image, factors, ranges.found(), version))
 
 
 def _halved(block: NDArray[Any]) -> NDArray[Any]:
@@ -132,13 +137,25 @@ def _halved(block: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(mean if block.dtype.kind == "f" else np.rint(mean), block.dtype)
 
 
-def _ranges(level: Image) -> Sequence[tuple[float, float]]:
-    low, high = np.full(level.length("c"), np.inf), np.full(level.length("c"), -np.inf)
-    for region, block in level.arranged(("c", *(axis for axis in level.axes if axis != "c"))).stream():
-        values = block.reshape(len(block), -1).astype(float)
-        low[region[0]] = np.minimum(low[region[0]], values.min(1, where=np.isfinite(values), initial=np.inf))
-        high[region[0]] = np.maximum(high[region[0]], values.max(1, where=np.isfinite(values), initial=-np.inf))
-    return [(float(a), float(b)) if a <= b else (0.0, 1.0) for a, b in zip(low, high, strict=True)]
+class _Ranges:
+    """Each described channel's least and greatest finite value."""
+
+    def __init__(self, image: Image) -> None:
+        self._axis = image.axes.index("c") if "c" in image.axes else None
+        self._low, self._high = (np.full(len(image.meta.channels), end) for end in (np.inf, -np.inf))
+        self._wanted = len(image.meta.channels) == image.length("c")
+
+    def include(self, region: Region, block: NDArray[Any]) -> None:
+        channels = [block] if self._axis is None else np.moveaxis(block, self._axis, 0)
+        for i, values in enumerate(
+            channels if self._wanted else (), 0 if self._axis is None else region[self._axis].start
+        ):
+            if (finite := values[np.isfinite(values)]).size:
+                self._low[i], self._high[i] = min(self._low[i], finite.min()), max(self._high[i], finite.max())
+
+    def found(self) -> Sequence[tuple[float, float]]:
+        pairs = zip(self._low, self._high, strict=True)
+        return [(float(a), float(b)) if a <= b else (0.0, 1.0) for a, b in pairs] if self._wanted else []
 
 
 def write_ome_zarr(image: Image, path: Path, version: str) -> None:

@@ -15,6 +15,7 @@ from pisdask.pipeline.inputs.maps.census import count_bad_pixels
 from pisdask.pipeline.inputs.maps.noise import NOISE_MAPS
 from pisdask.pipeline.inputs.maps.own import with_own_maps
 from pisdask.pipeline.inputs.mosaic import Mosaic, as_image, open_mosaic
+from pisdask.pipeline.inputs.optics import describe_optics
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
@@ -105,6 +106,8 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
     """`arrange` puts the axes in the order that the output's format needs."""
     recipe = recipe_of(settings)
     settings, notes = resolve_maps(image, settings)
+    if optics := describe_optics(image.meta):
+        notes = [Note("optics", optics), *notes]
     sources = PsfSources(psf, image, settings)
     mosaic = open_mosaic(sources.image, sources.dimensions, settings, maps_of(settings))
     region = parse_region(settings.region, mosaic.image)

@@ -98,7 +98,8 @@ def files(image: Image) -> dict[str, str] | None:
     if place.is_dir():
         place = place / getattr(pixels, "inner", "")
     sizes = revisions = 0
-    for key, revision in _revisions(place).items():  # as sums, which need no order
+    parts = {str(number or ""): places.revision(part) for number, part in enumerate(image.pixels.parts())}
+    for key, revision in (parts or _revisions(place)).items():  # as sums, which need no order
         sizes += zlib.crc32(f"{key} {revision.split()[0]}".encode())
         revisions += int(_short(f"{key} {revision}".encode()), 16)
     return {"place": str(place), "sizes": f"{sizes:x}", "revisions": f"{revisions:x}"}

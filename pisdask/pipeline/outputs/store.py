@@ -97,7 +97,9 @@ class Output:
         image = job.mosaic.image.cropped(job.region)
         settings = " ".join(f"{name}={value}".replace(", ", ",") for name, value in record.settings.items())
         history = (*image.meta.history, f"Restored by pisdask {record.versions['pisdask']}: {settings}")
-        pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history)
+        # The input's display range would clip the result's peaks.
+        channels = tuple(channel.model_copy(update={"window": None}) for channel in image.meta.channels)
+        pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
     def create(self, job: Job, record: Record, tile: Shape) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pisdask import regions
 from pisdask.errors import InputError
 from pisdask.formats.image import Image
 from pisdask.formats.metadata import Channel
@@ -27,10 +28,10 @@ class _Model(Source):
     dimensions: int
 
     def variant(self, mosaic: Mosaic, channel: int) -> Hashable:
-        return repr(_instrument(mosaic.image, channel))
+        return repr(_instrument(mosaic.image, _along_c(mosaic, channel)))
 
     def kernel(self, mosaic: Mosaic, channel: int) -> RawPsf:
-        known = _instrument(mosaic.image, channel)
+        known = _instrument(mosaic.image, _along_c(mosaic, channel))
         if self.dimensions == 2:  # an output's format may since have named another axis z
             known = replace(known, planes=None)
         order = [("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space]
@@ -39,7 +40,7 @@ class _Model(Source):
         except MissingValueError as error:
             if mosaic.layout.channels == 1:
                 raise
-            name = _channel(mosaic.image, channel).name
+            name = _channel(mosaic.image, _along_c(mosaic, channel)).name
             raise InputError(
                 f"for channel {channel}{f' ({name})' if name else ''}, {error}, repeat --psf for each channel, or "
                 "leave that channel out with --region"
@@ -47,6 +48,12 @@ class _Model(Source):
         field, filled = found.field, ",".join(f"{key}={value:.4g}" for key, value in found.filled.items())
         values = field.transposed(order) if len(field.stack) > 1 else field.stack[0].transpose(order)
         return RawPsf(values, f"the PSF {self.spec}", "model", notes=(f"with {filled}",) if filled else ())
+
+
+def _along_c(mosaic: Mosaic, channel: int) -> int:
+    """Other axes, such as a view or a phase, count among the channels too."""
+    place = mosaic.layout.locate(channel, 0, regions.whole(mosaic.layout.plane_shape))
+    return int(place[mosaic.image.axes.index("c")].start) if "c" in mosaic.image.axes else 0
 
 
 def _channel(image: Image, number: int) -> Channel:

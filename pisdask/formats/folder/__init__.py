@@ -1,0 +1,1 @@
+"""Many TIFF files as one image, each placed by its name."""

@@ -1,0 +1,75 @@
+"""The words and numbers in which files describe a microscope. Any of their fields may be absent or hold anything."""
+
+import re
+from datetime import datetime
+
+from pisdask.units import Size, is_number
+
+_IMMERSIONS = {"sil": 1.406, "oil": 1.515, "glyc": 1.47, r"water|\bw\b|\bwi\b": 1.333, r"\bair\b|dry": 1.0}
+# The first that matches counts, since a spinning disk is also called confocal.
+_MODES = {
+    "transmi|bright.?field|phase.?contrast|dicontrast": "transmitted",
+    "multi.?photon|two.?photon|non.?linear": "two-photon",
+    "spinning": "spinning-disk",
+    "spim|light.?sheet": "light-sheet",
+    "laser.?scan|^confocal": "confocal",
+    "wide.?field": "widefield",
+}
+_MARGIN = 1e-9  # files mark an unknown value with 0 or -1
+
+
+def number(field: object) -> float | None:
+    """Some writers follow their locale. A field holds one number, so a comma can only be its decimal point."""
+    try:
+        value = float(str(field).replace(",", "."))
+    except ValueError:
+        return None
+    return value if is_number(value) else None
+
+
+def positive(field: object) -> float | None:
+    """To 7 digits, which drops the noise of single precision."""
+    value = number(field)
+    return float(f"{value:.7g}") if value and value > _MARGIN else None
+
+
+def wavelength(field: object) -> float | None:
+    """In nm. Of a band such as 500-550, its middle."""
+    band = re.fullmatch(r"\s*(\d[\d.,]*)(?:\s*-\s*(\d[\d.,]*))?\s*(?:nm)?\s*", str(field))
+    ends = [number(end) or 0 for end in band.groups() if end] if band else [0]
+    return positive(middle) if 100 <= (middle := sum(ends) / len(ends)) <= 20_000 else None
+
+
+def text(field: object) -> str | None:
+    """On one line."""
+    words = field.split() if isinstance(field, str) else []
+    return "".join(filter(str.isprintable, " ".join(words))) or None
+
+
+def immersion(*fields: object) -> float | None:
+    """The refractive index that the first telling field gives, as a number or by the medium's name."""
+    for field in fields:
+        if (index := positive(field)) and 1 <= index < 2:
+            return index
+        if found := next((n for words, n in _IMMERSIONS.items() if re.search(words, str(field), re.IGNORECASE)), None):
+            return found
+    return None
+
+
+def mode(*fields: object) -> str | None:
+    """As `Channel.mode` has it."""
+    return next(
+        (name for words, name in _MODES.items() if any(re.search(words, str(f), re.IGNORECASE) for f in fields)), None
+    )
+
+
+def date(field: object) -> str | None:
+    try:
+        return datetime.fromisoformat(str(field).strip()).isoformat(timespec="seconds")
+    except ValueError:
+        return None
+
+
+def spacing(micrometers: dict[str, object], seconds: object = None) -> dict[str, Size]:
+    sizes = {axis: Size.step(positive(step), "um") for axis, step in micrometers.items()}
+    return {axis: size for axis, size in (sizes | {"t": Size.step(positive(seconds), "s")}).items() if size}

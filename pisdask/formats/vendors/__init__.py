@@ -1,0 +1,1 @@
+"""The files of microscope makers, each read through its own library from the extra `microscopes`."""
