@@ -15,14 +15,13 @@ from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.formats.image import Image
 from pisdask.operators.simd.compiled import Floats
+from pisdask.pipeline.inputs.channel_tuning import ChannelTuning
 from pisdask.pipeline.inputs.job import Job, read_plane
 from pisdask.pipeline.inputs.mosaic import Decoder, single
 from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.pipeline.tiling.tile import Restorer
-from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
-from pisdask.tuning import survey
-from pisdask.tuning.calibration import Calibration, Request, calibrate
+from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.patch import Patch
 
 
@@ -84,15 +83,14 @@ def _restore(
 
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:
-    layout, request, psf = job.layout, job.request(channel), job.psfs[channel]
-    blocks = survey.blocks(layout.planes, layout.plane_shape, survey.cell_shape(psf.kernel))
-    places = [layout.locate(channel, *block) for block in blocks]
-    tune = partial(_tune, job.mosaic.decoder, request, psf, channel, places)
+    tuning = job.tuning(channel)
+    places = [job.layout.locate(channel, *block) for block in tuning.blocks()]
+    tune = partial(_tune, job.mosaic.decoder, tuning, channel, places)
     return delayed(tune, name=f"tune-{tokenize(tune, layers)}")([layers[:, *place] for place in places])
 
 
 def _tune(
-    decoder: Decoder, request: Request, psf: Psf, channel: int, places: Sequence[Region], blocks: Sequence[Floats]
+    decoder: Decoder, tuning: ChannelTuning, channel: int, places: Sequence[Region], blocks: Sequence[Floats]
 ) -> Calibration:
     def patch(region: Region) -> Patch:
         for place, block in zip(places, blocks, strict=True):
@@ -103,11 +101,7 @@ def _tune(
     def in_turn(function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
         return list(map(function, items))
 
-    layout = decoder.layout
-    read = partial(read_plane, patch, layout, channel)
-    calibration = calibrate(
-        request, read, layout.planes, layout.plane_shape, psf.kernel, in_turn, attempts=1, psfs=psf.field
-    )
+    calibration = tuning(partial(read_plane, patch, decoder.layout, channel), in_turn, attempts=1)
     for message in calibration.warnings:
         warn(message)
     return calibration

@@ -37,12 +37,13 @@ class Viewer:
     """The middle plane of one channel. Places are along the blurred axes, in the input's pixels."""
 
     def __init__(self, job: Job, output: Image, channel: int, tuned: Calibration) -> None:
-        self._job, self._output, self._channel, self._tuned = job, output, channel, tuned
+        self._job, self._output, self._channel = job, output, channel
         layout = job.layout
         self.box = tuple(job.region[axis] for axis in layout.spatial)
         middle = [slice(at := (part.start + part.stop) // 2, at + 1) for part in job.region]
         own = layout.locate(channel, 0, self.box)
         self._plane = tuple((own if axis in layout.channel_axes else middle)[axis] for axis in range(len(own)))
+        self._tuned = tuned.at(self._plane)
         self._halo = needed_halo(job, dict.fromkeys(job.requests, tuned))
 
     def _region(self, part: Region) -> Region:

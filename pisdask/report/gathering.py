@@ -108,6 +108,10 @@ def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: r
     """`given` holds the input and all options that repeat the run."""
     result, record = _finished(output)
     source, options = str(given["input"]), {name: value for name, value in given.items() if name != "input"}
+    for tuned in record.calibrations.values():
+        for name in tuned_values(tuned) if tuned.course else ():
+            if set(record.fingerprint.get(name, ())) == {None}:  # one frame's value would not repeat the run
+                options.pop(name, None)
     command = shlex.join(["pisdask", "restore", source, str(output), *_flags(options)])
     channels = list(_channels(job, _aligned(result, job), record))
     size = regions.describe_shape(shape)

@@ -16,6 +16,7 @@ from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Observation
 from pisdask.tuning import survey
 from pisdask.tuning.constant import fitted_constant
+from pisdask.tuning.course import Course, Moment
 from pisdask.tuning.diagnosis import Checks, diagnose
 from pisdask.tuning.flaws.screening import Flaws
 from pisdask.tuning.noise.camera import rounded
@@ -33,7 +34,7 @@ WRONG_PSF = (
     "another shape: try --psf auto or a narrower model. Give --saturation if those sources are saturated, or "
     "--smoothness 0 if the PSF is right and they are points"
 )
-_NOISE_FREE = (
+NOISE_FREE = (
     "the data show no photon noise, so the weights are not tuned; set --gain, --sparsity and --smoothness to control "
     "the result"
 )
@@ -80,6 +81,24 @@ class Calibration:
     warnings: tuple[str, ...] = ()
     flaws: Flaws = Flaws()
     notes: tuple[tuple[str, str], ...] = ()
+    course: Course | None = None  # of a time series whose light changes
+
+    def at(self, region: Region) -> "Calibration":
+        """For the frame in which `region` of the whole image lies."""
+        return self.during(self.course.at(region[self.course.axis].start)) if self.course else self
+
+    @property
+    def widest(self) -> "Calibration":
+        """With the values that need the widest halo of any frame."""
+        if not self.course:
+            return self
+        moments = self.course.moments
+        smoothest = max((moment.weights for moment in moments), key=lambda weights: weights.smoothness)
+        return self.during(Moment(0, min(m.level for m in moments), smoothest, max(m.iterations for m in moments)))
+
+    def during(self, moment: Moment) -> "Calibration":
+        sky = self.sky.scaled_to(moment.level, self.photometry.camera.zero)
+        return replace(self, sky=sky, weights=moment.weights, iterations=moment.iterations, course=None)
 
     @property
     def sky_photons(self) -> float:
@@ -128,7 +147,7 @@ def calibrate(
     seen = diagnose(pieces, sharpest, given, request.checks)
     camera, flaws = seen.photometry.camera, seen.flaws
     noise_free = seen.kind == "noise-free" and request.needs_camera
-    warnings = (_NOISE_FREE,) * (noise_free and not seen.blank) + seen.warnings
+    warnings = (NOISE_FREE,) * (noise_free and not seen.blank) + seen.warnings
     sky = request.sky or Sky.of(camera.offset, 300)
     calibration = Calibration(seen.photometry, sky, weights, iterations, 0.0, warnings, flaws, seen.notes)
     if not request.needs_survey:

@@ -58,6 +58,11 @@ class Sky:
             return self.mesh[0][0]
         return PREFIX + "/".join(",".join(map(repr, row)) for row in self.mesh)
 
+    def scaled_to(self, level: float, zero: float) -> "Sky":
+        """With a mean of `level`, where `zero` is no light."""
+        light = np.array(self.mesh) - zero
+        return Sky.of(zero + light * (level - zero) / light.mean() if light.size > 1 and light.mean() > 0 else level)
+
     def at(self, rows: Values, columns: Values, shape: Shape) -> Values:
         """A spline through the zones' centres, continued to the plane's edges."""
         mesh = np.array(self.mesh)

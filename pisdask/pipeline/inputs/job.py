@@ -9,6 +9,7 @@ from typing import Any
 from pisdask.errors import InputError
 from pisdask.formats.image import Image
 from pisdask.monitor.events import Note
+from pisdask.pipeline.inputs.channel_tuning import ChannelTuning, frames_of
 from pisdask.pipeline.inputs.layout import Layout
 from pisdask.pipeline.inputs.maps.bits import resolved_bits
 from pisdask.pipeline.inputs.maps.census import count_bad_pixels
@@ -25,7 +26,7 @@ from pisdask.settings.model import MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe
-from pisdask.tuning.calibration import Calibration, Request, calibrate
+from pisdask.tuning.calibration import Calibration, Request
 from pisdask.tuning.diagnosis import Checks
 from pisdask.tuning.patch import Patch
 from pisdask.tuning.sky import Sky
@@ -63,12 +64,12 @@ class Job:
         return replace(self.requests[channel], own_psf=self.psfs[channel].own)
 
     def calibrate(self, channel: int, mapper: Mapper) -> Calibration:
-        layout = self.layout
-        read = partial(read_plane, self.mosaic.patch, layout, channel)
-        psf = self.psfs[channel]
-        return calibrate(
-            self.request(channel), read, layout.planes, layout.plane_shape, psf.kernel, mapper, psfs=psf.field
-        )
+        read = partial(read_plane, self.mosaic.patch, self.layout, channel)
+        return self.tuning(channel)(read, mapper)
+
+    def tuning(self, channel: int) -> ChannelTuning:
+        frames = frames_of(self.layout, self.mosaic.image.axes)
+        return ChannelTuning(self.request(channel), self.psfs[channel], self.layout, frames)
 
 
 def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:

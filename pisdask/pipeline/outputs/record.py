@@ -1,7 +1,7 @@
 """The record of a run, stored in its output. `docs/run-record.md` describes it."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from hashlib import blake2b
 from importlib import metadata
 from typing import Annotated, Any, Literal, Self
@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, StrictInt, ValidationError, model_validator
 
 import pisdask
-from pisdask import regions
+from pisdask import limits, regions
 from pisdask.formats import stamp
 from pisdask.formats.file_names import full_name
 from pisdask.formats.places import Location
@@ -76,6 +76,10 @@ class Record(BaseModel):
 
 def _is_in_range(tuned: Calibration) -> bool:
     """Far wider than any option allows, and false for NaN."""
+    if course := tuned.course:
+        times = [moment.time for moment in course.moments]
+        whole = bool(times) and times == sorted(set(times)) and 0 <= course.axis < limits.AXES.most
+        return whole and all(map(_is_in_range, (replace(tuned, course=None), *map(tuned.during, course.moments))))
     mesh, camera, weights = np.array(tuned.sky.mesh, float), tuned.photometry.camera, tuned.weights
     return (
         bool(mesh.size and (np.abs([*mesh.flat, camera.offset]) < 1e100).all())

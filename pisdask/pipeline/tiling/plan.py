@@ -68,7 +68,7 @@ def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     kernels = {n: extremes(psf.field) if psf.field else [psf.kernel] for n, psf in job.psfs.items()}
     for channel, request, kernel in ((n, own, kernel) for n, own in job.requests.items() for kernel in kernels[n]):
         if calibrations:
-            tuned = calibrations[channel]
+            tuned = calibrations[channel].widest
             halo = halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, prior)
             halos.append((*halo[:-2], *(max(depth, tuned.flaws.padding.reach) for depth in halo[-2:])))
         else:

@@ -122,7 +122,7 @@ class Restorer:
 
     def _screened(self, block: Floats, outer: Region, tile: Region) -> _Tile:
         decoder, channel = self.decoder, self.decoder.layout.channel_of(tile)
-        tuned, layers = self.calibrations[channel], decoder.layers(block)
+        tuned, layers = self.calibrations[channel].at(tile), decoder.layers(block)
         screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.psfs[channel].sharpest)
         core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening

@@ -1,0 +1,49 @@
+"""One channel's tuning, apart from where its pixels come from."""
+
+import math
+from dataclasses import dataclass
+
+from pisdask.formats.axes import Axes, unnamed
+from pisdask.pipeline.inputs.layout import Layout
+from pisdask.psf.prepare import Psf
+from pisdask.tuning import survey
+from pisdask.tuning.calibration import Calibration, Request, calibrate
+from pisdask.tuning.fading import Block, Frames, calibrate_series
+from pisdask.tuning.survey import Mapper, Reader
+
+
+def frames_of(layout: Layout, axes: Axes) -> Frames | None:
+    """Along time, or else along an axis without a name."""
+    long = [axis for axis in layout.other_axes if layout.shape[axis] > 1]
+    for axis in [i for i in long if axes[i] == "t"] or [i for i in long if unnamed(axes[i])]:
+        stride = math.prod(layout.shape[i] for i in long if i > axis)
+        return Frames(axis, layout.shape[axis], stride, layout.planes // layout.shape[axis])
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelTuning:
+    request: Request
+    psf: Psf
+    layout: Layout
+    frames: Frames | None
+
+    def _surveyed(self, planes: int) -> list[Block]:
+        return survey.blocks(planes, self.layout.plane_shape, survey.cell_shape(self.psf.kernel))
+
+    def blocks(self) -> list[Block]:
+        """All that one attempt reads."""
+        more = (
+            self.frames.blocks(self._surveyed(self.frames.planes)) if self.frames and self.request.needs_survey else []
+        )
+        return self._surveyed(self.layout.planes) + more
+
+    def __call__(self, read: Reader, mapper: Mapper, attempts: int = 8) -> Calibration:
+        psf, frames = self.psf, self.frames
+
+        def tune(request: Request, read: Reader, planes: int) -> Calibration:
+            return calibrate(request, read, planes, self.layout.plane_shape, psf.kernel, mapper, attempts, psf.field)
+
+        if frames is None:
+            return tune(self.request, read, self.layout.planes)
+        return calibrate_series(tune, self.request, read, frames, self._surveyed(frames.planes), psf.sharpest, mapper)
