@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -45,6 +46,9 @@ class Processes(contextlib.ExitStack):
         self.folder, self.environment = folder, {}
 
     def start(self, *command, **options):
+        # A shell's background job ignores SIGINT, and so would its children.
+        if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         options = {"stdout": subprocess.DEVNULL, "stderr": None} | options
         process = subprocess.Popen(
             list(map(str, command)), cwd=self.folder, env=os.environ | self.environment, **options

@@ -1,31 +1,31 @@
-"""The log-likelihood's gradient for the default method, mostly through a rougher and quicker blur."""
+"""The log-likelihood's gradient for the default method."""
 
 from collections.abc import Sequence
 
-from pisdask.operators.blur.choice import Blur, direct_blur
+from pisdask.operators.blur.choice import Blur
 from pisdask.operators.blur.varying.patchwork import Patchwork, block_sides
-from pisdask.operators.simd import pointwise
+from pisdask.operators.simd import pointwise, threads
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
 from pisdask.operators.whitening import Whitening
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.problem import Problem
 
-ROUGH = 5e-3  # the share of the PSF's light that the rough blur may put elsewhere
-_LEAST_SAVING = 60  # products for each pixel; less would not pay for the rescaling
-
 
 class Gradient:
     """`Hᵀ (counts / (H f + b) - M)`, where `H` is the problem's blur widened by `taps`.
 
-    A rough R stands in for H. Now and then the counts are rescaled by `(R f + b) / (H f + b)`, so the residual is
-    H's own once `f` has settled. Rᵀ needs no such care: it only weighs residuals that are then mostly noise.
+    For a PSF that varies slowly, a rough R stands in for H. Now and then the counts are rescaled by
+    `(R f + b) / (H f + b)`, so the residual is H's own once `f` has settled. Rᵀ needs no such care: it only weighs
+    residuals that are then mostly noise.
     """
 
     def __init__(self, problem: Problem, taps: Sequence[Kernel], background: Floats) -> None:
         self._problem, self._background, self._residual = problem, background, aligned(problem.shape)
         self._full = problem.blur(taps)
-        self._rough = _rough(problem, taps, self._full)
+        self._rough: Blur = self._full
+        if (psfs := problem.observation.psfs) and block_sides(psfs):
+            self._rough = Patchwork(psfs, problem.origin, problem.shape, problem.window, taps)
         self._counts = problem.counts if self._rough is self._full else aligned(problem.shape)
         factors = problem.observation.whitening
         self._whitening = Whitening(factors, problem.shape) if any(factors) else None
@@ -38,23 +38,13 @@ class Gradient:
         """Replace `f` by the gradient there. The first call must rescale the counts `afresh`."""
         problem, rows = self._problem, self._problem.window[0]
         arrays = self._residual, self._counts, self._background, problem.weight, problem.counts
-        residual, counts, background, weight, true_counts = (array[rows].ravel() for array in arrays)
+        residual, counts, background, weight, true_counts = (array[rows] for array in arrays)
         self._rough.forward(image, self._residual)
         if afresh and self._rough is not self._full:
             self._full.forward(image, self._counts)
-            pointwise.rescale(counts, residual, background, true_counts)
+            threads.pixelwise(pointwise.rescale, counts, residual, background, true_counts)
         if self._whitening:
             self._whitening.misfit(self._residual, self._counts, self._background, problem.weight)
         else:
-            pointwise.misfit(residual, counts, background, weight)
+            threads.pixelwise(pointwise.misfit, residual, counts, background, weight)
         self._rough.adjoint(self._residual, image)
-
-
-def _rough(problem: Problem, taps: Sequence[Kernel], full: Blur) -> Blur:
-    """The choice is the same for every tile."""
-    if psfs := problem.observation.psfs:
-        return (
-            Patchwork(psfs, problem.origin, problem.shape, problem.window, taps, ROUGH) if block_sides(psfs) else full
-        )
-    rough = direct_blur(problem.kernel, problem.shape, problem.window, taps, ROUGH)
-    return rough if rough and rough.cost + _LEAST_SAVING < full.cost else full

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from pisdask.operators.blur import low_rank
-from pisdask.operators.blur.choice import Blur, make_blur
-from pisdask.operators.blur.fourier import fast_shape, is_shallow
+from pisdask.operators.blur.choice import Blur, UniformBlur
+from pisdask.operators.blur.fourier import fast_shape
 from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
 from pisdask.operators.blur.varying.sums import varying_blur
 from pisdask.operators.blur.varying.terms import terms_of
@@ -59,8 +58,8 @@ class Padding:
     fourier: bool = False
 
     def varying(self) -> "Padding":
-        """For a PSF that varies, whose kernels may be wider than the typical one, and need FFTs where it does not."""
-        return replace(self, spread=max(self.spread, sweep.REACH), fourier=True)
+        """For a PSF that varies, whose kernels may be wider than the typical one."""
+        return replace(self, spread=max(self.spread, sweep.REACH))
 
 
 def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
@@ -72,11 +71,9 @@ def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape
     seen = geometry.radii_holding(kernel, SEEN)
     margins = [max(n // 2 + padding.spread, radius + sweep.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
     grid = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
-    lengths = fast_shape(grid, padding.multiple)
-    if not padding.fourier:  # only an axis that is transformed needs a fast length
-        factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
-        direct = len(grid) if low_rank.find_terms(kernel) else int(is_shallow(kernel))
-        lengths = (*(n + -n % factor for n, factor in zip(grid[:direct], factors, strict=False)), *lengths[direct:])
+    factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
+    lengths = tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True))
+    lengths = fast_shape(grid, padding.multiple) if padding.fourier else lengths
     return lengths, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
 
 
@@ -107,7 +104,7 @@ class Problem:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
         if self._terms:
             return varying_blur(self._terms, self.shape, self.window, taps)
-        return make_blur(self.kernel, self.shape, self.window, taps)
+        return UniformBlur(self.kernel, self.shape, self.window, taps)
 
     def local_exposure(self) -> Floats | None:
         """The mean weight of the good pixels that see each place, or None if it is 1 everywhere."""

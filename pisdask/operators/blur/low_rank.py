@@ -6,31 +6,30 @@ from functools import lru_cache
 import numpy as np
 
 from pisdask.operators.blur.direct import MOST_TERMS, Terms
-from pisdask.operators.blur.fourier import FFT_COST
 from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
 from pisdask.regions import Shape
 
-EXACT = 1e-6  # the rounding of a PSF that was stored in single precision
+_EXACT = 1e-6  # of the light, which the sum may put elsewhere: the rounding of a PSF stored in single precision
 NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
 _MOST_PIXELS = 2**19
+_FFT_COST = {2: 70, 3: 100}  # of a convolution, in the products for each pixel that a direct one could make
 
 
-def find_terms(kernel: Kernel, misplaced: float = EXACT) -> Terms | None:
-    """The sum may put the share `misplaced` of the light elsewhere."""
+def find_terms(kernel: Kernel) -> Terms | None:
     if kernel.size > _MOST_PIXELS:
         return None
-    return _found(np.asarray(kernel, float).tobytes(), kernel.shape, misplaced)
+    return _found(np.asarray(kernel, float).tobytes(), kernel.shape)
 
 
 @lru_cache(16)
-def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
+def _found(values: bytes, shape: Shape) -> Terms | None:
     """Singular vectors along z and y leave a profile along x for each pair of them; the strongest pairs are kept."""
     kernel = geometry.centred_on(np.frombuffer(values).reshape(shape), [n // 2 for n in shape])
     even = kernel = kernel[(np.newaxis,) * (3 - kernel.ndim)]
     for axis in range(3):
         even = (even + np.flip(even, axis)) / 2
-    if np.abs(even - kernel).sum() > misplaced * kernel.sum():
+    if np.abs(even - kernel).sum() > _EXACT * kernel.sum():
         return None
     deep, down = (
         np.linalg.svd(np.moveaxis(even, axis, 0).reshape(even.shape[axis], -1), full_matrices=False)[0].T[:MOST_TERMS]
@@ -46,9 +45,9 @@ def _found(values: bytes, shape: Shape, misplaced: float) -> Terms | None:
         used, scale = fan > 0, kernel.sum() / total.sum()
         kept = (scale * across * (np.arange(len(down)) < fan[:, None, None]))[used, :, : fan.max()]
         terms = _halved(deep[used], kept, down[: fan.max()], fan[used])
-        if terms.cost > FFT_COST[len(shape)]:
+        if terms.cost > _FFT_COST[len(shape)]:
             break
-        if np.abs(scale * total - kernel).sum() <= misplaced * kernel.sum() and total.min() >= -NEGATIVE * total.max():
+        if np.abs(scale * total - kernel).sum() <= _EXACT * kernel.sum() and total.min() >= -NEGATIVE * total.max():
             return terms
     return None
 
@@ -68,15 +67,15 @@ def product(taps: Sequence[Kernel]) -> Terms:
     return _halved(deep[None], across[None, :, None], down[None], [1])
 
 
-def widened(terms: Terms, taps: Sequence[Kernel], lost: float) -> Terms:
-    """Convolved with one even profile along each axis, without the ends that hold the share `lost` along each."""
+def widened(terms: Terms, taps: Sequence[Kernel]) -> Terms:
+    """Convolved with one even profile along each axis, without the ends that hold next to no light."""
     halves, lines = (terms.deep, terms.down, terms.across), [np.ones(1)] * (3 - len(taps)) + list(taps)
     deep, down, across = (
         np.apply_along_axis(np.convolve, 1, np.concatenate([half[:, :0:-1], half], 1), line)
         for half, line in zip(halves, lines, strict=True)
     )
     kernel = np.einsum("az,axb,by->zyx", deep, across, down, optimize=True)
-    support = geometry.cropped(kernel, lost)
+    support = geometry.cropped(kernel, _EXACT / 2)
     deep, down, across = (
         whole[:, (old - new) // 2 : (old + new) // 2]
         for whole, old, new in zip((deep, down, across), kernel.shape, support.shape, strict=True)

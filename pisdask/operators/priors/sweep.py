@@ -1,15 +1,17 @@
 """All of the default method's iteration after its gradient, in one pass through the grid.
 
 The stages follow each other a few slabs (rows in 2-D, planes in 3-D) apart, and hand on their results in short
-rings of slabs, so those stay in the cache.
+rings of slabs, so those stay in the cache. Large slabs are cut into strips, which threads can share.
 """
 
+import itertools
 import math
 
 import numpy as np
 
 from pisdask.operators.priors import haar_2d, haar_3d
 from pisdask.operators.priors.stencils import add_roughness, cell_means, triangle
+from pisdask.operators.simd import threads
 from pisdask.operators.simd.compiled import Flags, Floats, kernel, part
 from pisdask.operators.simd.lanes import LINE, aligned
 
@@ -20,6 +22,9 @@ QUIET = 4e-4  # the least variance assumed of any detail, so that none is erased
 FLOOR = 3e-3  # of the amplitude; a multiplicative step could never leave zero
 _LEAST_AHEAD = 0.3  # of the amplitude; momentum must not carry it through zero
 _RINGS = 18  # the buffers between the stages
+_CHUNK = 2048  # floats of a slab, so that seven slabs of a tensor stay in the cache
+_STRIP = 2**16  # the same for the rings
+_LEAST_STRIP = (16, 4)  # in rims, where the cache is the only reason for strips, and where threads are
 
 
 @part
@@ -32,6 +37,12 @@ def _ascend(gradient: Floats, ahead: Floats, step: Floats, out: Floats) -> None:
     else:
         for i in range(gradient.size):
             out[i] = ahead[i] * np.sqrt(max(one + gradient[i], zero))
+
+
+@part
+def _copy(source: Floats, out: Floats) -> None:
+    for i in range(source.size):
+        out[i] = source[i]
 
 
 @part
@@ -53,10 +64,15 @@ def _accept(
         amplitude[i], ahead[i], out[i] = new, further, further * further
 
 
-@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4[:, ::1], f4[:, :, ::1]")
-def _adapt(
-    gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, strength: float, rings: Floats, tensor: Floats
-) -> None:
+@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, f4[:, ::1]")
+def _rim(work: Floats, ahead: Floats, step: Floats, first: int, out: Floats) -> None:
+    """The first stage's result beside a strip, taken before another strip changes its terms."""
+    for at in range(len(work)):
+        _ascend(work[at, first : first + out.shape[1]], ahead[at, first:], step[at, first:], out[at])
+
+
+@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4[:, ::1], f4[:, :, ::1]")
+def _moments(gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, rings: Floats, tensor: Floats) -> None:
     """Each cell's matrix ends three places before the cell along every axis, as `triangle` leaves it."""
     size = gradient.shape[1]
     for at in range(len(gradient)):
@@ -74,15 +90,25 @@ def _adapt(
             triangle(tensor[at - 1, component, guard:], size, 1)
             if row:
                 triangle(tensor[at - 1, component, guard:], size, row)
-            if at >= 7:
-                triangle(tensor[at - 7, component, guard:], size, tensor.strides[0] // 4)
-        if at >= 7 and row:
-            haar_3d.invert(tensor[at - 7, :, guard:], size, strength, strength + QUIET)
-        elif at >= 7:
-            haar_2d.invert(tensor[at - 7, :, guard:], size, strength, strength + QUIET)
 
 
-@kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4, f4, f4[:, ::1], f4[:, :, ::1], b1[:, ::1], f4[:, ::1]")
+@kernel("f4[:, :, ::1], i8, i8, f4")
+def _invert(tensor: Floats, first: int, stop: int, strength: float) -> None:
+    for start in range(first, stop, _CHUNK):
+        size = min(stop - start, _CHUNK)
+        for at in range(len(tensor) - 7):
+            for component in range(tensor.shape[1]):
+                triangle(tensor[at, component, start:], size, tensor.strides[0] // 4)
+            if tensor.shape[1] > 3:
+                haar_3d.invert(tensor[at, :, start:], size, strength, strength + QUIET)
+            else:
+                haar_2d.invert(tensor[at, :, start:], size, strength, strength + QUIET)
+
+
+@kernel(
+    "f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4, f4, f4[:, :, ::1], b1[:, ::1], f4[:, ::1], "
+    "i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1]"
+)
 def _sweep(
     work: Floats,
     ahead: Floats,
@@ -92,13 +118,20 @@ def _sweep(
     damping: float,
     threshold: float,
     momentum: float,
-    rings: Floats,
     tensor: Floats,
     free: Flags,
     amplitude: Floats,
+    start: int,
+    stop: int,
+    left: Floats,
+    right: Floats,
+    rings: Floats,
 ) -> None:
-    count, size = work.shape
-    centred, weaker, share = guard - 3 * row - 3, threshold * LEVEL_DECAY, np.float32(1 / 64 if row else 1 / 16)
+    """Of the strip `start:stop` of every slab, between its rims."""
+    count, lead, own = len(work), left.shape[1], slice(start, stop)
+    size = lead + stop - start + right.shape[1]
+    centred = guard - 3 * row - 3 + start - lead
+    weaker, share = threshold * LEVEL_DECAY, np.float32(1 / 64 if row else 1 / 16)
     stepped, rough, image, means, coarse, lost = (
         rings[:3],
         rings[3:6],
@@ -114,7 +147,9 @@ def _sweep(
         lost_near, lost_far = lost[done % 2, guard:], lost[(done + 1) % 2, guard:]
         if at < count:
             before, level, after = stepped[old, guard:], stepped[last, guard:], stepped[new, guard:]
-            _ascend(work[at], ahead[at], step[at], after)
+            _ascend(work[at, own], ahead[at, own], step[at, own], after[lead:])
+            _copy(left[at], after)
+            _copy(right[at], after[lead + stop - start :])
             add_roughness(before, level, after, size, row, 1.0, before[:0], rough[last, guard:])
             base, damped = before, image[(at + 2) % 4, guard:]
             before, level, after = rough[new, guard:], rough[old, guard:], rough[last, guard:]
@@ -122,7 +157,7 @@ def _sweep(
             cell_means(image[(at + 1) % 4, guard:], damped, size, row, means[new, guard:])
         if 2 <= done < count - REACH:
             first, third, matrix = means[old, guard:], means[new, guard:], tensor[done - 2, :, centred:]
-            soon = amplitude[done], ahead[done]
+            soon = amplitude[done, own], ahead[done, own]
             whole, begun = coarse[old, guard:], coarse[new, guard:]
             if row:
                 haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
@@ -130,13 +165,14 @@ def _sweep(
                 haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun, soon)
             if done >= REACH - 1:
                 matrix, later = tensor[done - 3, :, centred:], min(at + 1, count - 1)
-                soon = work[later], ahead[later]
+                soon = work[later, own], ahead[later, own]
                 if row:
                     haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
                 else:
                     haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far, soon)
         if done >= 0:
-            _accept(near, lost_near, share, free[done], momentum, amplitude[done], ahead[done], work[done])
+            state = amplitude[done, own], ahead[done, own], work[done, own]
+            _accept(near[lead:], lost_near[lead:], share, free[done, own], momentum, state[0], state[1], state[2])
 
 
 class Sweep:
@@ -159,22 +195,56 @@ class Sweep:
         self._free, self._step = free, np.empty((len(start), 0), np.float32) if step is None else step
         self._row = start.shape[-1] if start.ndim == 3 else 0
         self._guard = math.ceil(3 * (self._row + 1) / LINE + 2) * LINE
-        pitch = (math.ceil(start[0].size / LINE) + 3 * self._guard // LINE | 1) * LINE  # odd, to use all cache sets
-        self._rings = aligned((_RINGS, pitch))
-        self._tensor = aligned((len(start), 3 * (start.ndim - 1), pitch))
+        size, rim = start[0].size, math.ceil(REACH * (self._row + 1) / LINE) * LINE
+        self._tensor = aligned((len(start), 3 * (start.ndim - 1), self._pitch(size)))
+        crew = min(threads.available(start.size), max(size // (_LEAST_STRIP[1] * rim), 1))
+        count = crew * max(size // (crew * max(_STRIP, _LEAST_STRIP[0] * rim)), 1)
+        self._strips = []
+        for first, stop in itertools.pairwise([*(size * i // count // LINE * LINE for i in range(count)), size]):
+            rims = (aligned((len(start), n)) for n in (min(first, rim), min(size - stop, rim)))
+            self._strips.append((first, stop, *rims))
+        self._ring_shape = _RINGS, self._pitch(min(size // count + LINE + 2 * rim, size))
+        self._rings: dict[int, Floats] = {}
 
-    def _common(self, work: Floats) -> tuple[Floats, Floats, Floats, int, int]:
-        return _slabs(work), _slabs(self._ahead), _slabs(self._step), self._row, self._guard
+    def _pitch(self, size: int) -> int:
+        return (math.ceil(size / LINE) + 3 * self._guard // LINE | 1) * LINE  # odd, to use all cache sets
+
+    def _terms(self, work: Floats, slabs: slice = slice(None)) -> tuple[Floats, Floats, Floats]:
+        return _slabs(work)[slabs], _slabs(self._ahead)[slabs], _slabs(self._step)[slabs]
 
     def adapt(self, gradient: Floats) -> None:
         """Measure S on the result of step 1. It changes slowly, so this is needed only every few iterations."""
+        tensor, guard = self._tensor, self._guard
+
+        def measure(first: int, stop: int) -> None:
+            terms = self._terms(gradient, slice(first, stop + 1))
+            _moments(*terms, self._row, guard, aligned((2, tensor.shape[2])), tensor[first:stop])
+
+        def invert(first: int, stop: int) -> None:
+            _invert(tensor, guard + first * LINE, guard + stop * LINE, self._strength)
+
         if self._strength:
-            _adapt(*self._common(gradient), self._strength, self._rings, self._tensor)
+            threads.share(measure, slice(0, len(gradient) - 1), gradient.size)
+            threads.share(invert, slice(0, math.ceil(gradient[0].size / LINE)), gradient.size)
 
     def advance(self, work: Floats, momentum: float) -> None:
         """`work` holds the gradient, and gets the new `y²`."""
-        weights, state = (self._damping, self._threshold, momentum), (_slabs(self._free), _slabs(self.amplitude))
-        _sweep(*self._common(work), *weights, self._rings, self._tensor, *state)
+        terms, state = self._terms(work), (self._tensor, _slabs(self._free), _slabs(self.amplitude))
+
+        def keep_rims(first: int, last: int) -> None:
+            for start, stop, left, right in self._strips[first:last]:
+                _rim(*terms, start - left.shape[1], left)
+                _rim(*terms, stop, right)
+
+        def sweep(first: int, last: int) -> None:
+            if first not in self._rings:
+                self._rings[first] = aligned(self._ring_shape)
+            for strip in self._strips[first:last]:
+                weights = self._damping, self._threshold, momentum
+                _sweep(*terms, self._row, self._guard, *weights, *state, *strip, self._rings[first])
+
+        for stage in (keep_rims, sweep) if len(self._strips) > 1 else (sweep,):
+            threads.share(stage, slice(0, len(self._strips)), work.size)
 
 
 def _slabs(array: Floats) -> Floats:

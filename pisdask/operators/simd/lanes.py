@@ -21,7 +21,7 @@ Lanes: TypeAlias = Any
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH, WIDE = (16, 32) if "+avx512f" in _FEATURES else (8, 16)
 LINE = 16  # floats in a cache line
-_FLAGS = ("contract", "nnan", "ninf", "nsz")
+FLAGS = ("contract", "nnan", "ninf", "nsz")
 _INDEX = ir.IntType(32)
 
 
@@ -44,7 +44,7 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.width))
 
 
-def _picked(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def picked(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
@@ -56,7 +56,7 @@ def _operand(context: Any, builder: Any, value: Any, kind: Any, result: Any) -> 
         return value
     blank = ir.Constant(context.get_value_type(result), None)
     one = builder.insert_element(blank, context.cast(builder, value, kind, types.float32), _INDEX(0))
-    return _picked(builder, one, blank, [0] * result.width)
+    return picked(builder, one, blank, [0] * result.width)
 
 
 def _define(name: Any, result: Any, emit: Callable[..., Any], *signatures: tuple[Any, ...]) -> Any:
@@ -86,12 +86,12 @@ def _primitive(result: Any, *signatures: tuple[Any, ...]) -> Callable[[Callable[
     return lambda emit: _define(emit, result, emit, *signatures)
 
 
-def _address(builder: Any, array: Any, at: Any, width: int) -> Any:
+def address(builder: Any, array: Any, at: Any, width: int) -> Any:
     return builder.bitcast(builder.gep(array, [at]), ir.VectorType(ir.FloatType(), width).as_pointer())
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS)
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FLAGS)
 
 
 _PLACE = (types.Array, types.Integer)
@@ -103,17 +103,17 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 @_primitive(_Vector(WIDTH), _PLACE)
 def load(builder: Any, array: Any, at: Any) -> Any:
-    return builder.load(_address(builder, array, at, WIDTH), align=4)
+    return builder.load(address(builder, array, at, WIDTH), align=4)
 
 
 @_primitive(_Vector(WIDE), _PLACE)
 def load_wide(builder: Any, array: Any, at: Any) -> Any:
-    return builder.load(_address(builder, array, at, WIDE), align=4)
+    return builder.load(address(builder, array, at, WIDE), align=4)
 
 
 @_primitive(types.void, (*_PLACE, _Vector))
 def store(builder: Any, array: Any, at: Any, value: Any) -> None:
-    builder.store(value, _address(builder, array, at, value.type.count), align=4)
+    builder.store(value, address(builder, array, at, value.type.count), align=4)
 
 
 @_primitive(types.float32, _PLACE)
@@ -146,7 +146,7 @@ def _shuffle(pick: Callable[[int], int]) -> Callable[[Lanes, Lanes], Lanes]:
     """Lane `i` of its result is lane `pick(i)` of its two arguments, laid end to end."""
 
     def emit(builder: Any, first: Any, second: Any) -> Any:
-        return _picked(builder, first, second, [pick(i) for i in range(WIDTH)])
+        return picked(builder, first, second, [pick(i) for i in range(WIDTH)])
 
     return _primitive(None, (_Vector, _Vector))(emit)
 
@@ -154,8 +154,6 @@ def _shuffle(pick: Callable[[int], int]) -> Callable[[Lanes, Lanes], Lanes]:
 # Of two vectors in a row: the lanes that start after the first does, or before the second does.
 advanced, advanced_twice = _shuffle(lambda i: i + 1), _shuffle(lambda i: i + 2)
 delayed, delayed_twice = _shuffle(lambda i: WIDTH + i - 1), _shuffle(lambda i: WIDTH + i - 2)
-# Of two vectors of complex numbers: their real parts in turn, or their imaginary parts.
-reals, imaginaries = _shuffle(lambda i: i // 2 * 2 + i % 2 * WIDTH), _shuffle(lambda i: i // 2 * 2 + 1 + i % 2 * WIDTH)
 
 
 @_primitive(types.void, _PLACE)

@@ -1,7 +1,6 @@
 """The pixel-by-pixel passes of an iteration, fused, on flat float32 arrays."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pisdask.operators.simd.compiled import Floats, kernel
 
@@ -28,15 +27,6 @@ def ascend(image: Floats, gradient: Floats, step: Floats) -> None:
     """One EM step on the image itself. The floor keeps the values out of the slow denormal range."""
     for i in range(image.size):
         image[i] = max(image[i] * (np.float32(1) + step[i] * gradient[i]), np.float32(1e-20))
-
-
-@kernel("c8[::1], c8[::1], f4")
-def filter_spectrum(spectrum: NDArray[np.complex64], transfer: NDArray[np.complex64], sign: float) -> None:
-    """Multiply by the transfer function, or by its conjugate if `sign` is -1."""
-    values, factors = spectrum.view(np.float32), transfer.view(np.float32)
-    for i in range(spectrum.size):
-        a, b, c, d = values[2 * i], values[2 * i + 1], factors[2 * i], sign * factors[2 * i + 1]
-        values[2 * i], values[2 * i + 1] = a * c - b * d, a * d + b * c
 
 
 @kernel("f4[::1], f4[::1], f4")

@@ -5,18 +5,13 @@ The blocks are aligned to the mosaic and sized by the whole field, so every tile
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
 
 from pisdask import regions
-from pisdask.operators.blur import low_rank
-from pisdask.operators.blur.choice import widened
-from pisdask.operators.blur.direct import Convolver
-from pisdask.operators.blur.fourier import FFT_COST, FftBlur, fast_shape
+from pisdask.operators.blur.choice import Convolution, convolutions
 from pisdask.operators.simd.compiled import Floats
-from pisdask.operators.simd.lanes import aligned
 from pisdask.psf.profiles import Kernel
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
@@ -43,33 +38,20 @@ def known_near(field: Field, region: Region) -> Field:
 
 
 class Patchwork:
-    """As `direct_blur`, on a grid whose first pixel lies at `origin` in the field.
+    """A `Blur` on a grid whose first pixel lies at `origin` in the field.
 
     Both directions gather with the kernel of the block that they write, so they are adjoint only roughly. `out` must
     not be `image`.
     """
 
-    def __init__(
-        self, field: Field, origin: Shape, shape: Shape, window: Region, taps: Sequence[Kernel], misplaced: float
-    ) -> None:
-        self.cost, sides = 0, block_sides(field) or (0,) * field.ndim
-        self._there: list[Callable[[Floats, Floats], None]] = []
-        self._back: list[Callable[[Floats, Floats], None]] = []
-        buffers = cache(aligned)
-        for pieces in itertools.product(*map(_pieces, sides, origin, shape)):
+    def __init__(self, field: Field, origin: Shape, shape: Shape, window: Region, taps: Sequence[Kernel]) -> None:
+        self._there: list[Convolution] = []
+        self._back: list[Convolution] = []
+        for pieces in itertools.product(*map(_pieces, block_sides(field) or (0,) * field.ndim, origin, shape)):
             block, middle = zip(*pieces, strict=True)
-            kernel, seen = field.at(middle), _common(block, window)
-            if terms := low_rank.find_terms(kernel, misplaced):
-                terms = low_rank.widened(terms, taps, misplaced / 2)
-                self._there += [Convolver(terms, regions.whole(shape), seen)] if all(regions.extent(seen)) else []
-                self._back.append(Convolver(terms, window, block))
-            else:
-                kernel = widened(kernel, taps)
-                self._there += (
-                    [_Fourier(kernel, regions.whole(shape), seen, buffers)] if all(regions.extent(seen)) else []
-                )
-                self._back.append(_Fourier(np.flip(kernel), window, block, buffers))
-            self.cost = max(self.cost, terms.cost if terms else FFT_COST[field.ndim])
+            make, seen = convolutions(field.at(middle), taps), _common(block, window)
+            self._there += [make(regions.whole(shape), seen, 1)] if all(regions.extent(seen)) else []
+            self._back.append(make(window, block, -1))
 
     def forward(self, image: Floats, out: Floats) -> Floats:
         for convolve in self._there:
@@ -80,22 +62,6 @@ class Patchwork:
         for convolve in self._back:
             convolve(image, out)
         return out
-
-
-class _Fourier:
-    """As `Convolver`, by FFTs on a grid around `target`."""
-
-    def __init__(self, kernel: Kernel, source: Region, target: Region, buffers: Callable[[Shape], Floats]) -> None:
-        outer = tuple(slice(p.start - n // 2, p.stop + n // 2) for p, n in zip(target, kernel.shape, strict=True))
-        grid = (regions.extent(outer)[0], *fast_shape(regions.extent(outer)[1:]))
-        self._source, self._target, self._grid = _common(source, outer), target, buffers(grid)
-        self._held, self._made = regions.within(self._source, outer), regions.within(target, outer)
-        self._blur = FftBlur(kernel, grid, self._made)
-
-    def __call__(self, image: Floats, out: Floats) -> None:
-        self._grid[self._held] = image[self._source]
-        regions.clear_around(self._grid, self._held)
-        out[self._target] = self._blur.forward(self._grid, self._grid)[self._made]
 
 
 def _common(region: Region, bounds: Region) -> Region:

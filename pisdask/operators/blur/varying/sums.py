@@ -1,4 +1,4 @@
-"""`H` and its exact adjoint as sums over terms: directly, or by FFTs that the terms share."""
+"""`H` and its exact adjoint as sums over terms: one by one, or by FFTs that the terms share."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pisdask import regions
-from pisdask.operators.blur import first_axis, low_rank
-from pisdask.operators.blur.choice import Blur
-from pisdask.operators.blur.direct import Convolver, Terms
-from pisdask.operators.blur.fourier import FFT_COST, Slabs, slab_spectra
+from pisdask.operators.blur import low_rank
+from pisdask.operators.blur.choice import Blur, convolutions
+from pisdask.operators.blur.direct import Convolver
+from pisdask.operators.blur.fft.blocks import kept_transfer, reaching, whole_plane
+from pisdask.operators.blur.fft.planes import Planes
 from pisdask.operators.blur.varying.terms import Term
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
@@ -21,15 +22,10 @@ _BUFFERS = 6  # of the grid's size: a second spectrum, the widened image, and th
 
 
 def varying_blur(terms: Sequence[Term], shape: Shape, window: Region, taps: Sequence[Kernel] = ()) -> Blur:
-    """As `make_blur`. The `taps` act first, since they do not commute with the weights."""
+    """As `UniformBlur`. The `taps` act first, since they do not commute with the weights."""
     terms = [term for term in terms if regions.extent((_lit(term, window[0]),))[0] > 0]
-    profiles = []
-    for term in terms:
-        if not (found := low_rank.find_terms(term.kernel)):
-            break
-        profiles.append(found)
-    direct = len(profiles) == len(terms)
-    blur = DirectSum(terms, profiles, shape, window) if direct else FftSum(terms, shape, window)
+    shared = len(shape) == 3 and not all(low_rank.find_terms(term.kernel) for term in terms)
+    blur = (SharedSum if shared else PlainSum)(terms, shape, window)
     return _Widened(blur, taps, shape) if any(len(line) > 1 for line in taps) else blur
 
 
@@ -47,19 +43,13 @@ def _lit(term: Term, seen: slice) -> slice:
     return slice(max(term.slabs.start - radius, seen.start), min(term.slabs.stop + radius, seen.stop))
 
 
-def _passes(terms: Sequence[Term], shape: Shape) -> float:
-    return sum(len(term.places) for term in terms) / shape[0]
-
-
-class DirectSum:
-    """`profiles` holds each term's kernel as products of even profiles."""
-
-    def __init__(self, terms: Sequence[Term], profiles: Sequence[Terms], shape: Shape, window: Region) -> None:
-        self.cost = math.ceil(_passes(terms, shape) * max(own.cost for own in profiles))
+class PlainSum:
+    def __init__(self, terms: Sequence[Term], shape: Shape, window: Region) -> None:
         self._weighted, self._blurred, self._parts = aligned(shape), aligned(shape), []
-        for term, own in zip(terms, profiles, strict=True):
+        for term in terms:
             source, target = (term.slabs, *regions.whole(shape)[1:]), (_lit(term, window[0]), *window[1:])
-            self._parts.append((term, target, Convolver(own, source, target), Convolver(own, target, source)))
+            make = convolutions(term.kernel)
+            self._parts.append((term, target, make(source, target, 1), make(target, source, -1)))
 
     def forward(self, image: Floats, out: Floats) -> Floats:
         image = image.copy() if out is image else image
@@ -79,38 +69,33 @@ class DirectSum:
         return out
 
 
-class FftSum:
-    """Each term is transformed within its slabs and convolved along the first axis; the sum is transformed once."""
+class SharedSum:
+    """For a stack: each term is transformed within its planes and convolved along z; the sum is transformed once."""
 
     def __init__(self, terms: Sequence[Term], shape: Shape, window: Region) -> None:
-        self.cost = math.ceil((1 + _passes(terms, shape)) / 2 * FFT_COST[len(shape)])
-        self._parts = [(term, slab_spectra(term.kernel, shape[1:])) for term in terms]
-        self._sum, self._own = Slabs(shape, padded=True), Slabs(shape, padded=True)
-        self._weighted = aligned((self._own.batch, *shape[1:]))
-        self._slabs, self._rows, self._all = window[0], window[1:-1], regions.whole(shape)[1:-1]
+        kernels = [reaching(term.kernel, regions.whole(shape), window) for term in terms]
+        plane = whole_plane(kernels[0], regions.whole(shape), window)
+        self._parts = [(term, kept_transfer(kernel, *plane)) for term, kernel in zip(terms, kernels, strict=True)]
+        self._sum, self._own = Planes(shape[0], *plane), Planes(shape[0], *plane)
+        self._weighted, self._window, self._corner = aligned(shape), window, (window[1].start, window[2].start)
 
     def forward(self, image: Floats, out: Floats) -> Floats:
-        self._sum.floats[self._slabs] = 0
-        for term, taps in self._parts:
-            for batch in self._own.batches(term.slabs):
-                weighted = self._weighted[: batch.stop - batch.start]
-                term.weigh(image[batch], weighted, batch)
-                self._own.analyse(weighted, batch, self._all)
-            first_axis.convolve(self._own.floats, term.slabs, taps, 1, _lit(term, self._slabs), self._sum.floats, True)
-        for batch in self._sum.batches(self._slabs):
-            self._sum.synthesise(batch, self._rows, out[batch])
+        seen = self._window[0]
+        self._sum.spectrum[:, seen] = 0
+        for term, transfer in self._parts:
+            term.weigh(image[term.slabs], self._weighted[term.slabs])
+            self._own.analyse(self._weighted[term.slabs], (0, 0), term.slabs.start)
+            transfer.convolve(self._own, term.slabs, 1, self._sum, _lit(term, seen), add=True)
+        self._sum.synthesise(out[self._window], self._corner, seen.start)
         return out
 
     def adjoint(self, image: Floats, out: Floats) -> Floats:
-        for batch in self._sum.batches(self._slabs):
-            self._sum.analyse(image[batch], batch, self._rows)
+        self._sum.analyse(image[self._window], self._corner, self._window[0].start)
         out[...] = 0
-        for term, taps in self._parts:
-            first_axis.convolve(self._sum.floats, self._slabs, taps, -1, term.slabs, self._own.floats)
-            for batch in self._own.batches(term.slabs):
-                blurred = self._weighted[: batch.stop - batch.start]
-                self._own.synthesise(batch, self._all, blurred)
-                term.weigh(blurred, out[batch], batch, add=True)
+        for term, transfer in self._parts:
+            transfer.convolve(self._sum, self._window[0], -1, self._own, term.slabs)
+            self._own.synthesise(self._weighted[term.slabs], (0, 0), term.slabs.start)
+            term.weigh(self._weighted[term.slabs], out[term.slabs], add=True)
         return out
 
 
@@ -118,7 +103,7 @@ class _Widened:
     """`H G`, where `G` has one even profile along each axis."""
 
     def __init__(self, blur: Blur, taps: Sequence[Kernel], shape: Shape) -> None:
-        self.cost, self._blur, self._between = blur.cost, blur, np.zeros(shape, np.float32)
+        self._blur, self._between = blur, np.zeros(shape, np.float32)
         self._filter = Convolver(low_rank.product(taps), regions.whole(shape), regions.whole(shape))
 
     def forward(self, image: Floats, out: Floats) -> Floats:

@@ -44,10 +44,9 @@ class Term:
     lines: Floats
     places: Floats
 
-    def weigh(self, image: Floats, out: Floats, part: slice | None = None, add: bool = False) -> None:
-        """`out = w image`, or `out += w image`. Both hold just the slabs `part`, by default all of this term's."""
-        places = self.places[regions.within((part or self.slabs,), (self.slabs,))]
-        _weigh(image.reshape(len(places), -1), self.lines, places, add, out.reshape(len(places), -1))
+    def weigh(self, image: Floats, out: Floats, add: bool = False) -> None:
+        """`out = w image`, or `out += w image`. Both hold just this term's slabs."""
+        _weigh(image.reshape(len(self.places), -1), self.lines, self.places, add, out.reshape(len(self.places), -1))
 
 
 def terms_of(field: Field, shape: Shape) -> list[Term]:

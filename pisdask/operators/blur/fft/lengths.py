@@ -1,0 +1,38 @@
+"""The lengths that transform quickly, and the passes that each takes."""
+
+from functools import cache
+
+import numpy as np
+
+from pisdask.operators.simd.butterflies import RADICES
+from pisdask.operators.simd.compiled import Floats, Steps
+
+
+@cache
+def radices(length: int) -> tuple[int, ...] | None:
+    """The fewest whose product is `length`, if any are."""
+    if length == 1:
+        return ()
+    ways = [(radix, *rest) for radix in RADICES if length % radix == 0 and (rest := radices(length // radix)) is not None]
+    # The last pass needs no factors, so it gets the largest butterfly.
+    return tuple(sorted(min(ways, key=len))) if ways else None
+
+
+def at_least(length: int, multiple: int = 1) -> int:
+    """The next multiple of `multiple` that can be transformed."""
+    length += -length % multiple
+    while radices(length) is None:
+        length += multiple
+    return length
+
+
+@cache
+def passes(length: int) -> tuple[Steps, Floats]:
+    """For each pass its radix, its span and where its factors start; and the factors."""
+    rows, tables, span = [], [np.empty(0, np.complex64)], length
+    for radix in radices(length) or ():
+        rows.append((radix, span // radix, 2 * sum(map(len, tables))))
+        turns = np.outer(np.arange(span // radix), np.arange(1, radix)).ravel() / span
+        tables.append(np.exp(-2j * np.pi * turns).astype(np.complex64))
+        span //= radix
+    return np.array(rows, np.int64).reshape(-1, 3), np.concatenate(tables).view(np.float32)
