@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from psutil import virtual_memory
 
 from pisdask import regions
 from pisdask.errors import InputError, warn
+from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.inputs.job import Job, assemble
 from pisdask.pipeline.inputs.mosaic import as_image
 from pisdask.pipeline.outputs.fit import judge, tuning_warnings
@@ -71,7 +73,8 @@ def threads_mapper(threads: int) -> Iterator[Mapper]:
     pool = ThreadPoolExecutor(threads)
 
     def mapper(function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
-        return list((pool.map if threads > 1 and len(items) > 1 else map)(function, items))
+        each = partial(helped, threads // max(len(items), 1), function)
+        return list((pool.map if threads > 1 and len(items) > 1 else map)(each, items))
 
     try:
         yield mapper
@@ -95,13 +98,14 @@ def _restore_now(job: Job) -> Any:
     def fill(index: Shape) -> Outcome:
         tile = plan.tile_at(index)
         outer = plan.with_halo(tile)
-        restored = restorer(job.mosaic.read(outer), outer, tile)
+        restored = restorer(job.mosaic.read(outer), outer, tile, job.mosaic.read)
         result[regions.within(tile, job.region)] = restored.values
         return restored.outcome
 
     indices = list(np.ndindex(plan.counts))
-    with threads_mapper(max(1, min(threads, virtual_memory().available // plan.task_bytes))) as mapper:
-        outcomes = mapper(fill, indices)
+    at_once = max(1, min(threads, len(indices), virtual_memory().available // plan.task_bytes))
+    with threads_mapper(at_once) as mapper:
+        outcomes = mapper(partial(helped, threads // at_once, fill), indices)
     with recorder(settings.history) as record:
         for index, outcome in zip(indices, outcomes, strict=True):
             record(index, outcome.history)

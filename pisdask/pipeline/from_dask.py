@@ -29,15 +29,16 @@ def restore_lazily(job: Job) -> Any:
     if job.settings.history is not None:
         raise InputError("history cannot be kept for a lazy result; restore a NumPy array, or use restore_file")
     layout, plan = job.layout, make_plan(job, None)
-    outer = plan.with_halo(job.region)
-    edges = [_edges(part, side, depth) for part, side, depth in zip(outer, plan.tile, plan.halo, strict=True)]
+    # A task cannot read a Dask array, so the overlap must hold all that haze comes from.
+    outer = regions.grown(job.region, plan.reach, plan.shape)
+    edges = [_edges(part, side, depth) for part, side, depth in zip(outer, plan.tile, plan.reach, strict=True)]
     chunks = tuple(tuple(np.diff(line).tolist()) for line in edges)
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, job.psfs))(calibrations)
-    depth = [depth * (len(line) > 2) for depth, line in zip(plan.halo, edges, strict=True)]
+    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, job.blurs))(calibrations)
+    depth = [depth * (len(line) > 2) for depth, line in zip(plan.reach, edges, strict=True)]
     restored = map_overlap(
-        partial(_restore, edges, depth, outer),
+        partial(_restore, edges, depth, plan.halo, outer),
         layers[:, *outer].rechunk((-1, *chunks)),
         depth=dict(enumerate((0, *depth))),
         boundary="none",
@@ -72,14 +73,29 @@ def _read(layer: Image, block_info: dict[Any, Any]) -> Any:
 def _restore(
     edges: Sequence[Sequence[int]],
     depth: Sequence[int],
+    halo: Sequence[int],
     outer: Region,
     block: Floats,
     restorer: Restorer,
     block_id: Shape,
 ) -> Floats:
     tile = tuple(slice(line[i], line[i + 1]) for line, i in zip(edges, block_id[1:], strict=True))
-    held = regions.placed(regions.grown(regions.within(tile, outer), depth, regions.extent(outer)), outer)
-    return restorer(block, held, tile).values[None]
+    held, solved = (
+        regions.placed(regions.grown(regions.within(tile, outer), margin, regions.extent(outer)), outer)
+        for margin in (depth, halo)
+    )
+
+    def read(region: Region) -> Floats:
+        return _part(block, regions.within(region, held))
+
+    return restorer(read(solved), solved, tile, read).values[None]
+
+
+def _part(block: Floats, part: Region) -> Floats:
+    """With NaN beyond the block, which the tiles in a region's halo ask for."""
+    inside = regions.grown(part, [0] * len(part), block.shape[1:])
+    ends = [(held.start - asked.start, asked.stop - held.stop) for held, asked in zip(inside, part, strict=True)]
+    return np.pad(block[:, *inside], [(0, 0), *ends], constant_values=np.nan) if np.any(ends) else block[:, *inside]
 
 
 def _calibration(job: Job, channel: int, layers: Any) -> Any:

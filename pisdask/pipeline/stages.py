@@ -3,7 +3,7 @@
 import math
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -22,6 +22,7 @@ from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.progress import Tracker
 from pisdask.monitor.tile_map import TileMap
+from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.maps.own import map_choices
@@ -166,7 +167,7 @@ class Stages:
 
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
-        calibrations = self._calibrate(vetted(watch.map))
+        calibrations = self._calibrate(vetted(partial(_spread, watch)))
         plan = self._plan(calibrations, starting.task_room(settings, watch))
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
@@ -189,7 +190,7 @@ class Stages:
         else:
             output.create(job, record, plan.tile)
         target = output.target(record)
-        work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target)
+        work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target, watch.threads // plan.total)
         is_stored = StoredChunks(target.path) if self._earlier else lambda _: False
         tiles = TileMap(plan.counts, job.layout.spatial[-2:])
         tiles.recall(record.fits)
@@ -211,6 +212,11 @@ class Stages:
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
         )
         return replace(summary, failures=tally.failures), record
+
+
+def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
+    """Where there are fewer items than the cluster has threads, each gets the idle ones' cores too."""
+    return watch.map(partial(helped, watch.threads // max(len(items), 1), function), items)
 
 
 def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:

@@ -11,6 +11,7 @@ from pisdask.psf.profiles import Kernel, checked_radii
 _LOST_LIGHT = 1e-5  # per axis, when cropping
 _DARK, _BRIGHT = 0.05, 0.25  # of the peak; the track of a shaken camera stays above the one, and rings below the other
 _BEYOND = 4  # zeros on each side of a kernel that is interpolated, enough for the spline to die down
+_GAUSSIAN_AREA = 1.0645  # over its peak times its FWHM
 _APART = 2.5  # FWHM; side lobes lie nearer
 
 
@@ -111,3 +112,8 @@ def fwhm(kernel: Kernel) -> tuple[float, ...]:
         above = np.flatnonzero(fine >= fine.max() / 2)
         widths.append(float(above[-1] - above[0] + 1) * 0.01)
     return tuple(widths)
+
+
+def spot_share(kernel: Kernel) -> float:
+    """The light of the Gaussian that has the kernel's peak and widths, over the kernel's own."""
+    return min(float(kernel.max() * np.prod(np.multiply(fwhm(kernel), _GAUSSIAN_AREA)) / kernel.sum()), 1)

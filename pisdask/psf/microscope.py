@@ -19,6 +19,8 @@ INFRARED = 0.68  # where two-photon lasers start
 _NODE_WAVES = 0.04  # the change of the wavefront from node to node, r.m.s.; a mix of two then misplaces about 1%
 _MOST_NODES = 25
 _IMMERSIONS = {0.96: 1.0, 1.28: 1.333, 1.5: 1.515}  # the usual one up to each NA, for a file that names none
+_MOST_VOXELS = (2**24, 2**22)  # of a widefield PSF, and of each of those that follow the depth
+_FADED = 2  # where the cone is this many times as wide as the kernel, little of its light is left within
 _DEEPEST = 2e4  # beyond the working distance of any objective
 
 
@@ -37,7 +39,18 @@ class Pattern:
 
 
 def widefield(arguments: Arguments) -> Kernel | Field:
-    return through_stack(arguments, unsectioned)
+    return through_stack(arguments, _as_far_as_needed)
+
+
+def _as_far_as_needed(arguments: Arguments, lens: Objective) -> Pattern:
+    """Each plane of a stack gets light from every other, however far."""
+    least, known, (dz, dy, dx) = unsectioned(arguments, lens), arguments.instrument, voxel_of(arguments)
+    depth = ((known.planes or 1) - 1) * dz
+    reach = min(depth * lens.slope + lens.airy_unit(least.wavelength), (known.side or 1) * max(dy, dx))
+    while 8 * depth * reach**2 > _MOST_VOXELS[lens.sample != lens.immersion] * dz * dy * dx:
+        reach *= 0.98
+        depth = min(depth, _FADED * reach / lens.slope)
+    return replace(least, depth=max(depth, least.depth), reach=max(reach, least.reach))
 
 
 def unsectioned(arguments: Arguments, lens: Objective) -> Pattern:

@@ -1,7 +1,7 @@
 """Turning whatever PSF the user has into a unit-sum, odd-sized, non-negative kernel, and saying how."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,26 +10,38 @@ from scipy import ndimage
 
 from pisdask.errors import InputError, warn
 from pisdask.psf import cleaning, geometry
+from pisdask.psf.haze import Haze, split
 from pisdask.psf.profiles import Kernel
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.overview import describe
-from pisdask.regions import describe_shape
+from pisdask.regions import Shape, describe_shape, whole
 
 _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Psf:
-    """Where it has a `field`, `kernel` is its mean over the image. Its widths are the image's `own` if fitted to it."""
+    """Where it has a `field`, `kernel` is its mean over the image. Its widths are the image's `own` if fitted to it.
+
+    With a `haze`, the kernels are only the PSF's core.
+    """
 
     kernel: Kernel
     notes: tuple[str, ...] = ()
     field: Field | None = None
     own: bool = False
+    haze: Haze | None = None
 
     @property
     def sharpest(self) -> Kernel:
         return self.field.sharpest if self.field else self.kernel
+
+    def in_parts(self, shape: Shape) -> "Psf":
+        """As a core with a haze if it has one, for an image of `shape`."""
+        if not (parts := split(self.field or Field.of(self.kernel), self.kernel, shape[0])):
+            return self
+        cores, haze = parts
+        return replace(self, kernel=cores.mean(whole(shape)), field=cores if self.field else None, haze=haze)
 
     def __str__(self) -> str:
         widths = " x ".join(f"{width:.3g}" for width in geometry.fwhm(self.kernel))

@@ -32,6 +32,7 @@ class Instrument:
     pinhole_um: float | None = None  # its diameter, as built
     pinhole_airy: float | None = None
     mode: str | None = None  # the name of the model that suits it, or "transmitted"
+    side: int | None = None  # the longer of y and x
 
 
 def parse_sizes(text: str, what: str) -> tuple[Size, ...]:

@@ -17,6 +17,7 @@ from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape
 from pisdask.report.evidence import Crop
+from pisdask.solvers.haze import surroundings
 from pisdask.solvers.loop import begin, iterate, solve
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Observation
@@ -87,7 +88,7 @@ class Viewer:
         )
 
     def crop(self, title: str, centre: Shape) -> Crop:
-        job, tuned, psf = self._job, self._tuned, self._job.psfs[self._channel]
+        job, tuned, psf = self._job, self._tuned, self._job.blurs[self._channel]
         kernel = psf.kernel
         part = tuple(
             slice(start := max(min(at - side // 2, box.stop - side), box.start), min(start + side, box.stop))
@@ -104,6 +105,8 @@ class Viewer:
         if not (good := np.isfinite(patch.values[core])).any():
             return crop
         seen = tuned.observation(patch, job.layout.plane_shape)
+        shape, around = job.layout.plane_shape, surroundings(psf, part, outer, job.layout.plane_shape)
+        seen = tuned.with_haze(seen, psf, around, lambda box: job.mosaic.patch(self._region(box)), shape)
         solution = solve(seen, kernel, job.recipe, tuned.weights, tuned.iterations, history=True)
         again = tuned.photometry.values(solution.image[core], patch.part(core).exposure)
         peak = np.nanmax(patch.values) - min(tuned.photometry.camera.offset, np.nanmin(patch.values))
@@ -115,7 +118,7 @@ class Viewer:
             residuals=residuals[shown],
             history=solution.history,
             seam=float(np.abs(again - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
-            narrower=_narrower(tuned.observation(patch.part(core), job.layout.plane_shape), kernel, tuned),
+            narrower=_narrower(_within(seen, core, part), kernel, tuned),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
         )
 
@@ -125,6 +128,11 @@ def _samples(part: slice, whole: int = _WHOLE_SIDE, count: int = _SAMPLES) -> li
         return [part]
     starts = np.linspace(part.start, part.stop - _SAMPLE_SIDE, count).astype(int).tolist()
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
+
+
+def _within(seen: Observation, core: Region, place: Region) -> Observation:
+    arrays = {name: getattr(seen, name)[core] for name in ("counts", "weight", "background")}
+    return replace(seen, **arrays, origin=tuple(part.start for part in place), hazy=None)
 
 
 def _narrower(seen: Observation, kernel: Kernel, tuned: Calibration) -> float:

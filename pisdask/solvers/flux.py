@@ -28,7 +28,8 @@ def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
     """
     window, blur, tiny = problem.window, problem.blur(), np.float32(1e-12)
     counts, weight, background = (a[window] for a in (problem.counts, problem.weight, problem.background))
-    sources, light = image - background, _at_least(prediction - background, 0)
+    sources, light = image - problem.level(), _at_least(prediction - background, 0)
+    sources *= np.float32(problem.share)
     padded, blurred, spare = aligned(problem.shape), aligned(problem.shape), np.empty_like(light)
 
     def weighted(array: Floats) -> Floats:
@@ -61,7 +62,8 @@ def balanced(problem: Problem, image: Floats, prediction: Floats) -> Floats:
     change = np.maximum(problem.sensitivity[window], SEEN, out=spare)
     np.divide(blur.adjoint(padded, blurred)[window], change, out=change)
     sources *= _at_least(np.add(change, 1, out=change), 0)
-    sources += np.multiply(ratio, background, out=ratio)
+    sources /= np.float32(problem.share)
+    sources += np.multiply(ratio, problem.level(), out=ratio)
     return np.asarray(sources)
 
 

@@ -74,5 +74,7 @@ def solve(
     del state  # its memory is needed below
     if METHODS[recipe.method].settles:
         image = balanced(problem, image, prediction)
+    elif observation.hazy:
+        image = (image - problem.background[problem.window]) / np.float32(problem.share) + problem.level()
     image[~problem.free[problem.window] & (observation.weight == 0)] = np.nan
     return Solution(image, prediction, objectives)

@@ -71,8 +71,12 @@ class Pis(Method):
         self._sweep.advance(self._work, min((self._pace - 1) / pace, MOMENTUM_CAP))
         self._count, self._pace = self._count + 1, pace
 
+    def sources(self) -> Floats:
+        """`f` on the whole grid."""
+        return filtered(self._sweep.amplitude**2, self._taps)
+
     def image(self) -> Floats:
-        return self.problem.with_background(filtered(self._sweep.amplitude**2, self._taps))
+        return np.asarray(self.sources()[self.problem.window] / np.float32(self.problem.share) + self.problem.level())
 
     def prediction(self) -> Floats:
         return self.problem.with_background(self._gradient.blurred(self._sweep.amplitude**2))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from pisdask import regions
 from pisdask.operators.blur.choice import Blur, UniformBlur
 from pisdask.operators.blur.fourier import fast_shape
 from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
@@ -28,13 +29,22 @@ _LOCAL_SHARE, _LOCAL_SIGMAS = 0.8, (1.5, 5)  # of the PSF's sigma, within pixels
 
 
 @dataclass(frozen=True, eq=False)
+class Hazy:
+    """The kernel is a PSF's core, with this `share` of its light. The background holds the rest, above `level`."""
+
+    level: Floats
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     """Photon counts, the weight M (0 for a pixel without data) and the background b, of one shape.
 
     `sky` is the background's typical level over the whole mosaic, so it is the same for every tile.
     `origin` is where the first pixel lies in the mosaic. `whitening` undoes the noise's correlation along each axis;
     see `operators.whitening`. `psfs` is the PSF around this part of the mosaic, if it varies; the kernel that a
-    solver is given then only stands for its typical width.
+    solver is given then only stands for its typical width. The scene reaches `beyond` pixels past the data, or by
+    default as far as the PSF does.
     """
 
     counts: Floats
@@ -44,6 +54,8 @@ class Observation:
     origin: Shape | None = None
     whitening: tuple[float, ...] = ()
     psfs: Field | None = None
+    hazy: Hazy | None = None
+    beyond: Shape = ()
 
 
 @dataclass(frozen=True)
@@ -62,14 +74,14 @@ class Padding:
         return replace(self, spread=max(self.spread, sweep.REACH))
 
 
-def padded_layout(shape: Shape, kernel: Kernel, padding: Padding) -> tuple[Shape, Region]:
+def padded_layout(shape: Shape, kernel: Kernel, padding: Padding, beyond: Shape = ()) -> tuple[Shape, Region]:
     """The grid, and the data's window in it.
 
-    The margin holds the PSF, so that nothing wraps around, and keeps a band of held pixels as wide as the
-    frame's reach, so that opposite edges stay apart.
+    The margin holds the PSF, or the scene `beyond` the data, and a band of held pixels as wide as the frame's reach.
     """
-    seen = geometry.radii_holding(kernel, SEEN)
-    margins = [max(n // 2 + padding.spread, radius + sweep.REACH) for n, radius in zip(kernel.shape, seen, strict=True)]
+    margins = [n + sweep.REACH for n in beyond or geometry.radii_holding(kernel, SEEN)]
+    if not beyond:
+        margins = [max(n // 2 + padding.spread, margin) for n, margin in zip(kernel.shape, margins, strict=True)]
     grid = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
     factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
     lengths = tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True))
@@ -82,7 +94,7 @@ class Problem:
         self.observation, self.kernel, self.sky = observation, kernel, observation.sky
         self.widths = np.array(geometry.fwhm(kernel))
         padding = padding.varying() if observation.psfs else padding
-        self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding)
+        self.shape, self.window = padded_layout(observation.counts.shape, kernel, padding, observation.beyond)
         corner = observation.origin or (0,) * kernel.ndim
         self.origin = tuple(at - part.start for at, part in zip(corner, self.window, strict=True))
         self._terms = observation.psfs and terms_of(observation.psfs.seen_from(self.origin), self.shape)
@@ -95,6 +107,8 @@ class Problem:
         # Hᵀ M: the share of each pixel's light that the data record.
         self.sensitivity = self.blur().adjoint(self.weight, lanes.aligned(self.shape))
         self.free = self.sensitivity > SEEN
+        self._scene = regions.grown(self.window, observation.beyond or self.shape, self.shape)
+        regions.clear_around(self.free, self._scene)
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         self.background = self.extended(observation.background)
@@ -105,6 +119,12 @@ class Problem:
         if self._terms:
             return varying_blur(self._terms, self.shape, self.window, taps)
         return UniformBlur(self.kernel, self.shape, self.window, taps)
+
+    def blur_by(self, field: Field) -> Blur:
+        """On the same grid, by another PSF."""
+        if len(field.stack) == 1:
+            return UniformBlur(field.stack[0], self.shape, self.window)
+        return varying_blur(terms_of(field.seen_from(self.origin), self.shape), self.shape, self.window)
 
     def local_exposure(self) -> Floats | None:
         """The mean weight of the good pixels that see each place, or None if it is 1 everywhere."""
@@ -117,6 +137,16 @@ class Problem:
     def with_background(self, image: Floats) -> Floats:
         """`image + b` in the data's window."""
         return np.asarray(image[self.window] + self.background[self.window])
+
+    @property
+    def share(self) -> float:
+        """Of the scene's light, which `f` holds."""
+        return self.observation.hazy.share if self.observation.hazy else 1.0
+
+    def level(self) -> Floats:
+        """The background that belongs to the result, so without haze, in the data's window."""
+        background, hazy = self.background[self.window], self.observation.hazy
+        return np.minimum(background, hazy.level) if hazy else background
 
     def padded(self, array: Floats) -> Floats:
         """An array of the data's shape on the grid, among zeros."""
@@ -144,8 +174,9 @@ class Problem:
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
         least = self.faintest()
-        least += np.float32(_DARKEST)
-        return np.asarray(np.maximum(self.smooth - self.background, least, out=least))
+        np.maximum(self.smooth - self.background, least + np.float32(_DARKEST), out=least)
+        regions.clear_around(least, self._scene)
+        return np.asarray(np.maximum(least, np.float32(sweep.FLOOR**2), out=least))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""

@@ -1,16 +1,16 @@
 """Resolving every `auto` of one channel, from a bounded and seeded sample that no tiling influences."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import call
 
 import numpy as np
 
+from pisdask.psf.prepare import Psf
 from pisdask.psf.profiles import Kernel
-from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
+from pisdask.solvers import haze
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.problem import Observation
@@ -111,6 +111,19 @@ class Calibration:
         seen = self.photometry.observation(patch, background, self.sky_photons)
         return replace(seen, whitening=self.flaws.correlation.whitening) if self.flaws.correlation else seen
 
+    def with_haze(
+        self, seen: Observation, psf: Psf, around: Region, read: Callable[[Region], Patch], shape: Shape
+    ) -> Observation:
+        """`seen` for a solve with the core of `psf`, if that has a haze. `read` gives any part of `around`."""
+        if not psf.haze:
+            return seen
+        flaws = replace(self.flaws, outliers=False)  # a bin shows them more cheaply
+
+        def observed(part: Region) -> Observation:
+            return self.observation(flaws.screen(read(part), self.photometry, psf.sharpest).patch, shape)
+
+        return haze.with_haze(seen, psf.haze, psf.kernel.shape, around, observed, self.flaws.outliers)
+
 
 def _inspect(read: Reader, cell: Shape, coarse: bool, block: tuple[int, Region]) -> survey.Finding:
     return survey.inspect(block[0], read(*block), cell, coarse)
@@ -120,26 +133,25 @@ def _screened(read: Reader, flaws: Flaws, photometry: Photometry, kernel: Kernel
     return flaws.screen(read(plane, part), photometry, kernel).patch
 
 
+def _sampled(read: Reader, tuned: Calibration, shape: Shape, psf: Psf, cell: survey.Cell) -> Observation:
+    """A cell's haze comes from its block alone, which is near enough for tuning."""
+    seen = tuned.observation(read(cell.plane, cell.region).under(psf.field), shape)
+    return tuned.with_haze(seen, psf, cell.block, partial(read, cell.plane), shape)
+
+
 def calibrate(
-    request: Request,
-    read: Reader,
-    planes: int,
-    shape: Shape,
-    kernel: Kernel,
-    mapper: Mapper,
-    attempts: int = 8,
-    psfs: Field | None = None,
+    request: Request, read: Reader, planes: int, shape: Shape, psf: Psf, mapper: Mapper, attempts: int = 8
 ) -> Calibration:
     """`read` gives a region of one of the channel's `planes`, which all have `shape`.
 
-    Where the PSF varies, as `psfs`, `kernel` is a typical one. Flaws are then told from the sharpest.
+    Where the PSF varies, flaws are told from its sharpest kernel.
     """
-    sharpest = psfs.sharpest if psfs else kernel
+    kernel, sharpest = psf.kernel, psf.sharpest
     kind, given = METHODS[request.recipe.method], (request.gain, request.offset, request.read_noise)
     camera = Camera(request.gain or 1.0, request.offset or 0.0, request.read_noise or 0.0)
     iterations = request.iterations or (_USUAL_ITERATIONS if kind.settles else _USUAL_STOP)
     sky, weights = request.sky or Sky.of(camera.offset, 300), _usual(request, kernel, [])
-    pieces, blocks = survey.first_look(read, planes, shape, kernel, mapper, attempts)
+    pieces, blocks = survey.first_look(read, planes, shape, survey.cell_shape(psf), mapper, attempts)
     if not pieces:
         warning = "no usable pixel was found to tune on, so usual settings are used"
         needed = request.needs_camera or request.needs_survey
@@ -153,27 +165,27 @@ def calibrate(
     if not request.needs_survey:
         return calibration
     read = partial(_screened, read, flaws, seen.photometry, sharpest)
-    look = partial(_inspect, read, survey.cell_shape(kernel), planes * math.prod(shape) > _COARSE_FROM)
+    look = partial(_inspect, read, survey.cell_shape(psf), planes * math.prod(shape) > _COARSE_FROM)
     if not (found := [finding for finding in mapper(look, blocks) if finding.cells]):
         return calibration
     if kind.settles and not request.sky:
         shared = 1 - math.prod(line[-1] for line in flaws.correlation.spectra) if flaws.correlation else 0.0
         estimate = SkyEstimate([finding.bins for finding in found], camera, shape, max(shared, 0))
-        calibration = replace(calibration, sky=estimate.estimate())
+        calibration = replace(calibration, sky=estimate.estimate(hazy=bool(psf.haze)))
     cells = [cell for finding in found for cell in finding.cells]
     tunable = request.needs_solves and not noise_free and sum(c.pixels for c in cells) >= _LEAST_PIXELS
     if kind.settles and not tunable:
         return calibration
-    patches = mapper(call, [partial(read, cell.plane, cell.region) for cell in survey.choose_sample(cells)])
-    patches = [patch.under(psfs) for patch in patches]
+    chosen = survey.choose_sample(cells)
     if not kind.settles:
-        calibration = _by_rule(request, calibration, patches, shape, kernel, mapper)
+        sample = mapper(partial(_sampled, read, calibration, shape, psf), chosen)
+        calibration = _by_rule(request, calibration, sample, kernel, mapper)
         tunable &= request.iterations is None
     if not tunable:
         return calibration
     free = request.sparsity is None, request.smoothness is None
     wanted = Wanted(calibration.weights, *free, request.iterations, guarded=not request.own_psf)
-    sample = [calibration.observation(patch, shape) for patch in patches]
+    sample = mapper(partial(_sampled, read, calibration, shape, psf), chosen)
     best = choose(wanted, sample, kernel, request.recipe, flaws.correlation, mapper)
     warnings += (WRONG_PSF,) * best.wrong_psf
     return replace(calibration, weights=best.weights, iterations=best.iterations, solves=best.solves, warnings=warnings)
@@ -194,10 +206,9 @@ def _usual(request: Request, kernel: Kernel, sample: Sequence[Observation]) -> W
 
 
 def _by_rule(
-    request: Request, calibration: Calibration, patches: Sequence[Patch], shape: Shape, kernel: Kernel, mapper: Mapper
+    request: Request, calibration: Calibration, sample: Sequence[Observation], kernel: Kernel, mapper: Mapper
 ) -> Calibration:
     """The weights and the background of a method whose weights are not searched."""
-    sample = [calibration.observation(patch, shape) for patch in patches]
     calibration = replace(calibration, weights=_usual(request, kernel, sample))
     if request.sky or "fit_background" not in METHODS[request.recipe.method].reads:
         return calibration

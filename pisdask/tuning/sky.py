@@ -26,6 +26,7 @@ _DARKEST = (0.02, 0.2)  # the share of the bins that gives the floor: as small a
 _DARK = (0.25, 0.45)  # quantiles of the ordinary dark places, which lie on the floor too where the sky is blank
 _DARK_IN_ZONE = 0.4  # the share of a zone's bins that gives its level
 _HIDDEN_RISE = 0.7  # of the rise to the ordinary dark places: light that is assumed under the darkest too
+_HAZY_RISE = 2.0  # the same in a widefield stack, whose haze reaches every place
 _MOST_LOWERED = 0.3  # of the floor's height above no light, which is always kept
 _FAINT = 3  # photons, below which dark and bright are told apart over 5 bins a side instead of 3
 _ROUNDS = 4  # of measuring a mesh; each takes out most of the slope that is left
@@ -135,8 +136,8 @@ class SkyEstimate:
             return _Floor(float(plain.mean()), float(plain.std() / math.sqrt(len(plain))), 0)
         return _Floor(float(low.mean()), error, rise)
 
-    def estimate(self) -> Sky:
-        """A mesh if that makes the dark places level, or else one number.
+    def estimate(self, hazy: bool = False) -> Sky:
+        """A mesh if that makes the dark places level, or else one number. Under a haze they follow that instead.
 
         Too high a sky clips the scene, and too low a one costs little. So the estimate is lowered the more, the
         less the dark places look like blank sky.
@@ -146,11 +147,12 @@ class SkyEstimate:
             return Sky.of(self._offset)
         flat = self._floor(members, np.zeros(len(self._value)))
         digits = 1 - math.floor(math.log10(max(flat.error, 1e-7 * abs(flat.level), 1e-30)))
-        if flat.rise and (mesh := self._mesh(members, flat.level)) is not None:
+        if flat.rise and not hazy and (mesh := self._mesh(members, flat.level)) is not None:
             rest = self._floor(members, self._model(mesh))
             if rest.rise + rest.error < _EXPLAINED * flat.rise:
                 return Sky.of(np.maximum(mesh + rest.safe, self._least), digits)
-        return Sky.of(max(flat.safe, self._least + _MOST_LOWERED * (flat.level - self._least), self._least), digits)
+        safe = flat.safe - hazy * (_HAZY_RISE - _HIDDEN_RISE) * flat.rise
+        return Sky.of(max(safe, self._least + _MOST_LOWERED * (flat.level - self._least), self._least), digits)
 
     def _model(self, mesh: Values) -> Values:
         sky = Sky.of(mesh, 300)

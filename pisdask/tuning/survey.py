@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pisdask import regions
 from pisdask.psf import geometry
-from pisdask.psf.profiles import Kernel
+from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.tuning.patch import Patch
 
@@ -20,6 +20,7 @@ BLOCKS = 64  # the most that are read, so that tuning costs the same for any lar
 _BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}  # about a tile, and a stored chunk
 _CELL = {2: (208, 208), 3: (32, 64, 64)}  # small enough that the sample has several, from different places
 _CELL_RADII, _OUTSIDE = 5, 0.02  # a cell's least side, in radii that hold all but this share of the PSF's light
+_CORE_RADII = 3  # the same for a core, whose light is far more gathered than such a radius suggests
 _BIN = 4  # pixels a side, over which the sky is level and many sources are not
 _BLANK_CHANCE = 0.2  # of its contrast, with which a cell below the median is drawn; blank sky must stay clean too
 SAMPLE_PIXELS = 2**18  # the weights change by less than a step between samples of this size
@@ -43,6 +44,7 @@ class Cell:
     region: Region
     pixels: int
     contrast: float
+    block: Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +70,11 @@ def _split(length: int, side: int) -> list[slice]:
     return [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
 
 
-def cell_shape(kernel: Kernel) -> Shape:
+def cell_shape(psf: Psf) -> Shape:
     """Large enough for the PSF that most of a cell's pixels are far from its edges."""
-    radii = geometry.radii_holding(kernel, _OUTSIDE)
-    return tuple(max(side, _CELL_RADII * radius) for side, radius in zip(_CELL[kernel.ndim], radii, strict=True))
+    radii = geometry.radii_holding(psf.kernel, _OUTSIDE)
+    size = _CORE_RADII if psf.haze else _CELL_RADII
+    return tuple(max(side, size * radius) for side, radius in zip(_CELL[len(radii)], radii, strict=True))
 
 
 def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[tuple[int, Region]]:
@@ -114,13 +117,13 @@ def piece_of(read: Reader, count: int, block: tuple[int, Region]) -> Patch:
 
 
 def first_look(
-    read: Reader, planes: int, shape: Shape, kernel: Kernel, mapper: Mapper, attempts: int
+    read: Reader, planes: int, shape: Shape, cell: Shape, mapper: Mapper, attempts: int
 ) -> tuple[list[Patch], list[tuple[int, Region]]]:
-    """Pieces that hold data, and the blocks to  A mosaic that is mostly without any is looked at again."""
+    """Pieces that hold data, and the blocks to survey. A mosaic that is mostly without any is looked at again."""
     pieces: dict[str, Patch] = {}
     chosen: dict[str, tuple[int, Region]] = {}
     for attempt in range(attempts):
-        found = blocks(planes, shape, cell_shape(kernel), attempt)
+        found = blocks(planes, shape, cell, attempt)
         half = np.random.default_rng(0).permutation(len(found))
         for numbers in (half[:PIECES], half[PIECES:]):
             if sum(bool(variety(piece)) for piece in pieces.values()) < _LEAST_PIECES and len(numbers):
@@ -171,7 +174,7 @@ def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
             a, b = (half[inner][np.isfinite(first[inner])].astype(float) for half in (first, second))
             # Noise cancels from the covariance of the two halves, which leaves the scene's own variance.
             contrast = max(float(np.mean((a - a.mean()) * (b - b.mean()))), 0) * pixels if a.size else 0.0
-            cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast))
+            cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast, patch.region))
     return Finding(cells, Bins(rows, columns, first, second, exposure, math.prod(sides)))
 
 

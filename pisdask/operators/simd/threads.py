@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 
 from pisdask.operators.simd.compiled import Floats
 
+T = TypeVar("T")
 _LEAST_PIXELS = 2**17  # for a thread; fewer are done by the time that it has woken
 _crew: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("crew", default=None)
 
@@ -23,6 +26,14 @@ def using(threads: int) -> Iterator[None]:
             yield
         finally:
             _crew.reset(token)
+
+
+def helped(threads: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` with that many threads, or as many as this machine has cores."""
+    if (threads := min(threads, psutil.cpu_count() or 1)) <= 1:
+        return function(*arguments)
+    with using(threads):
+        return function(*arguments)
 
 
 def available(pixels: int) -> int:

@@ -1,5 +1,6 @@
 """A restoration's inputs, checked and put together before any work."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -33,6 +34,7 @@ from pisdask.tuning.sky import Sky
 from pisdask.tuning.survey import Mapper
 
 PER_CHANNEL = ("iterations", "sparsity", "smoothness", "mu", "gain", "offset", "read_noise")
+_MOST_WHOLE = 2**23  # voxels; with the margins of a widefield PSF, more would not fit into a worker
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,14 @@ class Job:
     def psfs(self) -> dict[int, Psf]:
         return self.psf_sources.prepared(self.mosaic, list(self.requests))
 
+    @cached_property
+    def blurs(self) -> dict[int, Psf]:
+        """The PSFs as the method applies them. Others than the default take them whole, if the stack is small enough."""
+        if not METHODS[self.recipe.method].settles and math.prod(self.layout.plane_shape) <= _MOST_WHOLE:
+            return self.psfs
+        parts = {psf: psf.in_parts(self.layout.plane_shape) for psf in set(self.psfs.values())}
+        return {channel: parts[psf] for channel, psf in self.psfs.items()}
+
     def check_maps(self) -> list[Note]:
         """Refuse a map that leaves nothing to restore, and say what each leaves out. It reads, so stage first."""
         return [*self.notes, *count_bad_pixels(self.mosaic, self.region, self.settings)]
@@ -69,7 +79,7 @@ class Job:
 
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
-        return ChannelTuning(self.request(channel), self.psfs[channel], self.layout, frames)
+        return ChannelTuning(self.request(channel), self.blurs[channel], self.layout, frames)
 
 
 def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:

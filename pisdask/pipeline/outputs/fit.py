@@ -40,7 +40,7 @@ def judge(
 
 
 def _poor_fit(fits: Iterable[float | None], job: Job) -> str | None:
-    least = 0 if any(np.sum(psf.kernel**2) > _SHARP for psf in job.psfs.values()) else LEAST_FIT
+    least = 0 if any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()) else LEAST_FIT
     known = [fit for fit in fits if fit is not None]
     if (fit := typical(known)) is None:
         return None

@@ -65,7 +65,7 @@ def _grid_pixels(tile: Shape, halo: Shape, plane: Shape, kernels: Sequence[Kerne
 
 def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     halos, prior = [], METHODS[job.recipe.method].reach(job.recipe)
-    kernels = {n: extremes(psf.field) if psf.field else [psf.kernel] for n, psf in job.psfs.items()}
+    kernels = {n: extremes(psf.field) if psf.field else [psf.kernel] for n, psf in job.blurs.items()}
     for channel, request, kernel in ((n, own, kernel) for n, own in job.requests.items() for kernel in kernels[n]):
         if calibrations:
             tuned = calibrations[channel].widest
@@ -90,7 +90,7 @@ def make_plan(
     layout, settings = job.layout, job.settings
     dimensions, plane = len(layout.spatial), layout.plane_shape
     wanted = tuple(regions.extent(job.region)[axis] for axis in layout.spatial)
-    kernels = list({id(psf): psf.kernel for psf in job.psfs.values()}.values())
+    kernels = list({id(psf): psf.kernel for psf in job.blurs.values()}.values())
     needed = needed_halo(job, calibrations)
     given_halo = spread(halo or settings.halo, dimensions, "halo", "blurred axis")
     given_tile = spread(tile or settings.tile, dimensions, "tile", "blurred axis")
@@ -108,7 +108,7 @@ def make_plan(
     kind = METHODS[job.recipe.method]
     per_pixel += 4 * kind.extra_planes(job.recipe, dimensions)
     padding = kind.padding(Weights(smoothness=0.5), job.recipe)
-    fields = [psf.field for psf in job.psfs.values() if psf.field]
+    fields = [psf.field for psf in job.blurs.values() if psf.field]
     padding = padding.varying() if fields else padding
 
     def size(tile: Shape) -> int:

@@ -1,7 +1,8 @@
 """The work on one tile, in input units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from pisdask.pipeline.inputs.job import Job
 from pisdask.pipeline.inputs.mosaic import DATA, Decoder, single
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
+from pisdask.solvers.haze import surroundings
 from pisdask.solvers.loop import solve
 from pisdask.solvers.method import Recipe
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.flaws.padding import ZERO_AREAS
 from pisdask.tuning.flaws.screening import Screened
+from pisdask.tuning.patch import Patch
 from pisdask.tuning.weights.misfit import fit_of
 
 
@@ -85,7 +88,7 @@ class Restorer:
 
     @classmethod
     def of(cls, job: Job, calibrations: dict[int, Calibration]) -> "Restorer":
-        return cls(job.mosaic.decoder, job.recipe, job.psfs, calibrations, job.settings.history is not None)
+        return cls(job.mosaic.decoder, job.recipe, job.blurs, calibrations, job.settings.history is not None)
 
     def near(self, region: Region) -> "Restorer":
         """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
@@ -93,8 +96,11 @@ class Restorer:
         psfs = {n: replace(psf, field=psf.field and known_near(psf.field, part)) for n, psf in self.psfs.items()}
         return replace(self, psfs=psfs)
 
-    def __call__(self, block: Floats, outer: Region, tile: Region) -> Restored:
-        """Restore `tile` from the stacked layers of `outer`, which is the tile with its halo."""
+    def __call__(self, block: Floats, outer: Region, tile: Region, read: Callable[[Region], Floats]) -> Restored:
+        """Restore `tile` from the stacked layers of `outer`, which is the tile with its halo.
+
+        `read` gives those of any region as far around the tile as haze reaches.
+        """
         decoder, layout, own = self.decoder, self.decoder.layout, self._screened(block, outer, tile)
         tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA]
         missing = ~np.isfinite(given)
@@ -105,6 +111,8 @@ class Restorer:
         if np.isfinite(patch.values).any() and not (missing | absent).all():
             psf = self.psfs[layout.channel_of(tile)]
             seen = tuned.observation(patch.under(psf.field), layout.plane_shape)
+            around, patch_at = self._around(psf, outer, tile), partial(self._patch, read, tile)
+            seen = tuned.with_haze(seen, psf, around, patch_at, layout.plane_shape)
             solution = solve(seen, psf.kernel, self.recipe, tuned.weights, tuned.iterations, self.history)
             result, history = tuned.photometry.values(solution.image[core], patch.part(core).exposure), solution.history
             fit = fit_of(seen, solution.prediction, core, tuned.flaws.noise_share)
@@ -115,6 +123,17 @@ class Restorer:
         np.copyto(result, given, where=absent | (np.isnan(result) & full))
         result[missing] = np.nan
         return Restored(result.reshape(regions.extent(tile)), Outcome(own.account(result), fit, history))
+
+    def _around(self, psf: Psf, outer: Region, tile: Region) -> Region:
+        layout = self.decoder.layout
+        own, held = (tuple(region[axis] for axis in layout.spatial) for region in (tile, outer))
+        return surroundings(psf, own, held, layout.plane_shape)
+
+    def _patch(self, read: Callable[[Region], Floats], tile: Region, part: Region) -> Patch:
+        """Of the tile's own plane."""
+        parts = dict(zip(self.decoder.layout.spatial, part, strict=True))
+        region = tuple(parts.get(axis, own) for axis, own in enumerate(tile))
+        return self.decoder.patch(read(region), region)
 
     def account(self, block: Floats, outer: Region, tile: Region, result: Floats) -> Account:
         """Of a tile that an earlier run restored."""

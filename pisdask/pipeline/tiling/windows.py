@@ -18,6 +18,7 @@ from dask.array.overlap import map_overlap
 from pisdask import regions
 from pisdask.errors import RunError, reason
 from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.inputs.mosaic import Mosaic
 from pisdask.pipeline.outputs.worker_access import Target, UnfitWorkerError
 from pisdask.pipeline.tiling.plan import Plan
@@ -45,6 +46,7 @@ class Work:
     plan: Plan
     restorer: Restorer
     target: Target
+    threads: int = 1  # for each tile, where there are too few to keep the cluster busy
 
     @property
     def tile_bytes(self) -> int:
@@ -100,7 +102,9 @@ class Window:
 
     @_without_causes()
     def _read(self, block_id: Shape) -> Floats:
-        region = self._chunk(block_id)
+        return self._region(self._chunk(block_id))
+
+    def _region(self, region: Region) -> Floats:
         try:
             return self._work.mosaic.read(region)
         except Exception as error:  # each reader and codec has its own errors
@@ -123,7 +127,7 @@ class Window:
             slice(p.start - depth, p.stop + depth) for p, depth in zip(self._chunk(block_id), plan.halo, strict=True)
         )
         outer = plan.with_halo(tile)
-        result = work.restorer(block[:, *regions.within(outer, held)], outer, tile)
+        result = helped(work.threads, work.restorer, block[:, *regions.within(outer, held)], outer, tile, self._region)
         return _Finished(regions.within(tile, plan.region), result.values, result.outcome)
 
     def tasks(self, wanted: Collection[Shape]) -> tuple[dict[Any, Any], dict[Shape, Any]]:

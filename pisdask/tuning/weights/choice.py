@@ -48,7 +48,7 @@ def choose(
     mapper: Mapper,
 ) -> Choice:
     kind, start, most = METHODS[recipe.method], wanted.start, wanted.iterations
-    padded = sum(math.prod(padded_layout(seen.counts.shape, kernel, Padding())[0]) for seen in sample)
+    padded = sum(math.prod(padded_layout(seen.counts.shape, kernel, Padding(), seen.beyond)[0]) for seen in sample)
     # A small image is dealt several times, since one deal's luck would sway the choice.
     folds = min(max(round(SAMPLE_PIXELS / padded), 1), _MOST_FOLDS)
     if "frame" in kind.reads:  # their steps cost ten times as much

@@ -12,6 +12,7 @@ from scipy import fft
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.simd.compiled import Flags, Floats
+from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Method, Recipe, Weights
@@ -87,6 +88,8 @@ class Split:
             luck = correlation.imposed(luck) * (observation.weight > 0) if correlation else luck
             rest = (luck + held * observation.counts).astype(np.float32)
             fit = replace(observation, counts=observation.counts - rest, background=background)
+            if hazy := observation.hazy:
+                fit = replace(fit, hazy=replace(hazy, level=np.float32(FIT_SHARE) * hazy.level))
             splits.append(cls(fit, rest, kernel, recipe, correlation))
         return splits
 
@@ -110,6 +113,8 @@ class Split:
         variance = (1 - FIT_SHARE) * np.maximum(local, np.clip(counts[weight > 0].mean() / 2, *_FAINT))
         power = np.abs(transfer_function(self.kernel, fast_shape(counts.shape))) ** 2
         whitening = self.correlation.inverse(fast_shape(counts.shape)) if self.correlation else 1
+        # All fine detail passes through the PSF's focal spot, which holds little of a widefield core's light.
+        power /= geometry.spot_share(self.kernel) ** 2 if self.fit.hazy else 1
         emphasis = (1 + _EMPHASIS) / 2 * whitening / (whitening * power + _EMPHASIS)
         good = good if self.ignored is None else good * ~self.ignored
         return (good / np.sqrt(variance)).astype(np.float32), emphasis

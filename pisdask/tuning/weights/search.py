@@ -129,7 +129,8 @@ class Search:
         best = self._along(usual, _STEP**-_VALLEY, _STEP)
         if not _STRAIGHT[0] < best.smoothness / USUAL.smoothness < _STRAIGHT[1]:
             best = self._along(best, _LATER_STEP, 1)
-        if self._splits[0].correlation:  # resampling leaves no step or spike that would make up for terraces
+        # Neither resampled data nor a widefield stack show a step or spike that would make up for terraces.
+        if self._splits[0].correlation or self._splits[0].fit.hazy:
             return best
         # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
         if best.smoothness < _SHARP or (

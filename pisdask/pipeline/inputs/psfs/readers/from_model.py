@@ -73,4 +73,5 @@ def _instrument(image: Image, channel: int) -> Instrument:
         own.pinhole_um,
         own.pinhole_airy,
         own.mode,
+        max(image.length("y"), image.length("x")),
     )
