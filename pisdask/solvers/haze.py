@@ -23,8 +23,8 @@ from pisdask.solvers.problem import Hazy, Observation, Padding, Problem
 
 # The constants were set by the scores on simulated stacks.
 ITERATIONS = 128
-_WEIGHTS = Weights(sparsity=0.003, smoothness=0.07)  # next to none, as a bin holds many photons
-BEYOND = (4, 8, 8)  # planes and bins of scene around the data, which stand for all light from outside
+_WEIGHTS = Weights(sparsity=0.02, smoothness=0.1)
+BEYOND = (3, 5, 5)  # planes and bins of scene around the data, which stand for all light from outside
 _CORE_PLANES = 3  # the same for the core; across, it is a third of the core's radius
 _REACH = 2.0  # of the haze's radius, from which a cut moves a tile by less than 1e-3; see `benchmarks/seams.py`
 _READ_PIXELS = 2**22

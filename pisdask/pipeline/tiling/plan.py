@@ -22,7 +22,7 @@ from pisdask.solvers.problem import Padding, padded_layout
 from pisdask.tuning.calibration import Calibration
 from pisdask.tuning.patch import Camera, Photometry
 from pisdask.tuning.sky import Sky
-from pisdask.tuning.weights.holdout import MOST_ITERATIONS
+from pisdask.tuning.weights.holdout import most_iterations
 
 _BYTES_PER_PIXEL = 108  # of the padded grid, at the peak of a solve
 _PREFERRED_SIDE = {2: 1024, 3: 256}
@@ -74,7 +74,7 @@ def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
         else:
             halos.append(
                 halo_for(
-                    kernel, request.smoothness or 0.5, request.iterations or MOST_ITERATIONS[kernel.ndim], 0, prior
+                    kernel, request.smoothness or 0.5, request.iterations or most_iterations(kernel.ndim, False), 0, prior
                 )
             )
     return tuple(max(depths) for depths in zip(*halos, strict=True))

@@ -21,7 +21,8 @@ from pisdask.tuning.noise.correlation import Correlation
 from pisdask.tuning.weights.misfit import Misfit
 
 FIT_SHARE = 0.8  # of the photons: enough that their best weights suit all of them, with enough left to judge by
-MOST_ITERATIONS = {2: 512, 3: 192}  # the halo grows with them, and costs more in 3-D
+_MOST_ITERATIONS = {2: 512, 3: 192}  # the halo grows with them, and costs more in 3-D
+_MOST_ON_HAZE = 96  # the haze's own solve has done what settles slowly
 _MARKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # checkpoints, at about equal ratios
 _FIRST_SETTLING = 16  # the first of them for a method that settles
 _UNDER_WAY = 8  # iterations. Slow methods hardly change before, and some get worse before they get better.
@@ -35,6 +36,11 @@ _HOPELESS = 5 * _OVERFIT  # the same for a method that settles, whose loss may r
 _WORTH_STOPPING = 1.5 * _OVERFIT  # what stopping such a method before it has settled must gain
 _LOCAL = 9  # px², the variance of the smoothing that gives a pixel's noise without following it
 _FAINT = (1e-3, 0.3)  # photons; the noise is at least half the patch's mean, so no lone photon rules the score
+
+
+def most_iterations(dimensions: int, hazy: bool) -> int:
+    """That tuning chooses."""
+    return _MOST_ON_HAZE if hazy else _MOST_ITERATIONS[dimensions]
 
 
 @dataclass(frozen=True)
@@ -137,7 +143,7 @@ class Split:
     def course(self, weights: Weights, most: int | None = None) -> Course:
         """Solve from the start, as a tile does, until the image has settled or plainly overfits."""
         state = self._start(weights)
-        most = most or min(MOST_ITERATIONS[self.kernel.ndim], state.longest_tuning)
+        most = most or min(most_iterations(self.kernel.ndim, bool(self.fit.hazy)), state.longest_tuning)
         marks = [mark for mark in _MARKS if _FIRST_SETTLING * state.settles <= mark <= most]
         good = self.fit.weight > 0
         noise = _BLANK * float(np.abs(self.fit.counts[good]).mean())

@@ -6,6 +6,7 @@ Held-out photons share the model's errors with the fitted ones, so they reward w
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,7 @@ from pisdask.solvers.problem import Observation
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
 _UNFINISHED = 0.01  # of a source's light: what a finite solve leaves of a very bright point under the right PSF
+_HAZE_DOUBT = 0.03  # of the haze, which is solved for on bins
 _SOURCE = 4.0  # a zone's peak over its noise, from which a PSF's error could show
 _BRIGHTEST = 32  # sources that speak for the PSF
 _POOR = 1.7  # a source's misfit. Under the right PSF it is below 1 on average, as the fit takes up some noise.
@@ -41,7 +43,7 @@ class Misfit:
         residual, light = (seen.counts - mean) / noise, (mean - seen.weight * seen.background) / noise
         # Noise that is stronger than the camera says shows in single pixels too, and is no fault of the PSF.
         plain = max(float(np.median(_zones(residual**2).mean(-1))) / noise_share, 1)
-        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (_UNFINISHED * light) ** 2
+        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (_doubt(seen, mean, ...) / noise) ** 2
         return cls(_zones(filtered(residual, taps) ** 2 / allowed).mean(-1), _zones(light).max(-1))
 
     def spoilt(self, shape: Shape) -> Flags:
@@ -50,6 +52,15 @@ class Misfit:
         return np.asarray(
             zones[np.ix_(*(np.arange(n) // side for n, side in zip(shape, _ZONE[len(shape)], strict=True)))]
         )
+
+
+def _doubt(seen: Observation, mean: Floats, part: Any) -> Floats:
+    """The error of the prediction `mean`, within `part`, that is no fault of the data or the PSF."""
+    weight, background = seen.weight[part], seen.background[part]
+    doubt = np.float32(_UNFINISHED) * (mean - weight * background)
+    if seen.hazy:
+        doubt += np.float32(_HAZE_DOUBT) * weight * (background - seen.hazy.level[part])
+    return np.asarray(doubt)
 
 
 def _zones(array: Floats) -> Floats:
@@ -81,6 +92,6 @@ def fit_of(seen: Observation, prediction: Floats, part: Region, noise_share: flo
     if expected <= 1 or not counts.any():
         return None
     far = np.nonzero(terms > _NOISY)
-    unfinished = _UNFINISHED * (mean[far] - weight[far] * seen.background[part][far]).astype(float)
+    unfinished = _doubt(seen, mean[far], tuple(at + line.start for at, line in zip(far, part, strict=True))).astype(float)
     terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, _FAINT))
     return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)

@@ -20,6 +20,7 @@ _SPARSITY = (0.0015, 0.4)  # less leaves the noise as it is, and more flattens e
 _THRESHOLD = (0.015, 0.4)  # the same where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}  # iterations; by then the trials have taken their final order
+_TRIAL_ON_HAZE = 48  # the same for a widefield core
 _SHORTEST_TRIAL = 24  # before it, momentum still overshoots
 _LEAST_JUDGED = 96  # a shorter solve leaves a misfit of its own
 _STEP = 2.2  # between trials: far enough to differ by more than their noise, and near enough for a parabola
@@ -117,7 +118,8 @@ class Search:
         """Search the weights that are marked True, starting from `best`."""
         if not self._settles or not (sparsity or smoothness):
             return best
-        longest = _LONGEST_TRIAL[self._splits[0].kernel.ndim]
+        first = self._splits[0]
+        longest = _TRIAL_ON_HAZE if first.fit.hazy else _LONGEST_TRIAL[first.kernel.ndim]
         self._length = min(iterations or longest, longest)
         if iterations is None:
             courses = self._courses(best, longest)
@@ -130,7 +132,7 @@ class Search:
         if not _STRAIGHT[0] < best.smoothness / USUAL.smoothness < _STRAIGHT[1]:
             best = self._along(best, _LATER_STEP, 1)
         # Neither resampled data nor a widefield stack show a step or spike that would make up for terraces.
-        if self._splits[0].correlation or self._splits[0].fit.hazy:
+        if first.correlation or first.fit.hazy:
             return best
         # Scenes of flat patches and of points lie in another valley, that of the plain soft threshold.
         if best.smoothness < _SHARP or (
