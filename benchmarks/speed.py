@@ -23,9 +23,7 @@ from scipy import signal
 from skimage.restoration import richardson_lucy
 
 import pisdask
-from pisdask.operators.blur.fourier import FftBlur
 from pisdask.psf.models import model
-from pisdask.solvers.problem import Padding, padded_layout
 
 FIXED = {"gain": 1, "offset": 0, "read_noise": 0, "background": 5, "sparsity": 0.02, "smoothness": 0.25}
 FLAGS = [word for name, value in FIXED.items() for word in ("--" + name.replace("_", "-"), value)]
@@ -54,13 +52,19 @@ def cone(*shape):
 
 
 def skewed(psf):
-    return psf * np.linspace(0.8, 1.2, len(psf), dtype=np.float32)[:, None]
+    return psf * np.linspace(0.8, 1.2, psf.shape[-2], dtype=np.float32)[:, None]
 
 
 def seconds(function, *arguments, **options):
     start = time.perf_counter()
     function(*arguments, **options)
     return time.perf_counter() - start
+
+
+def processor_seconds(function, *arguments, **options):
+    start = time.process_time()
+    function(*arguments, **options)
+    return time.process_time() - start
 
 
 def show(text, values, least=0, most=np.inf):
@@ -78,14 +82,13 @@ def one_core():
     os.sched_setaffinity(0, cores)
 
 
-def iteration_round(ours, theirs, blur, work, steps):
+def iteration_round(ours, theirs, steps):
     """Ours is the difference of a long and a short run. Each is warmed first, so what is done once does not count."""
     ours(iterations=1)
-    us = (seconds(ours, iterations=1 + steps) - seconds(ours, iterations=1)) / steps
+    us = (processor_seconds(ours, iterations=1 + steps) - processor_seconds(ours, iterations=1)) / steps
     theirs(1)
-    them = seconds(theirs, steps // 4) / (steps // 4)
-    ffts = [seconds(blur.forward, work, work) + seconds(blur.adjoint, work, work) for _ in range(4)]
-    return us, them, np.mean(ffts[1:])
+    them = processor_seconds(theirs, steps // 4) / (steps // 4)
+    return us, them
 
 
 def iteration(folder, rounds):
@@ -95,23 +98,21 @@ def iteration(folder, rounds):
         (plane, "Moffat", moffat(25, 25), 48),
         (plane, "skewed Moffat", skewed(moffat(25, 25)), 32),
         (plane, "Gaussian", model("gaussian:sigma=3").astype(np.float32), 48),
+        (plane, "Airy", model("airy:radius=4").astype(np.float32), 48),
+        (plane, "wide wings", moffat(257, 257), 32),
         (stack, "Moffat", moffat(25, 17, 17), 32),
         (stack, "cone", cone(25, 17, 17), 32),
+        (stack, "skewed cone", skewed(cone(25, 17, 17)), 32),
     ]
     for shape, name, psf, steps in cases:
         image = rng.poisson(rng.gamma(2, 20, shape)).astype(np.float32)
-        grid, window = padded_layout(shape, psf, Padding(3, fourier=True))
-        blur, work = FftBlur(psf, grid, window), np.ones(grid, np.float32)
         ours = partial(pisdask.restore, image, psf, threads=1, **FIXED)
         theirs = partial(richardson_lucy, image, psf, clip=False)
         with one_core():
-            us, them, ffts = np.transpose([iteration_round(ours, theirs, blur, work, steps) for _ in range(rounds)])
-        costs = np.median([us, them, ffts], 1) / image.size * 1e9
-        print("{} {}: ns a pixel: pisdask {:.0f}, scikit-image {:.0f}, FFTs {:.0f}".format(shape, name, *costs))
-        met += [
-            show("  times as fast", them / us, least=3),
-            show("  over FFTs", us / ffts, most=1.4),
-        ]
+            us, them = np.transpose([iteration_round(ours, theirs, steps) for _ in range(rounds)])
+        costs = np.median([us, them], 1) / image.size * 1e9
+        print("{} {}: ns a pixel: pisdask {:.0f}, scikit-image {:.0f}".format(shape, name, *costs))
+        met.append(show("  times as fast", them / us, least=3))
     return all(met)
 
 

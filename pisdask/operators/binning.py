@@ -15,7 +15,12 @@ def add_up(values: Floats, top: int, left: int, side: int, spiky: bool, out: Flo
                 for y in range(max(row * side - top, 0), min((row + 1) * side - top, values.shape[1])):
                     for x in range(max(column * side - left, 0), min((column + 1) * side - left, values.shape[2])):
                         value = values[z, y, x]
-                        total, second, most, count = total + value, max(second, min(most, value)), max(most, value), count + 1
+                        total, second, most, count = (
+                            total + value,
+                            max(second, min(most, value)),
+                            max(most, value),
+                            count + 1,
+                        )
                 out[z, row, column] = total - (most - second if spiky and count > 1 else 0)
 
 

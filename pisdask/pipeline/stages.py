@@ -108,7 +108,7 @@ class Stages:
             self._say("settings" if len(calibrations) == 1 else f"channel {channel}", as_flags(job, calibration))
         return calibrations
 
-    def _plan(self, calibrations: dict[int, Calibration], room: float) -> Plan:
+    def _plan(self, calibrations: dict[int, Calibration], room: float, threads: int) -> Plan:
         job = self._job
         # An earlier run's tiles are the output's chunks.
         fixed = {name: tuple(self._earlier.settings[name]) for name in ("tile", "halo")} if self._earlier else {}
@@ -116,6 +116,8 @@ class Stages:
         tile, halo = ([sizes[axis] for axis in job.layout.spatial] for sizes in (plan.tile, plan.halo))
         tiles = f"{plan.total} tile{'s' * (plan.total > 1)} of {describe_shape(tile)}"
         self._say("plan", f"{tiles}, halo {describe_shape(halo)}, up to {format_bytes(plan.task_bytes)} each")
+        work = f"about {_roughly(plan.seconds / max(threads, 1))} on {threads} core{'s' * (threads > 1)}"
+        self._say("work", f"{work}, {plan.halo_share:.0%} of it on halos")
         return plan
 
     def _summary(self, calibrations: dict[int, Calibration], plan: Plan) -> Summary:
@@ -131,7 +133,8 @@ class Stages:
     def rehearse(self) -> Summary:
         with threads_mapper(CPU_COUNT) as mapper:
             calibrations = self._calibrate(mapper)
-        return self._summary(calibrations, self._plan(calibrations, starting.task_room(self._job.settings)))
+        workers, threads, _ = starting.own_shape(settings := self._job.settings)
+        return self._summary(calibrations, self._plan(calibrations, starting.task_room(settings), workers * threads))
 
     def perform(self, connect: starting.Connect, sources: dict[str, Any]) -> Summary:
         done, job, output = self._earlier, self._job, self._output
@@ -168,7 +171,7 @@ class Stages:
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
         calibrations = self._calibrate(vetted(partial(_spread, watch)))
-        plan = self._plan(calibrations, starting.task_room(settings, watch))
+        plan = self._plan(calibrations, starting.task_room(settings, watch), watch.threads)
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
             id=uuid.uuid4().hex,
@@ -212,6 +215,11 @@ class Stages:
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
         )
         return replace(summary, failures=tally.failures), record
+
+
+def _roughly(seconds: float) -> str:
+    unit, name = next(pair for pair in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * pair[0] or pair[0] == 1)
+    return f"{max(round(float(f'{seconds / unit:.2g}')), 1)} {name}"
 
 
 def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:

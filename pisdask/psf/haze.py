@@ -1,7 +1,7 @@
 """A widefield PSF as a compact core and a haze: the defocused light, which is smooth enough for binned pixels."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -93,5 +93,5 @@ def split(field: Field, typical: Kernel, planes: int) -> tuple[Field, Haze] | No
     nodes = (field.nodes[0], *((line - (side - 1) / 2) / side for line in field.nodes[1:]))
     binned = (Field(field.with_stack(stack / kept).kernels, nodes) for stack in (whole, _binned(hazes, side, False)))
     whole_field, far_field = (own.settled() for own in binned)
-    cores = replace(field.with_stack(cores / cores.sum((1, 2, 3), keepdims=True)), slopes=())
-    return cores.settled(), Haze(side, whole_field, far_field, share, misplaced, radius)
+    cores /= cores.sum((1, 2, 3), keepdims=True)
+    return field.with_stack(cores).settled(), Haze(side, whole_field, far_field, share, misplaced, radius)

@@ -12,7 +12,7 @@ from pisdask import regions
 from pisdask.formats.image import Image
 from pisdask.operators.simd.compiled import Floats
 from pisdask.pipeline.inputs.job import Job
-from pisdask.pipeline.tiling.plan import needed_halo
+from pisdask.pipeline.tiling.sizes import needed_halo
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Region, Shape

@@ -53,7 +53,9 @@ def in_bins(region: Region, side: int) -> Region:
     return region[0], *(slice(part.start // side, math.ceil(part.stop / side)) for part in region[1:])
 
 
-def with_haze(seen: Observation, haze: Haze, core: Shape, around: Region, read: Callable[[Region], Observation], spiky: bool) -> Observation:
+def with_haze(
+    seen: Observation, haze: Haze, core: Shape, around: Region, read: Callable[[Region], Observation], spiky: bool
+) -> Observation:
     """`seen` for the solve with a core of that shape. It lies within `around`, of which `read` gives any planes.
 
     If the data may be `spiky` with hot pixels, each bin's brightest pixel is taken for its second.

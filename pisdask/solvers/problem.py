@@ -82,11 +82,16 @@ def padded_layout(shape: Shape, kernel: Kernel, padding: Padding, beyond: Shape 
     margins = [n + sweep.REACH for n in beyond or geometry.radii_holding(kernel, SEEN)]
     if not beyond:
         margins = [max(n // 2 + padding.spread, margin) for n, margin in zip(kernel.shape, margins, strict=True)]
+    window = tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
+    return grid_around(shape, margins, padding), window
+
+
+def grid_around(shape: Shape, margins: Sequence[int], padding: Padding) -> Shape:
     grid = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
+    if padding.fourier:
+        return fast_shape(grid, padding.multiple)
     factors = (*[padding.multiple] * (len(grid) - 1), math.lcm(padding.multiple, lanes.LINE))
-    lengths = tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True))
-    lengths = fast_shape(grid, padding.multiple) if padding.fourier else lengths
-    return lengths, tuple(slice(margin, margin + n) for n, margin in zip(shape, margins, strict=True))
+    return tuple(n + -n % factor for n, factor in zip(grid, factors, strict=True))
 
 
 class Problem:

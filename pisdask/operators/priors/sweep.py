@@ -72,7 +72,9 @@ def _rim(work: Floats, ahead: Floats, step: Floats, first: int, out: Floats) -> 
 
 
 @kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4[:, ::1], f4[:, :, ::1]")
-def _moments(gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, rings: Floats, tensor: Floats) -> None:
+def _moments(
+    gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, rings: Floats, tensor: Floats
+) -> None:
     """Each cell's matrix ends three places before the cell along every axis, as `triangle` leaves it."""
     size = gradient.shape[1]
     for at in range(len(gradient)):
@@ -199,10 +201,10 @@ class Sweep:
         self._tensor = aligned((len(start), 3 * (start.ndim - 1), self._pitch(size)))
         crew = min(threads.available(start.size), max(size // (_LEAST_STRIP[1] * rim), 1))
         count = crew * max(size // (crew * max(_STRIP, _LEAST_STRIP[0] * rim)), 1)
-        self._strips = []
+        self._strips: list[tuple[int, int, Floats, Floats]] = []
         for first, stop in itertools.pairwise([*(size * i // count // LINE * LINE for i in range(count)), size]):
-            rims = (aligned((len(start), n)) for n in (min(first, rim), min(size - stop, rim)))
-            self._strips.append((first, stop, *rims))
+            left, right = (aligned((len(start), n)) for n in (min(first, rim), min(size - stop, rim)))
+            self._strips.append((first, stop, left, right))
         self._ring_shape = _RINGS, self._pitch(min(size // count + LINE + 2 * rim, size))
         self._rings: dict[int, Floats] = {}
 

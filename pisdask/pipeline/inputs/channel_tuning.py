@@ -29,7 +29,7 @@ class ChannelTuning:
     frames: Frames | None
 
     def _surveyed(self, planes: int) -> list[Block]:
-        return survey.blocks(planes, self.layout.plane_shape, survey.cell_shape(self.psf.kernel))
+        return survey.blocks(planes, self.layout.plane_shape, survey.cell_shape(self.psf))
 
     def blocks(self) -> list[Block]:
         """All that one attempt reads."""
@@ -42,7 +42,7 @@ class ChannelTuning:
         psf, frames = self.psf, self.frames
 
         def tune(request: Request, read: Reader, planes: int) -> Calibration:
-            return calibrate(request, read, planes, self.layout.plane_shape, psf.kernel, mapper, attempts, psf.field)
+            return calibrate(request, read, planes, self.layout.plane_shape, psf, mapper, attempts)
 
         if frames is None:
             return tune(self.request, read, self.layout.planes)

@@ -57,7 +57,7 @@ class Job:
 
     @cached_property
     def blurs(self) -> dict[int, Psf]:
-        """The PSFs as the method applies them. Others than the default take them whole, if the stack is small enough."""
+        """The PSFs as the method applies them. All but the default take them whole in a small stack."""
         if not METHODS[self.recipe.method].settles and math.prod(self.layout.plane_shape) <= _MOST_WHOLE:
             return self.psfs
         parts = {psf: psf.in_parts(self.layout.plane_shape) for psf in set(self.psfs.values())}

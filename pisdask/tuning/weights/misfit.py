@@ -92,6 +92,8 @@ def fit_of(seen: Observation, prediction: Floats, part: Region, noise_share: flo
     if expected <= 1 or not counts.any():
         return None
     far = np.nonzero(terms > _NOISY)
-    unfinished = _doubt(seen, mean[far], tuple(at + line.start for at, line in zip(far, part, strict=True))).astype(float)
+    unfinished = _doubt(seen, mean[far], tuple(at + line.start for at, line in zip(far, part, strict=True))).astype(
+        float
+    )
     terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, _FAINT))
     return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)

@@ -30,7 +30,7 @@ _cache_lock = threading.Lock()
 
 def kept_transfer(kernel: Kernel, height: int, width: int) -> Transfer:
     """Each process keeps the latest ones."""
-    key = (blake2b(np.ascontiguousarray(kernel)).digest(), kernel.shape, kernel.dtype, height, width)
+    key = (blake2b(kernel.tobytes()).digest(), kernel.shape, kernel.dtype, height, width)
     with _cache_lock:
         if key not in _cache:
             _cache[key] = Transfer.of(kernel, height, width)
@@ -87,7 +87,7 @@ def _cut(ends: tuple[int, int, int, int], radius: int, rows: bool) -> tuple[int,
 def whole_plane(kernel: Kernel, source: Region, target: Region) -> tuple[int, int]:
     """The least height and width of a single block."""
     height, width = (
-        _least_length(*_pieces(s, t, max(n // 2, s.stop), 1), n // 2)
+        _least_length(_pieces(s, t, max(n // 2, s.stop), 1)[0], n // 2)
         for s, t, n in zip(source[-2:], target[-2:], kernel.shape[-2:], strict=True)
     )
     return lengths.at_least(height, 2), lengths.at_least(width)

@@ -13,9 +13,10 @@ def radices(length: int) -> tuple[int, ...] | None:
     """The fewest whose product is `length`, if any are."""
     if length == 1:
         return ()
-    ways = [(radix, *rest) for radix in RADICES if length % radix == 0 and (rest := radices(length // radix)) is not None]
+    rests = {radix: radices(length // radix) for radix in RADICES if length % radix == 0}
     # The last pass needs no factors, so it gets the largest butterfly.
-    return tuple(sorted(min(ways, key=len))) if ways else None
+    ways = [tuple(sorted((radix, *rest))) for radix, rest in rests.items() if rest is not None]
+    return min(ways, key=len, default=None)
 
 
 def at_least(length: int, multiple: int = 1) -> int:

@@ -7,6 +7,7 @@ The frequencies stay in the order in which the passes leave them, since they are
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -129,10 +130,10 @@ class Planes:
         self._tables = width, twist, *passes(height // 2), *passes(width)
         self._column = aligned(len(self.spectrum) * WIDTH * ENTRY)
 
-    def _shared(self, transform: object, image: Floats, corner: tuple[int, int], first: int) -> None:
+    def _shared(self, transform: Callable[..., None], image: Floats, corner: tuple[int, int], first: int) -> None:
         def work(start: int, stop: int) -> None:
             column = aligned(self._column.shape) if start else self._column
-            transform(image[start:stop], *corner, self.spectrum, first + start, *self._tables, column)  # type: ignore[operator]
+            transform(image[start:stop], *corner, self.spectrum, first + start, *self._tables, column)
 
         threads.share(work, slice(0, len(image)), len(image) * self.pixels)
 

@@ -1,0 +1,52 @@
+"""How much work a cut into tiles makes, and how much of it goes into halos."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pisdask.regions import Region, Shape
+
+_SECONDS = {2: 9e-9, 3: 14e-9}  # for a pixel of the grid and an iteration of the default method, on a core of 2023
+_SET_UP = 12  # iterations take as long as reading, screening, preparing and writing a tile
+_BIN_COST = 1.5  # of a pixel's, since the haze's kernel is as deep as the stack
+_COUNTED = 4096  # tiles along an axis, beyond which those at its ends no longer matter
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`region` lies in a plane of `shape`, and `planes` of them get so many `iterations` on average.
+
+    A solve's grid has a `margin`, and a step costs `weight` times the default method's. For haze, pixels as far as
+    `reach` around a tile get `binned` iterations each.
+    """
+
+    shape: Shape
+    region: Region
+    planes: int
+    iterations: float
+    margin: Shape
+    weight: float
+    reach: Shape
+    binned: float
+
+    def _pixels(self, tile: Shape, halo: Shape, margin: Shape) -> float:
+        total = 1.0
+        for n, part, side, depth, more in zip(self.shape, self.region, tile, halo, margin, strict=True):
+            count = math.ceil((part.stop - part.start) / side)
+            starts = part.start + side * np.linspace(0, count - 1, min(count, _COUNTED))
+            lengths = np.minimum(np.minimum(starts + side, part.stop) + depth, n) - np.maximum(starts - depth, 0)
+            total *= count * (float(lengths.mean()) + 2 * more)
+        return total
+
+    def _work(self, tile: Shape, halo: Shape, reach: Shape, margin: Shape) -> float:
+        own = self._pixels(tile, halo, margin) * (self.iterations * self.weight + _SET_UP)
+        return own + self._pixels(tile, reach, margin) * self.binned * _BIN_COST
+
+    def halo_share(self, tile: Shape, halo: Shape) -> float:
+        none = (0,) * len(tile)
+        return 1 - self._work(tile, none, none, none) / self._work(tile, halo, self.reach, none)
+
+    def seconds(self, tile: Shape, halo: Shape) -> float:
+        """On one core."""
+        return self.planes * self._work(tile, halo, self.reach, self.margin) * _SECONDS[len(tile)]

@@ -1,0 +1,131 @@
+"""The halo that a job needs, and the tile that suits that halo and the memory."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from pisdask import regions
+from pisdask.operators.blur.varying.sums import extra_floats
+from pisdask.pipeline.inputs.job import Job
+from pisdask.pipeline.tiling.effort import Effort
+from pisdask.psf.prepare import Psf
+from pisdask.psf.profiles import Kernel
+from pisdask.psf.varying.overview import extremes
+from pisdask.regions import Shape
+from pisdask.solvers import haze
+from pisdask.solvers.halo import core_halo, halo_for
+from pisdask.solvers.loop import METHODS
+from pisdask.solvers.method import Weights
+from pisdask.solvers.problem import grid_around, padded_layout
+from pisdask.tuning.calibration import Calibration, Request
+from pisdask.tuning.weights.holdout import most_iterations
+
+_BYTES_PER_PIXEL = 108  # of the padded grid, at the peak of a solve
+_PREFERRED_SIDE = {2: 1024, 3: 256}
+_MOST_SIDE = 8192
+_MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
+_PREFERRED_BYTES, GENEROUS_BYTES, _MOST_BYTES = 750e6, 4e9, 8e9  # for a tile: as a rule, to save halos, and at all
+_USUAL_SHARE = 0.25  # of the work, which halos may take before tiles get more memory
+_UNKNOWN_ITERATIONS = 64
+_PLANES_A_STEP = 3  # a method's step takes as long as the default one for every so many extra arrays
+_VARYING = 1.6  # times as long, with a PSF that varies
+_STEP = 16
+
+
+def _halo(psf: Psf, kernel: Kernel, job: Job, request: Request, tuned: Calibration | None) -> Shape:
+    method = METHODS[job.recipe.method]
+    if psf.haze and method.settles:
+        return core_halo(kernel)
+    if tuned:
+        return halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, method.reach(job.recipe))
+    iterations, prior = request.iterations or most_iterations(kernel.ndim, False), method.reach(job.recipe)
+    tried = (0.0, 0.5) if request.smoothness is None else (request.smoothness,)
+    return _deepest(halo_for(kernel, smoothness, iterations, 0, prior) for smoothness in tried)
+
+
+def _deepest(halos: Iterable[Shape]) -> Shape:
+    return tuple(max(depths) for depths in zip(*halos, strict=True))
+
+
+def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
+    halos = []
+    for channel, psf in job.blurs.items():
+        tuned = calibrations[channel].widest if calibrations else None
+        for kernel in extremes(psf.field) if psf.field else [psf.kernel]:
+            halo = _halo(psf, kernel, job, job.requests[channel], tuned)
+            halos.append((*halo[:-2], *(max(depth, tuned.flaws.padding.reach if tuned else 0) for depth in halo[-2:])))
+    return _deepest(halos)
+
+
+class Sizes:
+    """What tiles with this `halo` take of memory and work."""
+
+    def __init__(self, job: Job, calibrations: dict[int, Calibration] | None, halo: Shape) -> None:
+        layout, kind, psfs = job.layout, METHODS[job.recipe.method], set(job.blurs.values())
+        self._halo, self._plane = halo, layout.plane_shape
+        self._fields = [psf.field for psf in psfs if psf.field]
+        extra = kind.extra_planes(job.recipe, len(halo))
+        self._per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1) + 4 * extra
+        padding = kind.padding(Weights(smoothness=0.5), job.recipe)
+        padding = padding.varying() if self._fields else padding
+        # A layout for one pixel gives the margins, which are slow to work out for a large kernel.
+        windows = (
+            padded_layout((1,) * len(halo), psf.kernel, padding, haze.beyond(psf.kernel.shape) if psf.haze else ())[1]
+            for psf in psfs
+        )
+        margin = _deepest(tuple(part.start for part in window) for window in windows)
+        counts = [tuned.iterations for tuned in (calibrations or {}).values()] or [_UNKNOWN_ITERATIONS]
+        region = tuple(job.region[axis] for axis in layout.spatial)
+        self._padding, self.effort = (
+            padding,
+            Effort(
+                self._plane,
+                region,
+                math.prod(regions.extent(job.region)) // math.prod(regions.extent(region)),
+                sum(counts) / len(counts),
+                margin,
+                (1 + extra / _PLANES_A_STEP) * (_VARYING if self._fields else 1),
+                _deepest([halo, *map(haze.reach, psfs)]),
+                max((haze.ITERATIONS / psf.haze.bin**2 for psf in psfs if psf.haze), default=0),
+            ),
+        )
+
+    def memory(self, tile: Shape) -> int:
+        outer = tuple(min(side + 2 * depth, n) for side, depth, n in zip(tile, self._halo, self._plane, strict=True))
+        varying = max((extra_floats(field, outer) for field in self._fields), default=0)
+        grid = grid_around(outer, self.effort.margin, self._padding)
+        return (self._per_pixel + 4 * varying) * math.prod(grid)
+
+    def chosen(self, given: Sequence[int | None], room: float) -> Shape:
+        """As small as is preferred, unless halos would then take too much of the work."""
+        wanted, halo = regions.extent(self.effort.region), self._halo
+
+        def tile_of(side: int) -> Shape:
+            # Sides in proportion to the halos waste least. An axis is left whole where its halos would cost more than
+            # splitting saves.
+            scales = [
+                max(depth, 1) / max(*halo[-2:], 1) if axis < len(halo) - 2 else 1 for axis, depth in enumerate(halo)
+            ]
+            sides = [max(round(side * min(scale, _MOST_DEEPER) / _STEP), 1) * _STEP for scale in scales]
+            return tuple(
+                min(fixed, n) if fixed else n if n <= own + 2 * depth else _even(n, own)
+                for fixed, n, own, depth in zip(given, wanted, sides, halo, strict=True)
+            )
+
+        def wasteful(side: int) -> bool:
+            return self.effort.halo_share(tile_of(side), halo) > _USUAL_SHARE
+
+        side = max(_PREFERRED_SIDE[len(halo)], 4 * max(halo) // _STEP * _STEP)
+        while side < max(wanted) and side < _MOST_SIDE and wasteful(side):
+            if self.memory(tile_of(side + _STEP)) > GENEROUS_BYTES:
+                break
+            side += _STEP
+        while side > _STEP and self.memory(tile_of(side)) > min(room, _MOST_BYTES):
+            side -= _STEP
+        while side > _STEP and self.memory(tile_of(side)) > _PREFERRED_BYTES and not wasteful(side - _STEP):
+            side -= _STEP
+        return tile_of(side)
+
+
+def _even(length: int, side: int) -> int:
+    """A side of at most `side` that leaves no sliver at the end."""
+    return min(side, math.ceil(length / math.ceil(length / side) / _STEP) * _STEP)
