@@ -218,7 +218,7 @@ class Stages:
 
 
 def _roughly(seconds: float) -> str:
-    unit, name = next(pair for pair in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * pair[0] or pair[0] == 1)
+    unit, name = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
     return f"{max(round(float(f'{seconds / unit:.2g}')), 1)} {name}"
 
 

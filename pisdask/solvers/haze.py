@@ -11,6 +11,7 @@ import numpy as np
 
 from pisdask import regions
 from pisdask.operators.binning import add_up, interpolated
+from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.lanes import aligned
 from pisdask.psf.haze import Haze
 from pisdask.psf.prepare import Psf
@@ -65,17 +66,20 @@ def with_haze(
         return replace(seen, hazy=Hazy(seen.background, haze.share), beyond=beyond(core))
     problem = _problem(binned, haze.whole)
     iterate(state := Pis(problem, _WEIGHTS, Recipe()), ITERATIONS)
-    far = problem.blur_by(haze.far).forward(state.sources(), aligned(problem.shape))[problem.window] / haze.bin**2
-    corner = seen.origin or (0, 0, 0)
-    own = tuple(slice(at, at + n) for at, n in zip(corner, seen.counts.shape, strict=True))
-    first = in_bins(around, haze.bin)
-    light = far[regions.within(own[:1], first[:1])]
-    for axis in (1, 2):
-        places = (np.arange(own[axis].start, own[axis].stop) - (haze.bin - 1) / 2) / haze.bin - first[axis].start
-        light = interpolated(light, places, axis)
-    light = np.maximum(light, 0, out=light)
+    far = problem.blur_by(haze.far).forward(state.sources(), aligned(problem.shape))[problem.window]
+    own = tuple(slice(at, at + n) for at, n in zip(seen.origin or (0, 0, 0), seen.counts.shape, strict=True))
+    light = haze_of(far, haze.bin, binned.origin or (), own)
     light += seen.background
     return replace(seen, background=light, hazy=Hazy(seen.background, haze.share), beyond=beyond(core))
+
+
+def haze_of(far: Floats, side: int, origin: Shape, region: Region) -> Floats:
+    """On the pixels of `region`, from the haze in the bins from `origin` on."""
+    light = far[region[0].start - origin[0] : region[0].stop - origin[0]] / np.float32(side**2)
+    for axis in (1, 2):
+        places = (np.arange(region[axis].start, region[axis].stop) - (side - 1) / 2) / side - origin[axis]
+        light = interpolated(light, places, axis)
+    return np.maximum(light, 0, out=light)
 
 
 def _problem(binned: Observation, field: Field) -> Problem:

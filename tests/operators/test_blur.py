@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core import codegen
 from scipy import ndimage, signal
 
 from pisdask.operators.blur import low_rank, separable
-from pisdask.operators.blur.choice import DirectBlur, direct_blur, make_blur
-from pisdask.operators.blur.fourier import FftBlur, transfer_function
+from pisdask.operators.blur.choice import UniformBlur, convolutions
+from pisdask.operators.blur.direct import Convolver
+from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.operators.simd import pointwise
 from pisdask.psf.models import model
 from pisdask.solvers.problem import Padding, padded_layout
@@ -38,7 +40,7 @@ def blurs(draw):
 def test_blur_is_direct_convolution_and_leaves_its_input(case):
     kernel, grid, window = case
     image = noise(grid)
-    result = make_blur(kernel, grid, window).forward(image, np.zeros_like(image))
+    result = UniformBlur(kernel, grid, window).forward(image, np.zeros_like(image))
     full = signal.convolve(noise(grid).astype(float), kernel, "full", "direct")
     expected = full[tuple(slice(k // 2, k // 2 + n) for k, n in zip(kernel.shape, grid, strict=True))]
     np.testing.assert_allclose(result[window], expected[window], atol=1e-5)
@@ -48,7 +50,7 @@ def test_blur_is_direct_convolution_and_leaves_its_input(case):
 @given(blurs())
 def test_adjoint_passes_the_dot_test(case):
     kernel, grid, window = case
-    blur, image, data = make_blur(kernel, grid, window), noise(grid, 1), np.zeros(grid, np.float32)
+    blur, image, data = UniformBlur(kernel, grid, window), noise(grid, 1), np.zeros(grid, np.float32)
     data[window] = noise(grid, 2)[window]
     there = np.vdot(blur.forward(image, np.zeros_like(image)), data)
     assert np.vdot(image, blur.adjoint(data, np.empty_like(data))) == pytest.approx(there, abs=1e-4, rel=1e-4)
@@ -67,21 +69,23 @@ def uneven(size, terms=None):
 @pytest.mark.parametrize(
     ("kind", "shape", "kernel"),
     [
-        *((DirectBlur, (50, 1300), even((17, 21), terms)) for terms in range(1, 9)),
-        (DirectBlur, (31, 45, 333), even((13, 7, 9), 4)),
-        (DirectBlur, (9, 45, 70), even((1, 7, 9), 2)),
-        (FftBlur, (700, 210), uneven((14, 17))),
-        (FftBlur, (41, 64, 120), uneven((14, 17, 7))),
-        (FftBlur, (200, 90), uneven((81, 8))),
-        (FftBlur, (180, 20, 24), uneven((163, 3, 4))),
+        *((Convolver, (50, 1300), even((7, 9), terms)) for terms in range(1, 5)),
+        (Convolver, (31, 45, 333), even((13, 7, 9), 2)),
+        (Convolver, (9, 45, 70), even((1, 7, 9), 2)),
+        (FftConvolver, (700, 210), uneven((14, 17))),
+        (FftConvolver, (300, 1300), even((17, 21), 8)),
+        (FftConvolver, (31, 400, 333), even((13, 7, 9), 4)),
+        (FftConvolver, (41, 64, 120), uneven((14, 17, 7))),
+        (FftConvolver, (200, 90), uneven((81, 8))),
+        (FftConvolver, (180, 20, 24), uneven((163, 3, 4))),
     ],
 )
 def test_every_path_matches_scipy_on_a_large_grid(kind, shape, kernel):
     kernel = np.pad(kernel / kernel.sum(), [(0, 1 - n % 2) for n in kernel.shape])
     window = tuple(slice(k // 2 + 2, n - k // 2 - 1) for k, n in zip(kernel.shape, shape, strict=True))
-    blur, data = make_blur(kernel, shape, window), np.zeros(shape, np.float32)
+    blur, data = UniformBlur(kernel, shape, window), np.zeros(shape, np.float32)
     data[window] = noise(shape)[window]
-    assert isinstance(blur, kind)
+    assert isinstance(convolutions(kernel)(window, window, 1), kind)
     there, back = signal.fftconvolve(noise(shape), kernel, "same"), signal.fftconvolve(data, np.flip(kernel), "same")
     for in_place in (False, True):
         image, residual = noise(shape), data.copy()
@@ -90,39 +94,32 @@ def test_every_path_matches_scipy_on_a_large_grid(kind, shape, kernel):
         np.testing.assert_allclose(blur.adjoint(residual, residual if in_place else image), back, atol=2e-6)
 
 
-@pytest.mark.parametrize("spec", ["moffat:fwhm=4", "moffat:fwhm=2,beta=2.5", "moffat:fwhm=3x2x2,beta=5"])
-@pytest.mark.parametrize("misplaced", [5e-3, 1e-4])
-def test_a_short_sum_keeps_the_light_and_misplaces_no_more_than_allowed(spec, misplaced):
-    kernel = model(spec)
-    taps = [separable.gaussian_taps(0.25)] * kernel.ndim
-    expected = signal.convolve(kernel, reduce(np.multiply.outer, taps))
-    point = signal.unit_impulse(expected.shape, "mid", np.float32)
-    blur = direct_blur(kernel, point.shape, tuple(slice(0, n) for n in point.shape), taps, misplaced)
-    result = blur.forward(point, np.zeros_like(point))
-    assert result.sum() == pytest.approx(1, abs=1e-6)
-    assert result.min() > -1e-6 * result.max()
-    assert np.abs(result - expected).sum() < (1 + kernel.ndim) * misplaced  # each axis is also cropped
+@given(st.data())
+def test_the_fft_convolves_any_part_into_any_other(data):
+    axes, side = data.draw(st.integers(2, 3)), st.integers(1, 70)
+    shape, size = (data.draw(st.tuples(*[st.integers(1, 9), side, side][-axes:])) for _ in range(2))
+    source, target = (
+        tuple(slice(*sorted(data.draw(st.sets(st.integers(0, n), min_size=2, max_size=2)))) for n in shape)
+        for _ in range(2)
+    )
+    kernel, sign = np.pad(uneven(size), [(0, 1 - n % 2) for n in size]), data.draw(st.sampled_from([1, -1]))
+    held, expected, out = np.zeros(shape), np.full(shape, 7.0), np.full(shape, 7, np.float32)
+    held[source] = noise(shape)[source]
+    expected[target] = signal.fftconvolve(held, kernel if sign > 0 else np.flip(kernel), "same")[target]
+    FftConvolver(kernel, source, target, sign)(noise(shape), out)
+    np.testing.assert_allclose(out, expected, atol=3e-6 * np.linalg.norm(kernel))
 
 
 @pytest.mark.parametrize("spec", ["airy:fwhm=3", "gaussian:sigma=2x3,angle=1"])
 def test_rings_and_slight_tilts_are_left_to_the_fft(spec):
-    assert low_rank.find_terms(model(spec), 5e-3) is None
+    assert low_rank.find_terms(model(spec)) is None
 
 
 def test_adjoint_is_the_transposed_matrix():
     kernel, grid = np.array([[0.1, 0.2, 0.0, 0.1], [0.0, 0.5, 0.1, 0.0]]), (5, 6)
-    blur, basis = FftBlur(kernel, grid), np.eye(30, dtype=np.float32).reshape(30, *grid)
+    blur, basis = UniformBlur(kernel, grid, (slice(0, 5), slice(0, 6))), np.eye(30, dtype=np.float32).reshape(30, *grid)
     forward, adjoint = ([f(e, np.empty_like(e)).ravel() for e in basis] for f in (blur.forward, blur.adjoint))
     np.testing.assert_allclose(adjoint, np.transpose(forward), atol=1e-6)
-
-
-def test_transfer_function_is_cached_by_kernel_and_shape():
-    kernel = np.full((3, 3), 1 / 9)
-    first = transfer_function(kernel, (20, 20))
-    assert first.dtype == np.complex64
-    assert transfer_function(kernel.copy(), (20, 20)) is first
-    assert transfer_function(kernel, (20, 24)) is not first
-    assert transfer_function(np.eye(3) / 3, (20, 20)) is not first
 
 
 def test_the_margin_holds_the_psf():
@@ -154,17 +151,27 @@ def test_kernels_release_the_gil():
 
 SOLVES = """
 import sys, numpy as np
+from scipy import signal
+from pisdask.operators.blur.choice import UniformBlur
 from pisdask.solvers.loop import Observation, Recipe, Weights, solve
 rng, images = np.random.default_rng(0), []
 for shape, kernel in ((45, 70), np.outer([1, 2, 1], [1, 2, 1]) + np.eye(3)[1]), ((9, 20, 23), rng.random((3, 3, 3))):
     counts = rng.poisson(30, shape).astype("f4")
     seen = Observation(counts, np.ones_like(counts), np.ones_like(counts))
     images.append(solve(seen, kernel / kernel.sum(), Recipe(), Weights(0.02, 0.25), 10).image.ravel())
+for shape, size in ((400, 530), (31, 17)), ((20, 90, 70), (9, 11, 13)):
+    image, kernel = rng.random(shape, "f4"), rng.random(size)
+    blurred = UniformBlur(kernel, shape, tuple(slice(0, n) for n in shape)).forward(image, image.copy())
+    np.testing.assert_allclose(blurred, signal.fftconvolve(image, kernel, "same"), rtol=1e-5)
 np.save(sys.argv[1], np.concatenate(images))
 """
 
 
 def test_a_processor_with_narrow_vectors_gives_the_same_image(tmp_path):
-    for name, extra in {"own": {}, "narrow": {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}}.items():
+    """AVX2 where this processor has it."""
+    narrow = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    if "+avx2" in codegen.get_host_cpu_features():
+        narrow |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,-avx512f"}
+    for name, extra in {"own": {}, "narrow": narrow}.items():
         subprocess.run([sys.executable, "-c", SOLVES, tmp_path / name], env=os.environ | extra, check=True)
     np.testing.assert_allclose(np.load(tmp_path / "narrow.npy"), np.load(tmp_path / "own.npy"), rtol=1e-4)

@@ -241,9 +241,9 @@ class Sweep:
         def sweep(first: int, last: int) -> None:
             if first not in self._rings:
                 self._rings[first] = aligned(self._ring_shape)
-            for strip in self._strips[first:last]:
-                weights = self._damping, self._threshold, momentum
-                _sweep(*terms, self._row, self._guard, *weights, *state, *strip, self._rings[first])
+            shared = *terms, self._row, self._guard, self._damping, self._threshold, momentum, *state
+            for start, stop, left, right in self._strips[first:last]:
+                _sweep(*shared, start, stop, left, right, self._rings[first])
 
         for stage in (keep_rims, sweep) if len(self._strips) > 1 else (sweep,):
             threads.share(stage, slice(0, len(self._strips)), work.size)
