@@ -1,4 +1,7 @@
-"""The worst difference between a tiled and a one-tile run, with everything on auto. Exits 1 above 1e-3 of the peak."""
+"""The worst difference between a tiled and a one-tile run, with everything on auto. Exits 1 above 1e-3 of the peak.
+
+Usage: seams.py [PSF ...]
+"""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -11,12 +14,17 @@ from pisdask.formats.image import from_array
 from pisdask.pipeline.inputs.job import assemble
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.psf.models import model
+from pisdask.psf.spec import Instrument
 from pisdask.settings.model import Settings
 
 RADIUS = np.hypot(*np.mgrid[-7:8, -7:8])
 PSFS = {spec: model(spec) for spec in ("gaussian:sigma=1", "gaussian:sigma=3", "moffat:fwhm=4", "airy:radius=5")}
 PSFS |= {"1/(1+r²)": 1 / (1 + RADIUS**2), "disc": RADIUS < 5, "streak": np.ones((1, 11))}
 PSFS["gaussian:sigma=2,1.3,1.3"] = model("gaussian:sigma=2,1.3,1.3")
+PSFS["gaussian:sigma=1.3,1,1"] = model("gaussian:sigma=1.3,1,1")
+PSFS["widefield"] = model(
+    "widefield:na=1.4,ni=1.515,wavelength=520nm,pixel=0.3,0.13,0.13um", Instrument(planes=16, side=99)
+)
 
 
 def scenes(shape):
@@ -31,7 +39,7 @@ def scenes(shape):
 
 def worst(name):
     psf = PSFS[name] / PSFS[name].sum()
-    shape = (71, 501) if psf.ndim == 2 else (15, 25, 171)
+    shape = (71, 501) if psf.ndim == 2 else (16, 32, 601) if name == "widefield" else (15, 25, 171)
     errors = {}
     for scene, values in scenes(np.add(shape, psf.shape) - 1):
         image = np.random.default_rng(1).poisson(np.maximum(signal.fftconvolve(values, psf, "valid"), 0))
@@ -44,4 +52,4 @@ def worst(name):
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
-        sys.exit(bool(max(pool.map(worst, reversed(PSFS))) > 1e-3))
+        sys.exit(bool(max(pool.map(worst, sys.argv[1:] or reversed(PSFS))) > 1e-3))

@@ -70,6 +70,7 @@ def solve(
 ) -> Solution:
     objectives: list[float] = []
     state = iterate(begin(observation, kernel, recipe, weights), iterations, objectives if history else None)
+    state.stop()
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
     if METHODS[recipe.method].settles:

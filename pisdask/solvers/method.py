@@ -88,6 +88,9 @@ class Method(ABC):
     @abstractmethod
     def step(self) -> None: ...
 
+    def stop(self) -> None:  # noqa: B027 (most have nothing to free)
+        """Free what only further steps would need."""
+
     @abstractmethod
     def image(self) -> Floats:
         """`f + b` in the data's window."""

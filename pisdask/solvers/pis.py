@@ -52,7 +52,7 @@ class Pis(Method):
         lift = _LIFT * bool(weights.sparsity)
         pointwise.lift_background(problem.background.ravel(), lift, _FAINT_SKY, background.ravel())
         self._gradient = Gradient(problem, self._taps, background)
-        self._count, self._pace = 0, 1.0
+        self._amplitude, self._count, self._pace = self._sweep.amplitude, 0, 1.0
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
@@ -71,15 +71,18 @@ class Pis(Method):
         self._sweep.advance(self._work, min((self._pace - 1) / pace, MOMENTUM_CAP))
         self._count, self._pace = self._count + 1, pace
 
+    def stop(self) -> None:
+        del self._sweep, self._work
+
     def sources(self) -> Floats:
         """`f` on the whole grid."""
-        return filtered(self._sweep.amplitude**2, self._taps)
+        return filtered(self._amplitude**2, self._taps)
 
     def image(self) -> Floats:
         return np.asarray(self.sources()[self.problem.window] / np.float32(self.problem.share) + self.problem.level())
 
     def prediction(self) -> Floats:
-        return self.problem.with_background(self._gradient.blurred(self._sweep.amplitude**2))
+        return self.problem.with_background(self._gradient.blurred(self._amplitude**2))
 
 
 def _damping(smoothness: float) -> float:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from pisdask.operators.blur.separable import gaussian_taps
 from pisdask.operators.blur.varying.patchwork import Patchwork, block_sides
-from pisdask.operators.blur.varying.sums import DirectSum, FftSum, varying_blur
+from pisdask.operators.blur.varying.sums import PlainSum, SharedSum, varying_blur
 from pisdask.operators.blur.varying.terms import terms_of
 from pisdask.psf.varying.field import Field
 
@@ -29,15 +29,15 @@ def two_shapes(i, j):
 
 
 CASES = {
-    "all different": (FftSum, (20, 24), field_of(rough(5, 7), [-3, 4.5, 9, 30], [2, 11, 17])),
-    "mixes of two": (FftSum, (20, 24), field_of(two_shapes, [0, 6, 12, 19], [2, 11, 17])),
-    "along x only": (FftSum, (20, 24), field_of(rough(7, 3), [0], [5, 8, 40])),
-    "nodes closer than pixels": (FftSum, (14, 12), field_of(rough(3, 3), [4.2, 4.4, 4.6, 9], [0])),
-    "even": (DirectSum, (20, 24), field_of(lambda i, j: gaussian(1 + i / 4, 1 + j, size=7), [3, 9, 15], [4, 20])),
-    "depth": (FftSum, (14, 8, 10), field_of(rough(5, 3, 3), [0, 3, 7, 13], [0], [0])),
-    "depth and field": (FftSum, (9, 8, 10), field_of(rough(3, 3, 5), [1, 7], [0, 5], [2, 4, 9])),
+    "all different": (PlainSum, (20, 24), field_of(rough(5, 7), [-3, 4.5, 9, 30], [2, 11, 17])),
+    "mixes of two": (PlainSum, (20, 24), field_of(two_shapes, [0, 6, 12, 19], [2, 11, 17])),
+    "along x only": (PlainSum, (20, 24), field_of(rough(7, 3), [0], [5, 8, 40])),
+    "nodes closer than pixels": (PlainSum, (14, 12), field_of(rough(3, 3), [4.2, 4.4, 4.6, 9], [0])),
+    "even": (PlainSum, (20, 24), field_of(lambda i, j: gaussian(1 + i / 4, 1 + j, size=7), [3, 9, 15], [4, 20])),
+    "depth": (SharedSum, (14, 8, 10), field_of(rough(5, 3, 3), [0, 3, 7, 13], [0], [0])),
+    "depth and field": (SharedSum, (9, 8, 10), field_of(rough(3, 3, 5), [1, 7], [0, 5], [2, 4, 9])),
     "even in 3-D": (
-        DirectSum,
+        PlainSum,
         (9, 9, 10),
         field_of(lambda i, j, k: gaussian(1 + i, 1, 1 + k, size=5), [2, 6], [0], [1, 8]),
     ),
@@ -114,7 +114,7 @@ def test_mixed_kernels_give_no_negative_light():
 def test_the_patchwork_is_close_to_the_blur_and_the_same_for_every_tile(field):
     def both(scene, origin):
         window = window_of(field, scene.shape)
-        blur = Patchwork(field, origin, scene.shape, window, [np.ones(1)] * 2, 1e-6)
+        blur = Patchwork(field, origin, scene.shape, window, [np.ones(1)] * 2)
         return blur.forward(scene, np.zeros_like(scene)), blur.adjoint(scene, np.zeros_like(scene))
 
     scene, data = noise((400, 450)) ** 8, np.zeros((400, 450), np.float32)
@@ -133,5 +133,5 @@ def test_the_patchwork_in_a_stack():
     field = field_of(lambda i, j, k: rough(5, 3, 5)(0) + 0.1 * i * rough(5, 3, 5)(1), [0, 60], [0], [0])
     scene, shape = noise((64, 12, 20)) ** 2, (64, 12, 20)
     window = window_of(field, shape)
-    quick = Patchwork(field, (0, 0, 0), shape, window, [np.ones(1)] * 3, 1e-6).forward(scene, np.zeros_like(scene))
+    quick = Patchwork(field, (0, 0, 0), shape, window, [np.ones(1)] * 3).forward(scene, np.zeros_like(scene))
     np.testing.assert_allclose(quick[window], unevenly_blurred(scene, field.kernels, field.nodes)[window], rtol=0.04)

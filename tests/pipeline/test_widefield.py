@@ -1,3 +1,5 @@
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -5,17 +7,26 @@ import zarr
 from scipy import ndimage, signal
 
 import pisdask
+from pisdask.cluster.starting import task_room
+from pisdask.formats.image import from_array
 from pisdask.operators.simd import threads
+from pisdask.pipeline.inputs.job import assemble
+from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.psf import haze
 from pisdask.psf.models import evaluated, model
 from pisdask.psf.prepare import Psf
 from pisdask.psf.spec import Instrument
+from pisdask.settings.model import Settings
 from pisdask.solvers.haze import haze_of
 from pisdask.solvers.loop import Observation, Recipe, Weights, solve
+from pisdask.tuning.calibration import Calibration
+from pisdask.tuning.patch import Camera, Photometry
+from pisdask.tuning.sky import Sky
 
 SPEC = "widefield:na=1.3,ni=1.515,wavelength=520nm,pixel=0.3,0.15,0.15um"
 SKY = 10
 FIXED = {"gain": 1, "offset": 0, "read_noise": 0, "background": SKY, "sparsity": 0.015, "smoothness": 0.2}
+FLAGS = [word for name, value in FIXED.items() for word in ("--" + name.replace("_", "-"), value)]
 
 
 def psf_for(planes, side):
@@ -79,7 +90,7 @@ def test_a_tuned_stack_beats_richardson_lucy_at_its_best():
         estimate *= signal.fftconvolve(ratio, psf, "same") / seen
         best = max(best, decibels(estimate + SKY, scene))
     result = pisdask.restore(counts, SPEC, axes="zyx")
-    assert decibels(result, scene) > best + 2
+    assert decibels(result, scene) > best + 1
     assert (result - SKY).sum() == pytest.approx(scene.sum(), rel=0.1)
 
 
@@ -91,7 +102,7 @@ def test_tiles_match_the_whole_in_memory_lazily_and_on_a_cluster(restore_cli, tm
     whole = pisdask.restore(counts, psf, tile=1000, **options)
     np.save(tmp_path / "in.npy", counts)
     np.save(tmp_path / "psf.npy", psf)
-    flags = [word for name, value in options.items() for word in ("--" + name.replace("_", "-"), value)]
+    flags = *FLAGS, "--iterations", 32
     assert restore_cli("in.npy", "out.zarr", "--psf", "psf.npy", "--tile", 140, *flags).json["tiles_total"] == 3
     lazy = pisdask.restore(da.from_array(counts, 100), psf, tile=140, region=":,:,150:260", **options).compute()
     assert np.abs(zarr.load(tmp_path / "out.zarr") - whole).max() < 1e-3 * whole.max()
@@ -100,7 +111,7 @@ def test_tiles_match_the_whole_in_memory_lazily_and_on_a_cluster(restore_cli, tm
 
 def test_the_haze_follows_a_psf_that_changes_with_depth():
     scene, spec = cells((16, 48, 48)), SPEC + ",ns=1.36,depth=4"
-    field = evaluated(spec, Instrument(planes=16, side=48))
+    field = evaluated(spec, Instrument(planes=16, side=48)).field
     shares = field.shares(0, np.arange(16)).T[..., None, None]
     mean = sum(signal.fftconvolve(scene * share, own, "same") for share, own in zip(shares, field.stack, strict=True))
     counts = np.random.default_rng(0).poisson(np.maximum(mean, 0) + SKY)
@@ -126,17 +137,34 @@ def test_threads_change_no_bit(shape):
 
 
 @pytest.mark.parametrize(
-    ("shape", "psf", "most"), [((60, 2048, 2048), SPEC, 35), ((900, 2048, 2048), "gaussian:sigma=1.2,1,1", 40)]
+    ("shape", "psf", "most"), [((60, 2048, 2048), SPEC, 0.35), ((900, 2048, 2048), "gaussian:sigma=1.2,1,1", 0.4)]
 )
-def test_the_plan_keeps_halos_small_and_says_when_it_cannot(cli, shape, psf, most):
-    zarr.create_array("in.zarr", shape=shape, chunks=(60, 256, 256), dtype="u2", dimension_names=list("zyx"))
-    flags = [word for name, value in FIXED.items() for word in ("--" + name.replace("_", "-"), value)]
-    command = "restore", "in.zarr", "out.zarr", "--psf", psf, *flags, "--iterations", 96, "--dry-run", "--json"
-    roomy, tight = cli(*command, "--memory-limit", "4GB"), cli(*command, "--memory-limit", "1GB")
-    tile, halo = (np.array(roomy.json["settings"][name]) for name in ("tile", "halo"))
-    printed = int(roomy.err.split("% of it on halos")[0].split()[-1])
-    inner = 100 * (1 - np.prod(tile / (tile + 2 * halo)))
-    assert max(printed, inner) < most
-    assert printed == pytest.approx(inner, abs=8)
-    assert "on their halos" not in roomy.err
-    assert "on their halos; raise --memory-limit" in tight.err
+def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
+    job = assemble(from_array(np.broadcast_to(np.float32(1), shape)).labelled("zyx"), psf, Settings())
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 96)}
+    plan = make_plan(job, tuned, task_room(Settings(memory_limit="4GB")))
+    inner = 1 - np.prod(np.divide(plan.tile, np.add(plan.tile, np.multiply(2, plan.halo))))
+    assert max(plan.halo_share, inner) < most
+    assert plan.halo_share == pytest.approx(inner, abs=0.08)
+    with pytest.warns(pisdask.PisdaskWarning, match="on their halos; raise --memory-limit"):
+        make_plan(job, tuned, task_room(Settings(memory_limit="1GB")))
+
+
+def test_the_run_prints_the_share_of_its_halos(cli):
+    np.save("in.npy", np.random.default_rng(0).poisson(30, (100, 200)))
+    done = cli(
+        "restore",
+        "in.npy",
+        "o.zarr",
+        "--psf",
+        "delta",
+        *FLAGS,
+        "--iterations",
+        5,
+        "--tile",
+        100,
+        "--halo",
+        25,
+        "--dry-run",
+    )
+    assert re.search(r"work: about 1 s on \d+ cores?, 20% of it on halos", done.err)

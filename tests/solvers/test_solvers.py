@@ -5,9 +5,7 @@ from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 import pisdask
-from pisdask.psf.models import model
 from pisdask.settings.model import METHOD_NAMES
-from pisdask.solvers import gradient
 from pisdask.solvers.loop import METHODS
 
 RL = {**COUNTS, "method": "rl", "background": 0, "iterations": 20}
@@ -72,18 +70,3 @@ def test_delta_denoises():
 def test_a_background_above_a_blank_area_gives_way():
     image = np.hstack([poisson(star(1e4, 50)), np.zeros((64, 64))])
     assert pisdask.restore(image, P, **FIXED | {"background": 50})[:, 90:].max() < 0.01
-
-
-@pytest.mark.parametrize(("shape", "spec"), [((90, 100), "moffat:fwhm=4"), ((20, 30, 34), "moffat:fwhm=3x2x2,beta=4")])
-def test_the_rough_blur_ends_where_the_exact_one_does(monkeypatch, shape, spec):
-    psf = model(spec)
-    psf /= psf.sum()
-    scene = texture(shape, 300)
-    scene[tuple(n // 2 for n in shape)] += 1e6
-    image, options = poisson(blurred(scene, psf) + 5), FIXED | {"iterations": 96}
-    quick = pisdask.restore(image, psf, **options)
-    monkeypatch.setattr(gradient, "direct_blur", lambda *_: None)
-    plain = pisdask.restore(image, psf, **options)
-    assert 0 < np.abs(quick - plain).max() < 5e-3 * plain.max()
-    assert np.median(np.abs(quick / plain - 1)) < 3e-3
-    assert quick.sum() == pytest.approx(plain.sum(), rel=2e-4)

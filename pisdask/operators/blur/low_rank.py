@@ -12,12 +12,12 @@ from pisdask.regions import Shape
 
 _EXACT = 1e-6  # of the light, which the sum may put elsewhere: the rounding of a PSF stored in single precision
 NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
-_MOST_PIXELS = 2**19
 _FFT_COST = {2: 70, 3: 100}  # of a convolution, in the products for each pixel that a direct one could make
 
 
 def find_terms(kernel: Kernel) -> Terms | None:
-    if kernel.size > _MOST_PIXELS:
+    *others, across = (n // 2 + 1 for n in kernel.shape)
+    if sum(others) + 3 * across > _FFT_COST[kernel.ndim]:  # as `Terms.cost` of a single term
         return None
     return _found(np.asarray(kernel, float).tobytes(), kernel.shape)
 

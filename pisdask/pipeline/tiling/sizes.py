@@ -19,7 +19,8 @@ from pisdask.solvers.problem import grid_around, padded_layout
 from pisdask.tuning.calibration import Calibration, Request
 from pisdask.tuning.weights.holdout import most_iterations
 
-_BYTES_PER_PIXEL = 108  # of the padded grid, at the peak of a solve
+_BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
+_FOR_HAZE = 6  # more, for its map
 _PREFERRED_SIDE = {2: 1024, 3: 256}
 _MOST_SIDE = 8192
 _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
@@ -65,6 +66,7 @@ class Sizes:
         self._fields = [psf.field for psf in psfs if psf.field]
         extra = kind.extra_planes(job.recipe, len(halo))
         self._per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1) + 4 * extra
+        self._per_pixel += _FOR_HAZE * any(psf.haze for psf in psfs)
         padding = kind.padding(Weights(smoothness=0.5), job.recipe)
         padding = padding.varying() if self._fields else padding
         # A layout for one pixel gives the margins, which are slow to work out for a large kernel.

@@ -64,7 +64,7 @@ def _least_length(piece: _Piece, radius: int) -> int:
     """At which the kernel and both parts fit, and no light wraps around into the target."""
     (held, made), (before, after) = regions.extent((piece.source, piece.target)), piece.places
     if not held:
-        return 1
+        return 2 * radius + 1
     return max(before + held, after + made, 2 * radius + 1, radius + max(before + held - after, after + made - before))
 
 
