@@ -49,8 +49,8 @@ def choose(
 ) -> Choice:
     kind, start, most = METHODS[recipe.method], wanted.start, wanted.iterations
     padded = sum(math.prod(padded_layout(seen.counts.shape, kernel, Padding(), seen.beyond)[0]) for seen in sample)
-    # A small image is dealt several times, since one deal's luck would sway the choice.
-    folds = min(max(round(SAMPLE_PIXELS / padded), 1), _MOST_FOLDS)
+    # A small image is dealt several times, since one deal's luck would sway the choice. Under a haze it does not.
+    folds = min(max(round(SAMPLE_PIXELS / padded), 1), 1 if sample[0].hazy else _MOST_FOLDS)
     if "frame" in kind.reads:  # their steps cost ten times as much
         sample, folds = sample[::2], 1
     recipe = replace(recipe, cycles=min(recipe.cycles, _MOST_CYCLES), stop=None)
