@@ -78,18 +78,9 @@ def write_lif(path, data, stored=None):
     """One image whose tiles are the positions, with a sequence for each channel. Only `stored` bytes are kept."""
     pixels = np.ascontiguousarray(data.transpose(1, 0, 3, 2, 4, 5))
     strides, sizes = (dict(zip("tpzcyx", line, strict=True)) for line in (pixels.strides, pixels.shape))
-    block = pixels.tobytes()[:stored]
-    dimensions = "".join(
-        f'<DimensionDescription DimID="{number}" NumberOfElements="{sizes[a]}" Origin="0" BitInc="0" Unit="m" '
-        f'Length="{STEPS.get(a, 0) * 1e-6 * (sizes[a] - 1)}" BytesInc="{strides[a]}"/>'
-        for a, number in {"x": 1, "y": 2, "z": 3, "t": 4, "p": 10}.items()
-        if sizes[a] > 1
-    )
-    channels = "".join(
-        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" Max="1" '
-        f'Unit="" LUTName="Green" IsLUTInverted="0" BytesInc="{c * strides["c"]}" BitInc="0"/>'
-        for c in range(sizes["c"])
-    )
+    numbers = {"x": 1, "y": 2, "z": 3, "t": 4, "p": 10}
+    dimensions = [(number, sizes[a], STEPS.get(a, 0), strides[a]) for a, number in numbers.items() if sizes[a] > 1]
+    channels = [(0, c * strides["c"]) for c in range(sizes["c"])]
     sequences = "".join(
         f'<ATLConfocalSettingDefinition><Spectro><MultiBand Channel="2" LeftWorld="{at - 20}" RightWorld="{at + 20}"/>'
         '</Spectro><DetectorList><Detector Channel="1" IsActive="0"/><Detector Channel="2" IsActive="1"/>'
@@ -97,13 +88,30 @@ def write_lif(path, data, stored=None):
         for at in EMISSIONS[: sizes["c"]]
     )
     tiles = "".join(f'<Tile PosX="{APART * p * 1e-6}" PosY="0"/>' for p in range(sizes["p"]))
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="scan"><Data><Image>'
-        f"<ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
+    attachments = (
         f'<Attachment Name="TileScanInfo">{tiles}</Attachment><Attachment Name="HardwareSetting">'
         f'<ATLConfocalSettingDefinition NumericalAperture="{APERTURE}" Immersion="OIL"/><LDM_Block_Sequential>'
         f"<LDM_Block_Sequential_List>{sequences}</LDM_Block_Sequential_List></LDM_Block_Sequential></Attachment>"
-        f'</Image></Data><Memory Size="{len(block)}" MemoryBlockID="M"/></Element></Children></Element>'
+    )
+    write_lif_block(path, pixels.tobytes()[:stored], dimensions, channels, attachments)
+
+
+def write_lif_block(path, block, dimensions, channels, attachments=""):
+    """A dimension is its number, length, step in µm and stride. A channel is its colour's tag and its offset."""
+    axes = "".join(
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{n}" Origin="0" BitInc="0" Unit="m" '
+        f'Length="{step * 1e-6 * (n - 1)}" BytesInc="{stride}"/>'
+        for number, n, step, stride in dimensions
+    )
+    colours = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="{tag}" Resolution="16" NameOfMeasuredQuantity="" Min="0" '
+        f'Max="1" Unit="" LUTName="Green" IsLUTInverted="0" BytesInc="{offset}" BitInc="0"/>'
+        for tag, offset in channels
+    )
+    xml = (
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="scan"><Data><Image>'
+        f"<ImageDescription><Channels>{colours}</Channels><Dimensions>{axes}</Dimensions></ImageDescription>"
+        f'{attachments}</Image></Data><Memory Size="{len(block)}" MemoryBlockID="M"/></Element></Children></Element>'
         "</LMSDataContainerHeader>"
     )
     with path.open("wb") as file:

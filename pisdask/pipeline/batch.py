@@ -21,7 +21,7 @@ from pisdask.settings.model import Settings, validated
 
 _NAME = "{name}"
 _ENDINGS = re.compile(
-    r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy|companion|czi|nd2|lif|lof|dv|r3d|ims|lsm))+$", re.IGNORECASE
+    r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy|companion|czi|nd2|lif|lof|dv|r3d|ims))+$", re.IGNORECASE
 )
 _MAGIC = re.compile(r"[*?[]")
 _CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}

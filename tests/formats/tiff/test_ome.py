@@ -64,6 +64,23 @@ def test_micro_managers_positions_are_separate_images(cli, samples):
     np.testing.assert_array_equal(image.read(), tifffile.imread(path)[:, 1])
 
 
+def test_micro_managers_positions_may_have_a_file_each(samples, tmp_path):
+    """Two copies of the sample, whose indices list one position each."""
+    path = samples / "vendor/positions_MMStack.ome.tif"
+    content, expected = bytearray(path.read_bytes()), tifffile.imread(path)
+    at = int.from_bytes(content[12:16], "little") + 4
+    index = np.frombuffer(bytes(content), "<u4", 100, at + 4).reshape(20, 5)
+    files = [tmp_path / f"181003_multi_pos_time_course_1_MMStack_Pos{p}.ome.tif" for p in (0, 1)]
+    for p, file in enumerate(files):
+        content[at : at + 204] = np.append(10, index[index[:, 3] == p]).astype("<u4").tobytes()
+        file.write_bytes(content)
+    np.testing.assert_array_equal(open_image(files[1]).read(), expected[:, 1])
+    np.testing.assert_array_equal(open_image(files[1], Choice(series="Pos0")).read(), expected[:, 0])
+    assert jobs(tmp_path) == ["0", "1"]
+    files[0].unlink()
+    assert open_image(files[1]).meta.name == "Pos1"
+
+
 def test_any_file_of_a_set_gives_the_whole_stack(tmp_path):
     names = [f"plane{z}.ome.tif" for z in range(3)]
     data = (

@@ -109,6 +109,15 @@ def test_czi_colours_are_channels_and_absent_planes_are_named(tmp_path):
     assert not values[1, :, 1].any()
 
 
+def test_a_leica_cameras_padded_colours_are_channels(tmp_path):
+    rows = DATA.reshape(-1, 20, 3)[:18]
+    dimensions = [(1, 19, 0.1, 6), (2, 18, 0.1, 120)]
+    makers.write_lif_block(path := tmp_path / "in.lif", rows.tobytes(), dimensions, [(3, 0), (2, 2), (1, 4)])
+    expected = np.moveaxis(rows[:, :19, ::-1], -1, 0)
+    np.testing.assert_array_equal(open_image(path).read(), expected)
+    np.testing.assert_array_equal(open_image(path).read(part := np.s_[0:1, 2:5, 3:19]), expected[part])
+
+
 def test_pixels_are_read_even_if_the_optics_cannot_be(tmp_path):
     makers.write_nd2(path := tmp_path / "in.nd2", DATA[:1])
     path.write_bytes(path.read_bytes().replace(*(word.encode("utf-16-le") for word in ("bCalibrated", "bSomethingX"))))
