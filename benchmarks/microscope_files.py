@@ -1,6 +1,6 @@
 """Memory while each microscope format is converted and restored, at two sizes. Exits 1 if it grows by a quarter.
 
-It needs 2 GB of temporary disk space. Give endings, such as .nd2, to run only those.
+It needs 1 GB of temporary disk space. Give endings, such as .nd2, to run only those.
 """
 
 import sys
@@ -15,7 +15,7 @@ from processes import pisdask
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import makers
 
-SIDE, PLANES = 2048, (8, 80)
+SIDE, PLANES = 1024, (16, 160)  # the smaller fills a chunk of the output
 QUICK = ["--psf", "gaussian:sigma=2", "--sparsity", 0.02, "--smoothness", 0.25, "--iterations", 1, "--workers", 1]
 
 

@@ -125,6 +125,12 @@ def test_pixels_are_read_even_if_the_optics_cannot_be(tmp_path):
         np.testing.assert_array_equal(open_image(path).read(), DATA[0])
 
 
+def test_a_file_that_is_still_open_lets_the_command_end_quietly(shell, tmp_path):
+    makers.write_ims(tmp_path / "in.ims", DATA[:1])
+    assert shell("convert", "in.ims", "out.npy", "--quiet").err == ""
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), DATA[0])
+
+
 def test_workers_read_every_format_with_only_the_models_name(cli, scheduler, tmp_path):
     counts = np.random.default_rng(0).poisson(30, (1, 1, 1, 4, 18, 20)).astype("u2")
     for ending, write in makers.WRITERS.items():
