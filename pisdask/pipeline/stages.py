@@ -61,6 +61,10 @@ class Stages:
             listener(note)
         for psf in {id(psf): psf for psf in job.psfs.values()}.values():
             self._say("psf", str(psf))
+        for haze in {psf.haze: None for psf in job.blurs.values() if psf.haze}:
+            binned = f"is solved for in bins of {haze.bin} px, which blurs {haze.misplaced:.0%}"
+            flux = "sources get back the light that left the stack, so the flux rises"
+            self._say("haze", f"{1 - haze.share:.0%} of the PSF's light {binned}; {flux}")
         needed = not job.settings.dry_run or runs_at(output.path)
         self._fingerprint = fingerprint(job) | {"files": files()} if needed else {}
         self.start = start or decide(job, output, self._fingerprint, listener)

@@ -63,6 +63,7 @@ def _advice(job: Job, high: bool) -> str:
             f"the PSF is wrong (try {'a file or a model as --psf' if measured else '--psf auto'})",
             "bright sources are saturated (give --saturation)",
         ]
+        causes[:0] = ["the PSF's cone is too wide (lower na=, or give ns=)"] * any(p.haze for p in job.blurs.values())
         causes += ["some parts are shallower than others (give --weight)"] * (not mapped)
     else:
         causes = [
