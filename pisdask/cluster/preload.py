@@ -9,6 +9,7 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers it
 gc.disable()
 for _name in (
     "scipy.interpolate",
+    "dask.array",
     "distributed.nanny",
     "distributed.http.worker.prometheus",
     "pisdask.pipeline.tiling.windows",

@@ -31,6 +31,8 @@ _LOCAL = {
     "distributed.worker.memory.pause": False,
     # With Dask's value, every array of a tile faults its pages in anew, which costs ten iterations.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # A task that waits behind a long one goes to the worker that is idle.
+    "distributed.scheduler.work-stealing-interval": "200ms",
     # These timers run on the cores that the solves need.
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.interval": "100ms",
@@ -154,7 +156,8 @@ class SharedCluster(ExitStack):
                 _join(settings) if settings.joins_scheduler else Client(_start(settings, self), set_as_default=False)
             )
             self.callback(_close, self._client)
-        yield Watch(self._client, settings.worker_timeout or (3600 if settings.cluster else 60), guard)
+        expected = 0 if settings.joins_scheduler else math.prod(own_shape(settings)[:2])
+        yield Watch(self._client, settings.worker_timeout or (3600 if settings.cluster else 60), guard, expected)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import pkgutil
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, wait
+from concurrent.futures import CancelledError, Future, wait
 from functools import partial
 from operator import call
 from typing import Any
@@ -27,13 +27,21 @@ def lost_scheduler() -> RunError:
 
 
 class Watch:
-    """`patience` is how many seconds the cluster may be without workers, and `guard` a further check that may raise."""
+    """`patience` is how many seconds the cluster may be without workers, and `guard` a further check that may raise.
 
-    def __init__(self, client: Client, patience: float, guard: Callable[[], None]) -> None:
-        self.client, self._patience, self._guard = client, patience, guard
+    `expected` is how many threads a cluster that is still growing may reach.
+    """
+
+    def __init__(self, client: Client, patience: float, guard: Callable[[], None], expected: int = 0) -> None:
+        self.client, self._patience, self._guard, self._expected = client, patience, guard, expected
         self.threads = 0
         self._checked, self._staffed = -math.inf, time.monotonic()
         self._lock = threading.Lock()
+
+    @property
+    def capacity(self) -> int:
+        """The threads to keep busy."""
+        return max(self.threads, self._expected, 1)
 
     def _identity(self, workers: int) -> dict[str, Any]:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -73,29 +81,36 @@ class Watch:
         while not self.threads:
             self.pause()
 
-    def results(self, futures: Sequence[Any]) -> list[Any]:
-        """Of futures that are done: each one's value, or the exception that it ended with."""
+    def check_kept(self, futures: Sequence[Any]) -> None:
         if any(future.status == "cancelled" for future in futures):
             self._identity(0)
             raise RunError("the scheduler dropped this run's tasks, as it does on a restart; repeat the command")
-        good = [future for future in futures if future.status != "error"]
-        # A result dies with its worker and is then computed again, so even this may have to wait.
-        gathered = self._awaited(partial(self.client.gather, good, asynchronous=True))
-        values = dict(zip((future.key for future in good), gathered, strict=True))
-        return [values[future.key] if future.key in values else future.exception() for future in futures]
 
-    def _awaited(self, request: Callable[[], Any]) -> Any:
+    def ask(self, request: Callable[[], Any]) -> Future[Any]:
+        """Start an asynchronous call of the client."""
+
         async def asked() -> Any:
             return await request()
 
         loop: Any = self.client.loop
-        answer = asyncio.run_coroutine_threadsafe(asked(), loop.asyncio_loop)
-        while not wait([answer], _CHECK_SECONDS).done:
+        return asyncio.run_coroutine_threadsafe(asked(), loop.asyncio_loop)
+
+    def answer(self, asked: Future[Any]) -> Any:
+        while not wait([asked], _CHECK_SECONDS).done:
             self.check()
         try:
-            return answer.result()
+            return asked.result()
         except _LOST as error:
             raise lost_scheduler() from error
+
+    def _results(self, futures: Sequence[Any]) -> list[Any]:
+        """Of futures that are done: each one's value, or the exception that it ended with."""
+        self.check_kept(futures)
+        good = [future for future in futures if future.status != "error"]
+        # A result dies with its worker and is then computed again, so even this may have to wait.
+        gathered = self.answer(self.ask(partial(self.client.gather, good, asynchronous=True)))
+        values = dict(zip((future.key for future in good), gathered, strict=True))
+        return [values[future.key] if future.key in values else future.exception() for future in futures]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
         """The cluster as a `Mapper`."""
@@ -105,7 +120,7 @@ class Watch:
     def _finished(self, futures: Sequence[Any], raising: bool) -> list[Any]:
         while not all(future.done() for future in futures):
             self.pause()
-        found = self.results(futures)
+        found = self._results(futures)
         for outcome in found:
             if raising and isinstance(outcome, BaseException):
                 raise outcome

@@ -27,7 +27,7 @@ class _State(web.RequestHandler):
     def get(self) -> None:
         executing = {task.key for worker in self._scheduler.workers.values() for task in worker.executing}
         runs = [
-            state | {"running": [cell for key, cell in waiting if key in executing], "age": time.monotonic() - sent}
+            state | {"running": [cells for key, cells in waiting if key in executing], "age": time.monotonic() - sent}
             for state, waiting, sent in reversed(self._scheduler.extensions[_NAME].values())
         ]
         self.set_header("Content-Type", "application/json")
@@ -69,7 +69,7 @@ class Board:
         return self._open and idle and time.monotonic() - self._sent > _PERIOD_SECONDS
 
     def post(self, state: dict[str, Any], waiting: list[tuple[Any, Any]], wait: bool = False) -> None:
-        """`waiting` has the key of each task that will restore a tile, with that tile's cell."""
+        """`waiting` has the key of each task that will restore tiles, with their `TileMap.cells`."""
 
         async def send() -> None:
             await self._client.run_on_scheduler(_receive, state | {"output": self._output}, waiting)

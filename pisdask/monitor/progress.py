@@ -43,8 +43,8 @@ class Tracker:
     def fail(self, index: Shape) -> None:
         self.tiles.fail(index)
 
-    def report(self, progress: Progress, waiting: Iterable[tuple[Any, Shape]]) -> None:
-        """`waiting` has the key and the tile of each restoring task that is not done."""
+    def report(self, progress: Progress, waiting: Iterable[tuple[Any, Region]]) -> None:
+        """`waiting` has the key and the box of tile indices of each task that is not done."""
         if progress != self._last:
             self._last = progress
             self.listener(progress)
@@ -52,7 +52,7 @@ class Tracker:
         if ended or self.due:
             stage = "restoring" if not ended else "failed" if progress.failed else "done"
             state = {"stage": stage, "seconds": self.seconds, "pixels": self.tile_pixels} | asdict(progress)
-            cells = [(key, self.tiles.cell(index)) for key, index in waiting]
+            cells = [(key, self.tiles.cells(box)) for key, box in waiting]
             self.board.post(state | {"map": self.tiles.snapshot()}, cells, wait=ended)
         if self.seconds - self._saved > _SAVE_SECONDS:
             self._saved = self.seconds

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pisdask.regions import Shape
+from pisdask.regions import Region, Shape
 
 _MOST_CELLS = 40  # a side
 
@@ -23,6 +23,10 @@ class TileMap:
 
     def cell(self, index: Shape) -> tuple[int, int]:
         return index[self._plane[0]] // self._group[0], index[self._plane[1]] // self._group[1]
+
+    def cells(self, box: Region) -> tuple[int, ...]:
+        """The first row and column that a box of tile indices falls on, then the last."""
+        return *self.cell(tuple(part.start for part in box)), *self.cell(tuple(part.stop - 1 for part in box))
 
     def finish(self, index: Shape, fit: float | None) -> None:
         """A cell shows the fit that lies furthest from 1."""

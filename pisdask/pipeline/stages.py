@@ -36,7 +36,7 @@ from pisdask.pipeline.outputs.worker_access import vetted
 from pisdask.pipeline.tiling.feeding import Feeder
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
 from pisdask.pipeline.tiling.tile import Restorer
-from pisdask.pipeline.tiling.windows import Work
+from pisdask.pipeline.tiling.windows import Work, largest_window
 from pisdask.regions import describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
@@ -175,7 +175,7 @@ class Stages:
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
         calibrations = self._calibrate(vetted(partial(_spread, watch)))
-        plan = self._plan(calibrations, starting.task_room(settings, watch), watch.threads)
+        plan = self._plan(calibrations, room := starting.task_room(settings, watch), watch.threads)
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
             id=uuid.uuid4().hex,
@@ -197,11 +197,10 @@ class Stages:
         else:
             output.create(job, record, plan.tile)
         target = output.target(record)
-        work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target, watch.threads // plan.total)
-        is_stored = StoredChunks(target.path) if self._earlier else lambda _: False
         tiles = TileMap(plan.counts, job.layout.spatial[-2:])
         tiles.recall(record.fits)
-        resumed = bool(self._earlier) and any(map(is_stored, np.ndindex(plan.counts)))
+        resumed = bool(self._earlier) and any(map(StoredChunks(target.path), np.ndindex(plan.counts)))
+        work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target, resumed, watch.threads // plan.total)
         with recorder(settings.history, resumed) as keep_history:
             tracker = Tracker(
                 math.prod(plan.tile),
@@ -210,8 +209,8 @@ class Stages:
                 self._listener,
                 lambda *now: output.update(job, _advanced(record, *now)),
             )
-            feeder = Feeder(watch, work, is_stored, tracker, keep_history)
-            tally = feeder.execute((settings.workers or 0) * (settings.threads or 1))
+            largest = largest_window(plan, len(job.mosaic.layers), room)
+            tally = Feeder(watch, work, largest, tracker, keep_history).execute()
         total = tally.account
         counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers, "padding": total.padding}
         record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)

@@ -59,7 +59,7 @@ def test_a_run_is_watched_live_and_judged_afterwards(page, processes, scheduler,
         expect(section.locator(".tiles")).to_have_text("12 of 12", timeout=120_000)
         assert ended(run).code == 0
         names = {str(task["key"]).strip("('").split("-")[0] for task in client.get_task_stream()}
-    assert {"read", "restore", "write"} <= names
+    assert {"tune", "restore"} <= names
     expect(section.locator(".stage")).to_have_text("done")
     colour = "canvas => [...canvas.getContext('2d').getImageData(3, 3, 1, 1).data]"
     assert section.locator("canvas").first.evaluate(colour) == [0x2F, 0x8F, 0x6B, 255]

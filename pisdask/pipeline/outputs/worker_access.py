@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 import pisdask
@@ -72,6 +73,17 @@ class Target:
                 f"{worker} sees another run's output at {self.path}; put it on storage that all workers share"
             )
         return array
+
+    def stored(self, region: Region) -> Floats | None:
+        """The tile that an earlier run wrote there, or None if its chunk is absent or fails its checksum."""
+        array = self.opened()
+        try:
+            values = np.asarray(array[region])
+        except Exception:  # each codec has its own error for a damaged chunk
+            return None
+        index = tuple(part.start // side for part, side in zip(region, array.chunks, strict=True))
+        absent = np.isnan(values).all() and not (self.path / array.metadata.encode_chunk_key(index)).is_file()
+        return None if absent else values
 
     def write(self, region: Region, block: Floats) -> None:
         """Chunks that equal the fill value are stored too, since a stored chunk is what marks a tile as done."""

@@ -1,27 +1,23 @@
-"""Feeding a cluster with windows of tiles, a few at a time, and counting what comes back."""
+"""Feeding a cluster with windows of tiles, and counting what comes back."""
 
-import errno
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
-from distributed import KilledWorker, as_completed
+from distributed import KilledWorker
 
+from pisdask.cluster.shares import shares
+from pisdask.cluster.tasks import Tasks
 from pisdask.cluster.waiting import Watch
-from pisdask.errors import RunError, reason
+from pisdask.errors import reason
 from pisdask.monitor.events import Progress
 from pisdask.monitor.progress import Tracker
 from pisdask.pipeline.outputs.history import Recorder
 from pisdask.pipeline.outputs.worker_access import UnfitWorkerError
 from pisdask.pipeline.tiling.tile import Account, Outcome
-from pisdask.pipeline.tiling.windows import Window, Work, indices, restoring_key, windows
+from pisdask.pipeline.tiling.windows import Harvest, Window, Work, indices
 from pisdask.regions import Region, Shape, describe_region
 
 _RETRIES = 1
-_LEAST_WINDOW = 9  # tiles
-_WINDOW_BYTES = 2**25  # a larger window wastes less on its ring, but keeps more input in memory
 _FAILURES_KEPT = 20
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass
@@ -33,63 +29,56 @@ class Tally:
     failures: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """Where a window fails, its tiles are tried one after another. `later` are those that still wait for that."""
+
+    box: Region
+    later: tuple[Shape, ...] = ()
+    retries: int = _RETRIES
+
+
 class Feeder:
-    """`is_stored` tells whether an earlier run left a tile's chunk."""
+    """`largest` is the box of tiles that a window may have."""
 
-    def __init__(
-        self, watch: Watch, work: Work, is_stored: Callable[[Shape], bool], tracker: Tracker, keep_history: Recorder
-    ) -> None:
-        self._keep_history = keep_history
-        self._watch, self._work, self._is_stored, self._tracker = watch, work, is_stored, tracker
+    def __init__(self, watch: Watch, work: Work, largest: Shape, tracker: Tracker, keep_history: Recorder) -> None:
+        self._work, self._tracker, self._keep_history = work, tracker, keep_history
         self._tally = Tally()
-        self._pending = as_completed(loop=watch.client.loop)
-        self._tiles: dict[Any, tuple[Shape, bool]] = {}  # a future's tile, and whether it only checks it
+        boxes = shares(work.plan.counts, largest, lambda: watch.capacity)
+        self._tasks = Tasks(watch, "restore", ((_Attempt(box), Window(work, box)) for box in boxes))
 
-    def execute(self, expected_threads: int = 0) -> Tally:
-        """`expected_threads` is what a cluster that is still growing may reach."""
-        size = min(
-            max(_LEAST_WINDOW, 2 * self._watch.threads, 2 * expected_threads, _WINDOW_BYTES // self._work.tile_bytes),
-            256,
-        )
-        self._report()
-        for window in windows(self._work.plan, size):
-            stored = {index: self._is_stored(index) for index in indices(window)}
-            if checked := [index for index in stored if stored[index]]:
-                self._follow(self._watch.client.map(self._work.stored_outcome, checked, pure=False), checked, True)
-            if fresh := [index for index in stored if not stored[index]]:
-                self._restore(window, fresh)
-            # The next window goes out while every thread still has tiles waiting, so none of them idles.
-            while len(self._tiles) > max(size - _LEAST_WINDOW, 3 * self._watch.threads):
-                self._collect()
-        while self._tiles:
-            self._collect()
+    def execute(self) -> Tally:
+        with self._tasks:
+            self._report()
+            for ended in self._tasks:
+                for attempt, result in ended:
+                    self._settle(attempt, result)
+                if ended or self._tracker.due:
+                    self._report()
         return self._tally
 
-    def _restore(self, window: Region, tiles: list[Shape]) -> None:
-        graph, keys = Window(self._work, window).tasks(tiles)
-        futures = self._watch.client.get(graph, list(keys.values()), sync=False, retries=_RETRIES)
-        self._follow(futures, tiles, False)
+    def _settle(self, attempt: _Attempt, result: Harvest | BaseException) -> None:
+        """The other tiles go on after a failure, unless its cause would fail them all."""
+        if isinstance(result, UnfitWorkerError):
+            raise result
+        killed = isinstance(result, KilledWorker)  # Dask has retried that already
+        if isinstance(result, BaseException):
+            result = Harvest(cause="its workers kept dying, perhaps for lack of memory" if killed else reason(result))
+        for skipped, outcomes in enumerate((result.computed, result.skipped)):
+            for index, outcome in outcomes.items():
+                self._count(index, outcome, bool(skipped))
+        tiles = list(indices(attempt.box))
+        left = [index for index in tiles if index not in result.computed and index not in result.skipped]
+        if left and len(tiles) == 1:
+            if attempt.retries and not killed:
+                return self._try_alone([*left, *attempt.later], attempt.retries - 1)
+            self._fail(left.pop(), result.cause)
+        return self._try_alone([*left, *attempt.later], _RETRIES)
 
-    def _follow(self, futures: list[Any], tiles: list[Shape], checking: bool) -> None:
-        self._tiles |= {future.key: (index, checking) for future, index in zip(futures, tiles, strict=True)}
-        self._pending.update(futures)
-
-    def _collect(self) -> None:
-        self._watch.pause(0.02)
-        if not (done := self._pending.next_batch(block=False)):
-            if self._tracker.due:
-                self._report()
-            return
-        for future, outcome in zip(done, self._watch.results(done), strict=True):
-            index, checking = self._tiles.pop(future.key)
-            if isinstance(outcome, BaseException):
-                self._fail(index, outcome)
-            elif outcome is None:
-                self._restore(tuple(slice(i, i + 1) for i in index), [index])
-            else:
-                self._count(index, outcome, checking)
-            future.release()
-        self._report()
+    def _try_alone(self, tiles: list[Shape], retries: int) -> None:
+        if tiles:
+            box = tuple(slice(i, i + 1) for i in tiles[0])
+            self._tasks.add(_Attempt(box, tuple(tiles[1:]), retries), Window(self._work, box))
 
     def _count(self, index: Shape, outcome: Outcome, skipped: bool) -> None:
         self._tracker.finish(index, self._work.plan.tile_at(index), outcome.fit, skipped)
@@ -99,23 +88,12 @@ class Feeder:
         tally.computed, tally.skipped = tally.computed + (not skipped), tally.skipped + skipped
         tally.account += outcome.account
 
-    def _fail(self, index: Shape, error: BaseException) -> None:
-        """The other tiles go on, unless the cause would fail them all."""
-        if isinstance(error, UnfitWorkerError):
-            raise error
-        if isinstance(error, OSError) and error.errno in _NO_SPACE:
-            raise RunError(
-                f"no space is left for {self._work.target.path} ({error.strerror}); free some and repeat the command"
-            )
+    def _fail(self, index: Shape, cause: str) -> None:
         self._tally.failed += 1
         self._tracker.fail(index)
-        cause = (
-            "its workers kept dying, perhaps for lack of memory" if isinstance(error, KilledWorker) else reason(error)
-        )
         if len(self._tally.failures) < _FAILURES_KEPT:
             self._tally.failures.append(f"tile {index} at [{describe_region(self._work.plan.tile_at(index))}]: {cause}")
 
     def _report(self) -> None:
         progress = Progress(self._work.plan.total, self._tally.computed, self._tally.skipped, self._tally.failed)
-        waiting = ((restoring_key(key), index) for key, (index, checking) in self._tiles.items() if not checking)
-        self._tracker.report(progress, waiting)
+        self._tracker.report(progress, ((key, attempt.box) for key, attempt in self._tasks.waiting()))

@@ -183,7 +183,7 @@ def test_a_large_input_may_be_mended_after_its_tiles_failed(restore, monkeypatch
     assert restore("out.zarr").code == 1
     chunk.write_bytes(good)
     resumed = restore("out.zarr")
-    assert (resumed.json["tiles_skipped"], "rewritten after tiles had failed" in resumed.err) == (1, True)
+    assert (resumed.json["tiles_skipped"], "rewritten after tiles had failed" in resumed.err) == (2, True)
     assert "warning" not in restore("out.zarr").err
 
 
