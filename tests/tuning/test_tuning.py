@@ -6,6 +6,7 @@ from skimage import data, transform
 from tuned import FEW, best_richardson_lucy, calibrated, camera_of
 
 import pisdask
+from pisdask.psf.prepare import Psf
 from pisdask.solvers.method import Recipe
 from pisdask.solvers.problem import Observation
 from pisdask.tuning import survey
@@ -131,7 +132,7 @@ def test_a_mostly_empty_mosaic_is_tuned_on_what_it_holds():
 
 @pytest.mark.parametrize(("planes", "shape"), [(1, (10**6, 10**6)), (5000, (512, 512)), (3, (2000, 9000, 9000))])
 def test_the_survey_is_bounded_and_spread(planes, shape):
-    blocks = survey.blocks(planes, shape, survey.cell_shape(gaussian(*[2] * len(shape))))
+    blocks = survey.blocks(planes, shape, survey.cell_shape(Psf(gaussian(*[2] * len(shape)))))
     assert 32 <= len({repr(block) for block in blocks}) == len(blocks) <= survey.BLOCKS
     assert max(region[-1].stop for _, region in blocks) > 0.7 * shape[-1]
     assert max(plane for plane, _ in blocks) >= 0.7 * planes - 1
