@@ -38,6 +38,20 @@ def grid(shape: Sequence[int], block: Sequence[int]) -> Iterator[Region]:
     return itertools.product(*axes)
 
 
+def counts(shape: Sequence[int], block: Sequence[int]) -> Shape:
+    """How many blocks of a `grid` lie along each axis."""
+    return tuple(math.ceil(n / side) for n, side in zip(shape, block, strict=True))
+
+
+def cell(index: Sequence[int], block: Sequence[int], shape: Sequence[int]) -> Region:
+    """One block of a `grid`."""
+    return tuple(slice(i * side, min((i + 1) * side, n)) for i, side, n in zip(index, block, shape, strict=True))
+
+
+def indices(region: Region) -> Iterator[Shape]:
+    return itertools.product(*(range(part.start, part.stop) for part in region))
+
+
 def block_shape(shape: Sequence[int], unit: Sequence[int], pixels: int) -> Shape:
     """The largest multiple of `unit` within about `pixels`, filled from the last axis."""
     block = [min(u, n) for u, n in zip(unit, shape, strict=True)]

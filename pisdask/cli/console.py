@@ -65,8 +65,9 @@ class _Display:
             self._started = now
         rate = event.computed / max(now - self._started, 1e-9)
         left = tqdm.format_interval((event.total - done) / rate) if rate else "?"
-        text = f"{done}/{event.total} tiles, {rate:.3g} tiles/s, {left} left" + f", {event.failed} failed" * bool(
-            event.failed
+        text = (
+            f"{done}/{event.total} {event.what}, {rate:.3g} {event.what.split()[0]}/s, {left} left"
+            + f", {event.failed} failed" * bool(event.failed)
         )
         if sys.stderr.isatty():
             if self.bar is None:

@@ -75,6 +75,10 @@ class Image:
         for region in regions.grid(self.shape, regions.block_shape(self.shape, unit or self.chunks, STREAM_PIXELS)):
             yield region, self.read(region)
 
+    def check_visible(self) -> None:
+        if (file := self.pixels.file()) is not None and not file.exists():
+            raise FileNotFoundError(f"there is no {file}")
+
     def staged(self, folder: Path) -> "Image":
         pixels = self.pixels.staged(folder)
         return self if pixels == self.pixels else replace(self, pixels=pixels, chunks=(1,) * len(self.shape))

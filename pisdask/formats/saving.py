@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +16,8 @@ from pisdask.formats.custody.work_folder import check_work_folder, is_moved_asid
 from pisdask.formats.image import Image
 from pisdask.formats.places import container
 from pisdask.formats.zarr import ngff
-from pisdask.formats.zarr.write import write_ome_zarr, write_zarr
+from pisdask.formats.zarr.pyramid import write_ome_zarr
+from pisdask.formats.zarr.write import Manner, write_zarr
 
 # Longer endings first. Each names the module and function that write it, imported only when needed.
 _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
@@ -63,6 +64,16 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
     check_place(path, "the output")
 
 
+def can_shard(path: Path, source: Image, ome_version: str) -> bool:
+    """Tiles that wait for an export are Zarr 3, whatever the export."""
+    return not (is_pyramid(path, source) and ome_version == "0.4")
+
+
+def check_shards(path: Path, source: Image, manner: Manner) -> None:
+    if (manner.shard or 1) > 1 and not can_shard(path, source, manner.ome_version):
+        raise InputError(f"--shard is {manner.shard}, and OME-Zarr 0.4 has no shards; leave out one of the two options")
+
+
 def check_place(path: Path, role: str) -> None:
     """Refuse a name whose folder we cannot make or write in."""
     folder = next((parent for parent in path.parents if parent.exists()), None)
@@ -98,12 +109,12 @@ def replacing(path: Path, overwrite: bool = True, objection: Objection = ownersh
         site.publish(draft, site.found if overwrite else None)
 
 
-def write_draft(image: Image, draft: Path, ome_version: str = "0.5") -> None:
-    """Stream `image` to a new local name, in the format of its ending."""
+def write_draft(image: Image, draft: Path, manner: Manner = Manner()) -> None:
+    """Stream `image` to a new name, in the format of its ending."""
     if is_pyramid(draft, image):
-        write_ome_zarr(image, draft, ome_version)
+        write_ome_zarr(image, draft, manner)
     elif is_store(draft):
-        write_zarr(image, draft)
+        write_zarr(image, draft, manner)
     else:
         module, function = next(w for endings, w in _FILE_WRITERS.items() if draft.name.lower().endswith(endings))
         getattr(import_module(f"pisdask.formats.{module}"), function)(image, draft)
@@ -112,9 +123,24 @@ def write_draft(image: Image, draft: Path, ome_version: str = "0.5") -> None:
         file.seal()
 
 
-def save_image(image: Image, path: Path, ome_version: str = "0.5", overwrite: bool = True) -> None:
-    """Call `check_replaceable` first, so that a refusal comes before the work."""
+@contextmanager
+def drafting(
+    image: Image, path: Path, overwrite: bool, shared: bool = False
+) -> Iterator[tuple[Image, Path, Callable[[], None]]]:
+    """As `replacing`, for `image`: it comes back ready for quick reading, with the draft and a check of the claim.
+
+    With `shared`, other machines may write the draft. Call `check_replaceable` first, so that a refusal comes before
+    the work.
+    """
     size = math.prod(image.shape) * image.dtype.itemsize * (4 if is_pyramid(path, image) else 3) // 3
-    with replacing(path, overwrite) as draft:  # which first clears away what a killed command left
-        check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
-        write_draft(image.staged(draft.with_name("staged")), draft, ome_version)
+    with Site(path) as site:  # which first clears away what a killed command left
+        if not (shared and places.is_remote(path)):
+            check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
+        draft = site.shared_draft() if shared else site.draft()
+        yield image.staged(site.scratch / "staged"), draft, site.claim.check
+        site.publish(draft, site.found if overwrite else None)
+
+
+def save_image(image: Image, path: Path, manner: Manner = Manner(), overwrite: bool = True) -> None:
+    with drafting(image, path, overwrite) as (staged, draft, _):
+        write_draft(staged, draft, manner)

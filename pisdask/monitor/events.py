@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+TILES = "tiles"
+
 
 @dataclass(frozen=True)
 class Note:
@@ -15,12 +17,13 @@ class Note:
 
 @dataclass(frozen=True)
 class Progress:
-    """Tiles so far. `skipped` ones were found finished, so they say nothing of the rate."""
+    """Tiles so far, or `what` else. `skipped` ones were found finished, so they say nothing of the rate."""
 
     total: int
     computed: int
     skipped: int
     failed: int
+    what: str = TILES
 
 
 Event = Note | Progress

@@ -16,7 +16,7 @@ from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location, locate
-from pisdask.formats.zarr import write as zarr_write
+from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
@@ -71,10 +71,10 @@ def execute(
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
     saving.check_output(locate(target), map(file_of, files))
-    output = Output(locate(target), image, settings.ome_version)
+    output = Output(locate(target), image, settings.ome_version, settings.shard)
     output.check(settings.overwrite)  # a refusal must come before anything is created
     check_history(settings.history, [output.path, *([locate(settings.report)] if settings.report else [])])
-    job_of = partial(assemble, image, psf, arrange=zarr_write.ome_layout if output.pyramid else None)
+    job_of = partial(assemble, image, psf, arrange=ome_layout if output.pyramid else None)
     compared = _as_compared(settings, output)
     job = job_of(compared)
     with ExitStack() as stack:

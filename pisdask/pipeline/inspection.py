@@ -28,7 +28,8 @@ def describe(location: str | os.PathLike[str], choice: Choice) -> dict[str, Any]
         run["tiles_done"] = record.tiles_total
         if record.status == "incomplete":
             array = stores.finest(runs[0].place if runs else path)
-            run["tiles_done"] = stores.StoredChunks(array).count() if stores.opened(array) is not None else 0
+            stored = stores.StoredChunks(array).count() if stores.opened(array) is not None else 0
+            run["tiles_done"] = min(stored, record.tiles_total - record.tiles_failed)  # a shard may lack a failed tile
         run["keeps_old_output"] = waiting and path.exists()
     return {
         "path": str(path),

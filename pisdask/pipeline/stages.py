@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
@@ -30,13 +29,14 @@ from pisdask.pipeline.outputs.earlier import Start, decide
 from pisdask.pipeline.outputs.fit import judge, tuning_warnings, typical
 from pisdask.pipeline.outputs.history import has_history, recorder
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
+from pisdask.pipeline.outputs.spreading import OnCluster
 from pisdask.pipeline.outputs.store import Output, runs_at
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
 from pisdask.pipeline.outputs.worker_access import vetted
 from pisdask.pipeline.tiling.feeding import Feeder
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
 from pisdask.pipeline.tiling.tile import Restorer
-from pisdask.pipeline.tiling.windows import Work, largest_window
+from pisdask.pipeline.tiling.windows import Work, largest_window, shard_of
 from pisdask.regions import describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
@@ -146,6 +146,8 @@ class Stages:
             output.resume(self.start.run)
         if done and done.status == "complete":
             if self.start.levels_only:
+                with connect(job.settings, output.claim.check) as watch:
+                    self._add_levels(watch, done, stale=False)
                 output.finish(job, done, resumed=True)
             output.tidy()
             self._say("output", "mended" if self.start.levels_only else "already complete")
@@ -164,6 +166,9 @@ class Stages:
             watch.await_workers()
             watch.vet(job.mosaic.check_visible)
             summary, record = self._restore(watch, board, sources)
+            if output.pyramid and not summary.tiles_failed:
+                output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
+                self._add_levels(watch, record, stale=bool(summary.tiles_computed))
         if summary.tiles_failed:
             with suppress(OSError):  # which may well be why the tiles failed
                 output.update(job, record.model_copy(update={"tiles_failed": summary.tiles_failed}))
@@ -171,6 +176,10 @@ class Stages:
             finished = {"status": "complete", "tiles_failed": 0}
             output.finish(job, record.model_copy(update=finished), resumed=bool(done))
         return self._judged(summary, record)
+
+    def _add_levels(self, watch: Watch, record: Record, stale: bool) -> None:
+        spread = OnCluster(watch, "pyramid", self._output.target(record).opened, self._listener)
+        self._output.add_levels(self._job, record, spread, bool(self._earlier), stale)
 
     def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
@@ -192,15 +201,17 @@ class Stages:
         )
         replaces = output.found if self.start.replaces else None
         record = record.model_copy(update={"fingerprint": self._fingerprint, "replaces": replaces})
+        layers = len(job.mosaic.layers)
         if self._earlier:
             output.update(job, record)
         else:
-            output.create(job, record, plan.tile)
+            output.create(job, record, plan.tile, shard_of(plan, layers, room, output.shard))
         target = output.target(record)
         tiles = TileMap(plan.counts, job.layout.spatial[-2:])
         tiles.recall(record.fits)
-        resumed = bool(self._earlier) and any(map(StoredChunks(target.path), np.ndindex(plan.counts)))
-        work = Work(job.mosaic, plan, Restorer.of(job, calibrations), target, resumed, watch.threads // plan.total)
+        resumed = bool(self._earlier) and any(StoredChunks(target.path))
+        restorer, shard = Restorer.of(job, calibrations), output.shard_of_tiles()
+        work = Work(job.mosaic, plan, restorer, target, shard, resumed, watch.threads // plan.total)
         with recorder(settings.history, resumed) as keep_history:
             tracker = Tracker(
                 math.prod(plan.tile),
@@ -209,8 +220,7 @@ class Stages:
                 self._listener,
                 lambda *now: output.update(job, _advanced(record, *now)),
             )
-            largest = largest_window(plan, len(job.mosaic.layers), room)
-            tally = Feeder(watch, work, largest, tracker, keep_history).execute()
+            tally = Feeder(watch, work, largest_window(plan, layers, room, shard), tracker, keep_history).execute()
         total = tally.account
         counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers, "padding": total.padding}
         record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)

@@ -16,7 +16,7 @@ from pisdask.formats.file_names import file_of, joined, split_brackets
 from pisdask.formats.image import Choice, Image
 from pisdask.formats.opening import open_image
 from pisdask.formats.places import Location
-from pisdask.formats.zarr import write as zarr_write
+from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.pipeline.inputs.job import Job, assemble, maps_of
 from pisdask.pipeline.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
@@ -55,7 +55,7 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
 
 def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Settings, folder: Path) -> Job:
     """The run's job once more, staged in `folder`."""
-    job_of = partial(assemble, psf=psf, arrange=zarr_write.ome_layout if saving.is_pyramid(output, image) else None)
+    job_of = partial(assemble, psf=psf, arrange=ome_layout if saving.is_pyramid(output, image) else None)
     older = chose_no_maps(record)
     if older and len(record.settings["tile"]) == 3 and image.with_plane().axes in _STACKS:
         image, settings = image.labelled("zyx"), settings.model_copy(update={"axes": "zyx"})  # it knew no bands

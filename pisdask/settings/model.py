@@ -247,6 +247,11 @@ class Settings(BaseModel):
         BeforeValidator(read.one_of("0.4", "0.5")),
         Option("Run", "0.4|0.5", "The version of an OME-Zarr output. [default: 0.5]"),
     ] = "0.5"
+    shard: Annotated[
+        int | None,
+        read.optional(read.number(1, 16, whole=True)),
+        Option("Run", "N", "The most chunks in one file of a Zarr output. [default: 1, and more beyond 65,536 files]"),
+    ] = None
     report: Annotated[
         str | None, BeforeValidator(read.file_name), Option("Run", "FILE", "Write a report on the result, as HTML.")
     ] = None
@@ -258,11 +263,17 @@ class Settings(BaseModel):
         """Whether the run uses somebody's running scheduler instead of starting its own."""
         return self.scheduler is not None or self.scheduler_file is not None
 
+    @property
+    def cluster_flags(self) -> list[str]:
+        """The options of a cluster that were given."""
+        return [flag(name) for name in CLUSTER_NAMES if getattr(self, name)]
+
 
 OPTIONS: dict[str, Option] = {
     name: next(item for item in field.metadata if isinstance(item, Option))
     for name, field in Settings.model_fields.items()
 }
+CLUSTER_NAMES = tuple(name for name, option in OPTIONS.items() if option.group == "Cluster")
 
 
 def flag(name: str) -> str:

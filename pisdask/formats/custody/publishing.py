@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import tempfile
+import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -74,6 +75,12 @@ class Site:
         self.scratch.mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix="draft-", dir=self.scratch), self.path.name)
 
+    def shared_draft(self) -> Path:
+        """As `draft`, on the storage of the output itself, where other machines can write too."""
+        if not places.is_remote(self.work):
+            return self.draft()
+        return self.work / SCRATCH / f"draft-{uuid.uuid4().hex}" / self.path.name
+
     def publish(self, whole: Path, replacing: str | None) -> None:
         """Make a draft, or `tiles`, the output. Only the thing of ours with the identity `replacing` gives way."""
         if not places.is_remote(self.path):
@@ -81,7 +88,7 @@ class Site:
             self._exchange(whole, self._prove(replacing))
             return
         # An object store cannot rename, so the new thing is there in full before the old one is touched.
-        if not places.is_remote(whole) and (whole.is_file() or not ownership.is_free(self.path)):
+        if whole != self.tiles and (whole.is_file() or not ownership.is_free(self.path)):
             _copy_all(whole, whole := self.work / INCOMING)
         self._prove(replacing)
         self._copy_over(whole)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from pisdask import regions
 from pisdask.formats import places
 from pisdask.regions import Shape
 
@@ -86,18 +87,32 @@ def finest(store: Path) -> Path:
 
 def is_our_layout(array: Any, run: dict[str, Any] | None) -> bool:
     """A copy that another program made, attributes and all, has that program's codecs or chunks."""
-    if run and math.prod(array.cdata_shape) != run["tiles_total"]:
+    if run and math.prod(regions.counts(array.shape, array.chunks)) != run["tiles_total"]:
         return False
     codecs = [getattr(codec, "codec_id", type(codec).__name__) for codec in array.compressors]
-    return array.shards is None and codecs in (["BloscCodec", "Crc32cCodec"], ["gzip"])
+    return codecs in (["BloscCodec", "Crc32cCodec"], ["gzip"])
+
+
+def has_bytes(file: Path) -> bool:
+    """A crash or a full disk leaves empty files."""
+    try:
+        return file.stat().st_size > 0
+    except (FileNotFoundError, NotADirectoryError):
+        return False
 
 
 class StoredChunks:
-    """Which chunks of a Zarr array exist. `nchunks_initialized` takes quadratic time."""
+    """Which files of a Zarr array exist, each a chunk or a shard. `nchunks_initialized` takes quadratic time.
+
+    `unit` is the shape of one, and `counts` their number along each axis.
+    """
 
     def __init__(self, array: Path) -> None:
         found = zarr.open_array(places.zarr_store(array, read_only=True), mode="r")
-        self._array, self._key, self._counts = array, found.metadata.encode_chunk_key, found.cdata_shape
+        self._array, self._key = array, found.metadata.encode_chunk_key
+        self.unit: Shape = found.shards or found.chunks
+        self.counts = regions.counts(found.shape, self.unit)
+        self._box, self._chunks = (regions.counts(whole, found.chunks) for whole in (self.unit, found.shape))
 
     @cached_property
     def _listed(self) -> set[str]:
@@ -105,12 +120,12 @@ class StoredChunks:
         return {key for key, facts in objects(self._array).items() if facts["size"]}
 
     def __call__(self, index: Shape) -> bool:
-        if places.is_remote(self._array):
-            return self._key(index) in self._listed
-        try:
-            return (self._array / self._key(index)).stat().st_size > 0
-        except (FileNotFoundError, NotADirectoryError):
-            return False
+        key = self._key(index)
+        return key in self._listed if places.is_remote(self._array) else has_bytes(self._array / key)
+
+    def __iter__(self) -> Iterator[Shape]:
+        return filter(self, np.ndindex(self.counts))
 
     def count(self) -> int:
-        return sum(map(self, np.ndindex(self._counts)))
+        """Of the chunks in them."""
+        return sum(math.prod(regions.extent(regions.cell(index, self._box, self._chunks))) for index in self)

@@ -119,8 +119,7 @@ class Mosaic:
 
     def check_visible(self) -> None:
         for layer in self.layers:
-            if (file := layer.pixels.file()) is not None and not file.exists():
-                raise FileNotFoundError(f"there is no {file}")
+            layer.check_visible()
 
     def arranged(self, arrange: Callable[[Image], Image], region: Region) -> tuple["Mosaic", Region]:
         """The mosaic and `region` after `arrange` has renamed, reordered or dropped axes of the image."""

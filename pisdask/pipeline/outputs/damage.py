@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pisdask import regions
 from pisdask.errors import InputError
 from pisdask.formats.custody import seals, stores
 from pisdask.formats.custody.flushing import each
 from pisdask.formats.opening import open_image
-from pisdask.formats.zarr.write import level_shapes
+from pisdask.formats.zarr.pyramid import level_shapes
 from pisdask.regions import Shape
 
-_THREADS = 4  # each holds a tile
+_THREADS = 4  # each holds a tile or a shard
 
 
 class Damage(Enum):
@@ -56,13 +57,13 @@ def _is_whole(place: Path, array: Any, finer: Any) -> bool:
 
     def check(index: Shape) -> None:
         if not is_stored(index):
-            steps = (*array.chunks[:-2], *(2 * side for side in array.chunks[-2:]))
+            steps = (*is_stored.unit[:-2], *(2 * side for side in is_stored.unit[-2:]))
             below = tuple(slice(i * step, (i + 1) * step) for i, step in zip(index, steps, strict=True))
             if finer is None or np.isfinite(finer[below]).any():
                 raise _BadChunkError
             return
         try:
-            array.blocks[index]
+            array[regions.cell(index, is_stored.unit, array.shape)]
         except Exception as error:  # each codec has its own error, and a store's or a disk's has a number
             if isinstance(error, ConnectionError | PermissionError | TimeoutError | MemoryError):
                 raise
@@ -70,7 +71,7 @@ def _is_whole(place: Path, array: Any, finer: Any) -> bool:
 
     is_stored((0,) * array.ndim)  # an object store is listed once, before the threads ask
     try:
-        each(check, np.ndindex(array.cdata_shape), _THREADS)
+        each(check, np.ndindex(is_stored.counts), _THREADS)
     except _BadChunkError:
         return False
     return True

@@ -18,6 +18,8 @@ from pisdask.formats.custody.publishing import InTheWayError, Site
 from pisdask.formats.custody.room import check_room
 from pisdask.formats.custody.work_folder import TILES, check_work_folder, work_folder
 from pisdask.formats.image import Image
+from pisdask.formats.spreading import Spread
+from pisdask.formats.zarr import pyramid
 from pisdask.formats.zarr import write as zarr_write
 from pisdask.formats.zarr.read import ZarrPixels
 from pisdask.pipeline.inputs.job import Job
@@ -25,7 +27,7 @@ from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
 
-_COARSE_LEVELS = r"[1-9]\d*/(zarr\.json|\.zarray|\.zattrs|(c/)?\d+(/\d+)*)"
+_IN_A_LEVEL = r"/(zarr\.json|\.zarray|\.zattrs|(c/)?\d+(/\d+)*)"
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,10 @@ class Output:
     Tiles wait in the work folder for any other format, and wherever an old result must stay until they are all done.
     """
 
-    def __init__(self, path: Path, source: Image, ome_version: str) -> None:
+    def __init__(self, path: Path, source: Image, ome_version: str, shard: int | None) -> None:
+        saving.check_shards(path, source, zarr_write.Manner(ome_version, shard))
         self.path, self.ome_version = path, ome_version
+        self.shard = shard if saving.can_shard(path, source, ome_version) else 1
         self.pyramid = saving.is_pyramid(path, source)
         self._site = Site(path)
         self.claim, self._store = self._site.claim, path
@@ -102,13 +106,13 @@ class Output:
         pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
-    def create(self, job: Job, record: Record, tile: Shape) -> None:
-        """An empty store, which takes the place of an unfinished run's in one step."""
+    def create(self, job: Job, record: Record, tile: Shape, shard: Shape) -> None:
+        """An empty store, which takes the place of an unfinished run's in one step. `shard` counts tiles."""
         draft = self._site.draft()
         if self.pyramid:
-            zarr_write.create_pyramid(draft, self._result(job, record), tile, self.ome_version)
+            pyramid.create_pyramid(draft, self._result(job, record), tile, self.ome_version, shard)
         else:
-            zarr_write.create_array(draft, self._result(job, record), tile)
+            zarr_write.create_array(draft, self._result(job, record), tile, shard=shard)
         zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[stamp.RUN_KEY] = record.id
         if saving.is_store(self.path) and self._holds_no_result(record):
             self._site.discard(TILES)
@@ -143,15 +147,27 @@ class Output:
         if not any(run.waiting for run in runs_at(self.path)):
             self._site.discard(TILES)
 
+    def add_levels(self, job: Job, record: Record, spread: Spread, earlier: bool, stale: bool) -> None:
+        """Of a pyramid. What an `earlier` run made of them is kept, unless it is `stale` as its tiles were redone."""
+        result = self._result(job, record)
+        if earlier:
+            kept = [] if stale else pyramid.sound_levels(self._store, result.shape)
+            self._site.prune(self._store, record.id, rf"(?!({'|'.join(['0', *kept])})/)\d+{_IN_A_LEVEL}")
+        self._site.prove_run(self._store, record.id)
+        pyramid.finish_pyramid(self._store, result, zarr_write.Manner(self.ome_version, self.shard, spread), dense=True)
+
+    def shard_of_tiles(self) -> Shape:
+        """How many lie in one file of the store, along each axis."""
+        array = stores.opened(self._array)
+        return regions.counts(array.shards or array.chunks, array.chunks)
+
     def finish(self, job: Job, record: Record, resumed: bool) -> None:
         """The record turns complete only once the tiles are on disk, and they go only once the output is."""
         result = self._result(job, record)
         if saving.is_store(self.path):
             if resumed:
-                self._site.prune(self._store, record.id, stores.PARTIAL + f"|{_COARSE_LEVELS}" * self.pyramid)
+                self._site.prune(self._store, record.id, stores.PARTIAL)
             self._site.prove_run(self._store, record.id)
-            if self.pyramid:
-                zarr_write.finish_pyramid(self._store, result, dense=True)
             flushing.flush_all(self._store)
             self.update(job, record)
             whole = self._store

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 
 import pisdask
 from pisdask.errors import RunError, reason
 from pisdask.formats import places
 from pisdask.formats.stamp import RUN_KEY
+from pisdask.formats.zarr.write import stored_block, write_block
 from pisdask.operators.simd.compiled import Floats
 from pisdask.regions import Region
 from pisdask.solvers import edition
@@ -37,15 +37,19 @@ def _check_code(version: str, wanted: int) -> None:
         )
 
 
-def _call_if_fit(version: str, wanted: int, function: Callable[[Any], Any], item: Any) -> Any:
-    _check_code(version, wanted)
+def code_proof() -> Callable[[], None]:
+    """Raises on a worker whose pisdask is not this one."""
+    return partial(_check_code, pisdask.__version__, edition.EDITION)
+
+
+def _call_if_fit(proof: Callable[[], None], function: Callable[[Any], Any], item: Any) -> Any:
+    proof()
     return function(item)
 
 
 def vetted(mapper: Mapper) -> Mapper:
     """A mapper whose every call first proves the worker's solver, since the tuning is stored too."""
-    code = (pisdask.__version__, edition.EDITION)
-    return lambda function, items, /: mapper(partial(_call_if_fit, *code, function), items)
+    return lambda function, items, /: mapper(partial(_call_if_fit, code_proof(), function), items)
 
 
 @dataclass(frozen=True)
@@ -75,16 +79,11 @@ class Target:
         return array
 
     def stored(self, region: Region) -> Floats | None:
-        """The tile that an earlier run wrote there, or None if its chunk is absent or fails its checksum."""
-        array = self.opened()
-        try:
-            values = np.asarray(array[region])
-        except Exception:  # each codec has its own error for a damaged chunk
-            return None
-        index = tuple(part.start // side for part, side in zip(region, array.chunks, strict=True))
-        absent = np.isnan(values).all() and not (self.path / array.metadata.encode_chunk_key(index)).is_file()
-        return None if absent else values
+        """What was written there earlier, or None if its chunk is absent or fails its checksum."""
+        self.opened()
+        return stored_block(self.path, region)
 
     def write(self, region: Region, block: Floats) -> None:
-        """Chunks that equal the fill value are stored too, since a stored chunk is what marks a tile as done."""
-        self.opened().with_config({"write_empty_chunks": True})[region] = block
+        """A whole chunk or shard. One that is all NaN is stored too, since that is what marks it as done."""
+        self.opened()
+        write_block(self.path, region, block, dense=True)

@@ -13,8 +13,8 @@ from pisdask.monitor.progress import Tracker
 from pisdask.pipeline.outputs.history import Recorder
 from pisdask.pipeline.outputs.worker_access import UnfitWorkerError
 from pisdask.pipeline.tiling.tile import Account, Outcome
-from pisdask.pipeline.tiling.windows import Harvest, Window, Work, indices
-from pisdask.regions import Region, Shape, describe_region
+from pisdask.pipeline.tiling.windows import Harvest, Window, Work
+from pisdask.regions import Region, Shape, describe_region, indices
 
 _RETRIES = 1
 _FAILURES_KEPT = 20
@@ -31,7 +31,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """Where a window fails, its tiles are tried one after another. `later` are those that still wait for that."""
+    """Where a window fails, its tiles are tried one after another, as they may share a shard. `later` wait for that."""
 
     box: Region
     later: tuple[Shape, ...] = ()
@@ -44,7 +44,7 @@ class Feeder:
     def __init__(self, watch: Watch, work: Work, largest: Shape, tracker: Tracker, keep_history: Recorder) -> None:
         self._work, self._tracker, self._keep_history = work, tracker, keep_history
         self._tally = Tally()
-        boxes = shares(work.plan.counts, largest, lambda: watch.capacity)
+        boxes = shares(work.plan.counts, largest, lambda: watch.capacity, work.shard)
         self._tasks = Tasks(watch, "restore", ((_Attempt(box), Window(work, box)) for box in boxes))
 
     def execute(self) -> Tally:

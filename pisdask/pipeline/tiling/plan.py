@@ -39,7 +39,7 @@ class Plan:
 
     @property
     def counts(self) -> Shape:
-        return tuple(math.ceil(n / side) for n, side in zip(regions.extent(self.region), self.tile, strict=True))
+        return regions.counts(regions.extent(self.region), self.tile)
 
     @property
     def total(self) -> int:

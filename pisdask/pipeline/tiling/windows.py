@@ -4,10 +4,8 @@ The graph has a dozen tasks a tile, so a scheduler that saw them could keep no m
 """
 
 import errno
-import itertools
 import math
 import uuid
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from socket import gethostname
 
@@ -17,13 +15,14 @@ from dask.local import get_sync
 from pisdask import regions
 from pisdask.cluster.tasks import is_abandoned
 from pisdask.errors import RunError, reason
+from pisdask.formats.zarr.shards import chunks_a_shard
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.inputs.mosaic import Mosaic
 from pisdask.pipeline.outputs.worker_access import Target, UnfitWorkerError
 from pisdask.pipeline.tiling.plan import Plan
-from pisdask.pipeline.tiling.tile import Outcome, Restorer
-from pisdask.regions import Region, Shape
+from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
+from pisdask.regions import Region, Shape, indices
 
 _MOST_TILES = 16
 _MOST_SECONDS = 20  # of work, which is lost with its worker
@@ -39,24 +38,37 @@ class Work:
     plan: Plan
     restorer: Restorer
     target: Target
+    shard: Shape  # the box of tiles in one of its files
     resumed: bool = False  # so that some tiles may be stored already
     threads: int = 1  # for each tile, where there are too few to keep the cluster busy
 
 
-def largest_window(plan: Plan, layers: int, room: float) -> Shape:
-    """A box of tile indices, as square as possible so that its ring is small. `room` is the memory of one task."""
-    spare = min(room - plan.task_bytes, _MOST_BYTES) / (4 * layers * math.prod(plan.tile))
-    tiles = min(_MOST_TILES, spare, _MOST_SECONDS * plan.total / plan.seconds)
+def largest_window(plan: Plan, layers: int, room: float, shard: Shape) -> Shape:
+    """A box of tile indices, made of whole shards. `room` is the memory of one task."""
+    tiles = min(_MOST_TILES, _fitting(plan, layers, room, math.prod(shard) > 1))
+    return _box(plan, min(tiles, _MOST_SECONDS * plan.total / plan.seconds), shard)
+
+
+def shard_of(plan: Plan, layers: int, room: float, given: int | None) -> Shape:
+    """The box of tiles that share a file, which one window must be able to hold."""
+    wanted = chunks_a_shard(plan.total, 4 * math.prod(plan.tile), given)
+    return _box(plan, min(wanted, _fitting(plan, layers, room, True)), (1,) * len(plan.tile))
+
+
+def _fitting(plan: Plan, layers: int, room: float, sharded: bool) -> float:
+    """How many tiles' input fits beside a solve, with their results where those wait for a shard."""
+    return min((room - plan.task_bytes) / (layers + sharded), _MOST_BYTES / layers) / (4 * math.prod(plan.tile))
+
+
+def _box(plan: Plan, tiles: float, unit: Shape) -> Shape:
+    """A multiple of `unit` with up to so many tiles, as square as possible so that its ring is small."""
     # map_overlap takes a halo only from adjacent chunks, so a tile smaller than its halo has a window of its own.
     most = [1 if side < depth else n for side, depth, n in zip(plan.tile, plan.halo, plan.counts, strict=True)]
-    box = [1] * len(most)
-    while growable := [i for i, n in enumerate(box) if n < most[i] and math.prod(box) // n * (n + 1) <= tiles]:
-        box[min(growable, key=lambda axis: (not plan.halo[axis], box[axis], -axis))] += 1
+    box = list(unit)
+    while growable := [i for i, n in enumerate(box) if n < most[i] and math.prod(box) // n * (n + unit[i]) <= tiles]:
+        axis = min(growable, key=lambda axis: (not plan.halo[axis], box[axis], -axis))
+        box[axis] += unit[axis]
     return tuple(box)
-
-
-def indices(window: Region) -> Iterator[Shape]:
-    return itertools.product(*(range(part.start, part.stop) for part in window))
 
 
 @dataclass
@@ -89,11 +101,15 @@ class Window:
     def __call__(self) -> Harvest:
         """Raises only what must end the whole run."""
         self._harvest = harvest = Harvest()
+        self._unwritten: dict[Shape, dict[Shape, Restored]] = {}  # by shard and by tile
         try:
             if self.work.resumed:
                 harvest.skipped.update((i, found) for i in indices(self.box) if (found := self._stored(i)))
-            if wanted := [index for index in indices(self.box) if index not in harvest.skipped]:
-                self._compute(wanted)
+            try:
+                self._compute([index for index in indices(self.box) if index not in harvest.skipped])
+            finally:
+                for shard in [] if is_abandoned() else list(self._unwritten):
+                    self._write(shard)
         except UnfitWorkerError as error:
             fatal = str(error)
         except Exception as error:  # whatever it is, the other tiles go on
@@ -110,9 +126,15 @@ class Window:
         if (result := work.target.stored(regions.within(tile, plan.region))) is None:
             return None
         outer = plan.with_halo(tile)
-        return Outcome(work.restorer.account(self._region(outer), outer, tile, result))
+        block = self._region(outer)
+        # A shard is written whole, with NaN for a tile that failed.
+        if max(work.shard) > 1 and np.isnan(result).all() and np.isfinite(block[0][regions.within(tile, outer)]).any():
+            return None
+        return Outcome(work.restorer.account(block, outer, tile, result))
 
     def _compute(self, wanted: list[Shape]) -> None:
+        if not wanted:
+            return
         import dask.array as da  # slow to import, and only workers need it
 
         chunks = ((len(self.work.mosaic.layers),), *(tuple(np.diff(edges).tolist()) for edges in self._edges))
@@ -165,5 +187,22 @@ class Window:
         )
         outer = plan.with_halo(tile)
         result = helped(work.threads, work.restorer, block[:, *regions.within(outer, held)], outer, tile, self._region)
-        work.target.write(regions.within(tile, plan.region), result.values)
-        self._harvest.computed[index] = result.outcome
+        shard = tuple(i // n for i, n in zip(index, work.shard, strict=True))
+        self._unwritten.setdefault(shard, {})[index] = result
+        if len(self._unwritten[shard]) == math.prod(regions.extent(regions.cell(shard, work.shard, plan.counts))):
+            self._write(shard)
+
+    def _write(self, shard: Shape) -> None:
+        """The whole of it, with what it holds already of the tiles that were not restored here."""
+        work, plan, results = self.work, self.work.plan, self._unwritten.pop(shard)
+        sides = [n * side for n, side in zip(work.shard, plan.tile, strict=True)]
+        region = regions.cell(shard, sides, regions.extent(plan.region))
+        block, outcomes = np.empty(regions.extent(region), np.float32), {}
+        for index in indices(regions.cell(shard, work.shard, plan.counts)):
+            place = regions.within(plan.tile_at(index), plan.region)
+            if result := results.pop(index, None):
+                outcomes[index] = result.outcome
+            values = result.values if result else work.target.stored(place)
+            block[regions.within(place, region)] = np.nan if values is None else values
+        work.target.write(region, block)
+        self._harvest.computed |= outcomes

@@ -89,3 +89,13 @@ def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, cluste
     bucket.rm_file("sky/p[1].ome.zarr/0/c/0/1")
     assert cli(*job, "--iterations", 2, "--json").json["tiles_computed"] == 1
     assert {key: bucket.cat_file(key) for key in bucket.find("sky") if "p[1].ome.zarr/" not in key} == theirs
+
+
+def test_workers_convert_straight_into_the_store(bucket, cluster, cli, monkeypatch):
+    monkeypatch.setattr("pisdask.formats.zarr.write.STREAM_PIXELS", 1)
+    for value in (1, 2):
+        np.save("in.npy", image := np.repeat([[value, np.nan]], 2048, 1))
+        done = cli("convert", "in.npy", "s3://sky/wide.zarr", "--shard", 2, "--overwrite", "--scheduler", cluster)
+        assert done.code == 0, done.err
+        np.testing.assert_array_equal(zarr.open_array("s3://sky/wide.zarr", mode="r"), image)
+    assert bucket.find("sky") == ["sky/wide.zarr/c/0/0", "sky/wide.zarr/zarr.json"]

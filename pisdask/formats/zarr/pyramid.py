@@ -1,0 +1,160 @@
+"""Writing OME-Zarr: the finest level, and the coarser ones that are binned from it."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from pisdask import regions
+from pisdask.errors import warn
+from pisdask.formats import axes, stamp
+from pisdask.formats.custody import stores
+from pisdask.formats.image import Image
+from pisdask.formats.ome.axes import standardised
+from pisdask.formats.places import zarr_store
+from pisdask.formats.spreading import Spread
+from pisdask.formats.zarr import access, ngff
+from pisdask.formats.zarr.shards import shard_box
+from pisdask.formats.zarr.write import Manner, create_array, default_chunks, fill, stored_block, write_block
+from pisdask.regions import Region, Shape
+
+_SMALLEST_LEVEL = 256
+Ranges = dict[int, tuple[float, float]]  # by channel, its least and greatest finite value
+
+
+def ome_layout(image: Image) -> Image:
+    image = standardised(image, ngff.FORMAT)
+    order = tuple(axis for axis in axes.STANDARD if axis in image.axes)
+    if order != image.axes:
+        warn(f"OME-Zarr fixes the order of axes, so {''.join(image.axes)} is written as {''.join(order)}")
+    return image.arranged(order)
+
+
+def create_pyramid(path: Path, image: Image, chunks: Shape, version: str, shard: Shape = ()) -> None:
+    """The group and its empty finest level. `image` must be in `ome_layout`."""
+    zarr_format: Literal[2, 3] = 2 if version == "0.4" else 3
+    attributes = ngff.attributes(image, [[1] * len(image.shape)], [], version) | {
+        stamp.KEY: stamp.make(image, sealed=False)
+    }
+    zarr.create_group(zarr_store(path), zarr_format=zarr_format, attributes=attributes)
+    create_array(path / "0", image, chunks, zarr_format, stamped=False, shard=shard)
+
+
+def level_shapes(shape: Shape) -> list[Shape]:
+    """Of the coarser levels: each is binned by two in y and x, until one fits a screen."""
+    shapes = []
+    while max(shape[-2:]) > _SMALLEST_LEVEL:
+        shapes.append(shape := (*shape[:-2], *(math.ceil(n / 2) for n in shape[-2:])))
+    return shapes
+
+
+def sound_levels(path: Path, shape: Shape) -> list[str]:
+    """The coarser levels that are there with the right metadata, whatever their chunks."""
+    found = ((str(n), own, stores.opened(path / str(n))) for n, own in enumerate(level_shapes(shape), 1))
+    return [name for name, own, array in found if array is not None and array.shape == own]
+
+
+def finish_pyramid(path: Path, image: Image, manner: Manner, dense: bool = False) -> None:
+    """Add the coarser levels, and describe them. Of `sound_levels`, chunks that pass their checksum are kept."""
+    group = zarr.open_group(zarr_store(path), mode="r+")
+    kept, factors = sound_levels(path, image.shape), [[1] * len(image.shape)]
+    described = len(image.meta.channels) == image.length("c")
+    binning, ranges = _Binning(path, 0, image.shape, image.axes if described else (), dense), []
+    for number, shape in enumerate(level_shapes(image.shape), 1):
+        if str(number) not in kept:
+            chunks = default_chunks(coarse := replace(image, shape=shape))
+            box = shard_box(shape, chunks, image.dtype.itemsize, manner.shard)
+            create_array(path / str(number), coarse, chunks, group.metadata.zarr_format, stamped=False, shard=box)
+        ranges.append(binning.run(manner.spread, resumed=str(number) in kept))
+        binning = _Binning(path, number, shape, (), dense)  # binning flattens the peaks, so no ranges come from here
+        factors.append([*factors[-1][:-2], *(2 * n for n in factors[-1][-2:])])
+    if described and not ranges:
+        ranges.append({})
+        for region in regions.grid(image.shape, default_chunks(image)):
+            _widen(ranges[0], _ranges(image.axes, region, access.read(path, "0", region)))
+    windows = [ranges[0].get(channel, (0.0, 1.0)) for channel in range(len(image.meta.channels) * described)]
+    group.attrs.update(ngff.attributes(image, factors, windows, "0.4" if group.metadata.zarr_format == 2 else "0.5"))
+
+
+@dataclass(frozen=True)
+class _Binning:
+    """Makes the level after `finer`, which has `shape`. With `axes`, it also finds the ranges of the channels."""
+
+    path: Path
+    finer: int
+    shape: Shape
+    axes: axes.Axes
+    dense: bool
+    resumed: bool = False
+
+    @property
+    def _level(self) -> Path:
+        return self.path / str(self.finer + 1)
+
+    def run(self, spread: Spread, resumed: bool) -> Ranges:
+        array, ranges = stores.opened(self._level), Ranges()
+        counts = regions.counts(array.shape, array.shards or array.chunks)
+        for found in spread(replace(self, resumed=resumed), counts, f"blocks of level {self.finer + 1}"):
+            _widen(ranges, found)
+        return ranges
+
+    def __call__(self, index: Shape) -> Ranges:
+        """For one stored chunk or shard."""
+        array, ranges = zarr.open_array(zarr_store(self._level, read_only=True), mode="r"), Ranges()
+        region = regions.cell(index, array.shards or array.chunks, array.shape)
+        done = self.resumed and stored_block(self._level, region) is not None
+        if done and not self.axes:
+            return ranges
+        block = np.empty(regions.extent(region), array.dtype)
+        for part in regions.grid(block.shape, array.chunks):
+            own = regions.placed(part, region)
+            rows = [slice(2 * p.start, min(2 * p.stop, n)) for p, n in zip(own[-2:], self.shape[-2:], strict=True)]
+            finer = access.read(self.path, str(self.finer), (*own[:-2], *rows))
+            block[part] = _halved(finer)
+            if self.axes:
+                _widen(ranges, _ranges(self.axes, own, finer))
+        if not done:
+            write_block(self._level, region, block, self.dense)
+        return ranges
+
+
+def _halved(block: NDArray[Any]) -> NDArray[Any]:
+    """The mean of the finite pixels of each 2 x 2 cell."""
+    ends = [(0, 0)] * (block.ndim - 2) + [(0, n % 2) for n in block.shape[-2:]]
+    even = np.pad(block, ends, "edge") if np.any(ends) else block
+    corners = [even[..., i::2, j::2] for i in (0, 1) for j in (0, 1)]
+    count: Any = 4
+    if block.dtype.kind == "f" and not np.isfinite(block).all():
+        count = sum(np.isfinite(corner).astype(np.uint8) for corner in corners)
+        corners = [np.where(np.isfinite(corner), corner, 0) for corner in corners]
+    mean = corners[0].astype(float)
+    for corner in corners[1:]:
+        mean += corner
+    with np.errstate(invalid="ignore"):
+        mean /= count
+    return np.asarray(mean if block.dtype.kind == "f" else np.rint(mean), block.dtype)
+
+
+def _ranges(names: axes.Axes, region: Region, block: NDArray[Any]) -> Ranges:
+    channels = np.moveaxis(block, names.index("c"), 0) if "c" in names else block[None]
+    first = region[names.index("c")].start if "c" in names else 0
+    finite = (values[np.isfinite(values)] for values in channels)
+    return {i: (float(values.min()), float(values.max())) for i, values in enumerate(finite, first) if values.size}
+
+
+def _widen(ranges: Ranges, more: Ranges) -> None:
+    for channel, ends in more.items():
+        low, high = ranges.get(channel, ends)
+        ranges[channel] = min(low, ends[0]), max(high, ends[1])
+
+
+def write_ome_zarr(image: Image, path: Path, manner: Manner) -> None:
+    chunks = default_chunks(image := ome_layout(image))
+    box = shard_box(image.shape, chunks, image.dtype.itemsize, manner.shard)
+    create_pyramid(path, image, chunks, manner.ome_version, box)
+    fill(path / "0", image, manner.spread)
+    finish_pyramid(path, image, manner)

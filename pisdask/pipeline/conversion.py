@@ -1,0 +1,47 @@
+"""Changing an image's format, in this process or on a cluster."""
+
+from pathlib import Path
+
+from pisdask.cluster import starting
+from pisdask.errors import InputError
+from pisdask.formats import saving
+from pisdask.formats.file_names import file_of
+from pisdask.formats.image import Choice
+from pisdask.formats.opening import open_image
+from pisdask.formats.places import Location, locate
+from pisdask.formats.zarr.write import Manner
+from pisdask.monitor.events import Listener, Note
+from pisdask.pipeline.inputs.region import parse_region
+from pisdask.pipeline.outputs.spreading import OnCluster
+from pisdask.pipeline.outputs.worker_access import code_proof
+from pisdask.settings.model import Settings
+
+
+def convert_file(source: Location, output: Location, settings: Settings, listener: Listener) -> Path:
+    """Any option of a cluster asks for one."""
+    target = locate(output)
+    image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
+    saving.check_output(target, [file_of(source)])
+    saving.check_shards(target, image, manner := Manner(settings.ome_version, settings.shard))
+    saving.check_replaceable(target, settings.overwrite)
+    if settings.region:
+        image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))
+    if not settings.cluster_flags:
+        saving.save_image(image.without_record(), target, manner, settings.overwrite)
+        return target
+    if not saving.is_store(target):
+        raise InputError(
+            f"{settings.cluster_flags[0]} asks for a cluster, which can write only Zarr; leave it out, or use an "
+            "output that ends in .zarr"
+        )
+    starting.check_cluster(settings)
+    with (
+        saving.drafting(image.without_record(), target, settings.overwrite, shared=True) as (staged, draft, guard),
+        starting.connected(settings, guard) as watch,
+    ):
+        listener(Note("dashboard", str(watch.client.dashboard_link)))
+        watch.await_workers()
+        watch.vet(staged.check_visible)
+        spread = OnCluster(watch, "convert", code_proof(), listener)
+        saving.write_draft(staged, draft, Manner(settings.ome_version, settings.shard, spread))
+    return target
