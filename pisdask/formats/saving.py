@@ -20,6 +20,7 @@ from pisdask.formats.zarr.pyramid import write_ome_zarr
 from pisdask.formats.zarr.write import Manner, write_zarr
 
 # Longer endings first. Each names the module and function that write it, imported only when needed.
+# It returns the pixels' checksum.
 _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
     (".ome.tif", ".ome.tiff"): ("tiff.write", "write_ome_tiff"),
     (".tif", ".tiff"): ("tiff.write", "write_tiff"),
@@ -117,10 +118,10 @@ def write_draft(image: Image, draft: Path, manner: Manner = Manner()) -> None:
         write_zarr(image, draft, manner)
     else:
         module, function = next(w for endings, w in _FILE_WRITERS.items() if draft.name.lower().endswith(endings))
-        getattr(import_module(f"pisdask.formats.{module}"), function)(image, draft)
+        pixel_sum = getattr(import_module(f"pisdask.formats.{module}"), function)(image, draft)
         if (file := seals.marked(draft)) is None:
             raise RunError(f"the new {draft.name} does not read back as it was written; check its disk")
-        file.seal()
+        file.seal(pixel_sum)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ import numpy as np
 from pisdask.formats import places, stamp
 from pisdask.regions import Shape
 
-_PIECE = 2**23  # bytes
+_PIECE = 2**20  # bytes, which stay in the processor's cache
 _LONGEST_NOTE = 2**26
 
 
@@ -41,32 +41,35 @@ class MarkedFile:
     def _name_sum(self) -> str:
         return f"{zlib.crc32(os.fsencode(self.path.name)):08x}"
 
-    def _pixel_sum(self) -> str:
-        total = 0
-        with places.reading(self.path) as file:
-            file.seek(self.start)
-            for done in range(0, self.size, _PIECE):
-                if not (piece := file.read(min(_PIECE, self.size - done))):
-                    break
-                total = zlib.crc32(piece, total)
-        return f"{total:08x}"
-
     def has_its_name(self) -> bool:
         return self._seal is None or self._seal[:8] == self._name_sum()
 
     def has_its_pixels(self) -> bool:
-        return self._seal is None or self._seal[8:] == self._pixel_sum()
+        return self._seal is None or self._seal[8:] == f"{checksum(self.path, self.start, self.size):08x}"
 
     def is_cut_short(self) -> bool:
         return self.path.stat().st_size < self.start + self.size
 
-    def seal(self) -> None:
-        """Fill in the place that the writer left."""
+    def seal(self, pixel_sum: int) -> None:
+        """Fill in the place that the writer left, with the pixels' `checksum`."""
         with self.path.open("r+b") as file:
             file.seek(self.note_at)
             before = file.read(self.start - self.note_at if self.note_at < self.start else _LONGEST_NOTE)
             file.seek(self.note_at + before.index(stamp.UNSEALED.encode()))
-            file.write((self._name_sum() + self._pixel_sum()).encode())
+            file.write(f"{self._name_sum()}{pixel_sum:08x}".encode())
+
+
+def checksum(path: Path, start: int, size: int, total: int = 0) -> int:
+    """The CRC-32 of `size` bytes from `start`, carried on from `total`."""
+    from imagecodecs import deflate_crc32  # three times as quick as zlib's
+
+    with places.reading(path) as file:
+        file.seek(start)
+        for done in range(0, size, _PIECE):
+            if not (piece := file.read(min(_PIECE, size - done))):
+                break
+            total = deflate_crc32(piece, total)
+    return total
 
 
 def marked(path: Path) -> MarkedFile | None:

@@ -11,13 +11,14 @@ import numpy as np
 from astropy.io import fits
 
 from pisdask.formats import axes, stamp, wcs
+from pisdask.formats.filling import fill
 from pisdask.formats.image import Image
 from pisdask.formats.reading.raw import RawPixels
 
 _RECORD = 2880
 
 
-def write_fits(image: Image, path: Path) -> None:
+def write_fits(image: Image, path: Path) -> int:
     described = image.meta.fits_axes
     if described and all(axis in described or image.length(axis) == 1 for axis in image.axes):
         image = image.arranged(described)
@@ -32,12 +33,11 @@ def write_fits(image: Image, path: Path) -> None:
         file.write(text)
         file.truncate(len(text) + math.ceil(size / _RECORD) * _RECORD)
     target = RawPixels(path, len(text), image.shape, stored)
-    for region, block in image.stream():
-        if flipped:
-            block = block.view(f"u{dtype.itemsize}") ^ (1 << (8 * dtype.itemsize - 1))
-        target.write(region, block)
+    top = 1 << (8 * dtype.itemsize - 1)
+    pixel_sum = fill(target, image, lambda block: block.view(f"u{dtype.itemsize}") ^ top if flipped else block)
     for table in wcs.unpack_tables(image.meta.fits_tables):
         fits.append(path, table.data, table.header, verify=False)
+    return pixel_sum
 
 
 def _header(image: Image, stored: np.dtype[Any], flipped: bool) -> Any:

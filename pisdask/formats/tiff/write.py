@@ -11,6 +11,7 @@ import tifffile
 from pisdask.errors import warn
 from pisdask.formats import stamp
 from pisdask.formats.axes import STANDARD
+from pisdask.formats.filling import fill
 from pisdask.formats.image import Image
 from pisdask.formats.ome.axes import standardised
 from pisdask.formats.ome.xml_write import ome_fields, with_optics
@@ -22,18 +23,17 @@ _CLASSIC_BYTES = 2**32 - 2**26
 _STRIP_BYTES = 2**18
 
 
-def write_tiff(image: Image, path: Path) -> None:
+def write_tiff(image: Image, path: Path) -> int:
     """OME-TIFF where the axes and type allow, since only that has standard fields for sizes and channels."""
     image = image.with_plane()
     fits_ome = image.dtype.str[1:] not in ("i8", "u8") and (_interleaved(image) or image.axes[-2:] == ("y", "x"))
     if fits_ome and all(axis in STANDARD or image.length(axis) == 1 for axis in image.axes):
-        write_ome_tiff(image, path)
-    else:
-        letters = "".join(axis.upper() if axis in STANDARD else "Q" for axis in image.axes)
-        _write(image, path, np.dtype("u1") if image.dtype == bool else image.dtype, {"axes": letters}, ome=False)
+        return write_ome_tiff(image, path)
+    letters = "".join(axis.upper() if axis in STANDARD else "Q" for axis in image.axes)
+    return _write(image, path, np.dtype("u1") if image.dtype == bool else image.dtype, {"axes": letters}, ome=False)
 
 
-def write_ome_tiff(image: Image, path: Path) -> None:
+def write_ome_tiff(image: Image, path: Path) -> int:
     image = standardised(image, "OME-TIFF")
     if not _interleaved(image) and image.axes[-2:] != ("y", "x"):
         image = image.arranged((*(axis for axis in image.axes if axis not in "yx"), "y", "x"))
@@ -41,7 +41,7 @@ def write_ome_tiff(image: Image, path: Path) -> None:
     letters = "".join(image.axes).upper()
     fields = ome_fields(image.meta, 1 if _interleaved(image) else image.length("c"))
     fields["axes"] = letters.replace("C", "S") if _interleaved(image) else letters
-    _write(image, path, np.dtype(_OME_TYPES.get(image.dtype.str[1:], image.dtype.str[1:])), fields, ome=True)
+    return _write(image, path, np.dtype(_OME_TYPES.get(image.dtype.str[1:], image.dtype.str[1:])), fields, ome=True)
 
 
 def _interleaved(image: Image) -> bool:
@@ -56,7 +56,7 @@ def _ome_xml(image: Image, dtype: np.dtype[Any], fields: dict[str, Any]) -> byte
     return with_optics(xml.tostring(), image.meta)
 
 
-def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any], ome: bool) -> None:
+def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any], ome: bool) -> int:
     rgb = ome and _interleaved(image)
     row = math.prod(image.shape[-2:] if rgb else image.shape[-1:]) * dtype.itemsize
     per_cm = [Size(1, "centimeter").over(image.meta.spacing.get(axis)) for axis in "xy"]
@@ -77,6 +77,4 @@ def _write(image: Image, path: Path, dtype: np.dtype[Any], fields: dict[str, Any
         **resolution,
     )
     assert place is not None  # uncompressed pixels are contiguous
-    target = RawPixels(path, place[0], image.shape, dtype.newbyteorder("<"))
-    for region, block in image.stream():
-        target.write(region, block)
+    return fill(RawPixels(path, place[0], image.shape, dtype.newbyteorder("<")), image)

@@ -1,7 +1,9 @@
 """What counts as pisdask's, and so may be replaced with --overwrite."""
 
 import shutil
+import zlib
 from collections import namedtuple
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +12,9 @@ import zarr
 from astropy.io import fits
 from fields import tree
 
+from pisdask.formats import filling, saving
+from pisdask.formats.custody import seals
+from pisdask.formats.image import from_array
 from pisdask.formats.stamp import TIFF_TAG
 
 IMAGE = np.arange(3 * 20 * 30, dtype="f4").reshape(3, 20, 30)
@@ -91,3 +96,13 @@ def test_the_demo_keeps_a_result_that_was_put_in_its_folder(convert, cli, tmp_pa
     assert convert("shown/restored.zarr").code == 0
     (tmp_path / "shown/.pisdask-demo").touch()
     cli("demo", "shown").refused("no demo made it")
+
+
+@pytest.mark.parametrize("name", ["out.fits", "out.tif", "out.npy"])
+def test_the_seal_of_a_file_written_in_many_blocks_is_zlibs_sum_of_its_pixels(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(filling, "STREAM_PIXELS", 1)
+    pixels = np.random.default_rng(0).random((5, 30, 41), np.float32)
+    saving.save_image(replace(from_array(pixels), chunks=(2, 7, 9)), tmp_path / name)
+    stored = pixels.astype(">f4" if name == "out.fits" else "<f4").tobytes()
+    assert stored in (tmp_path / name).read_bytes()
+    assert seals.marked(tmp_path / name).note["seal"][8:] == f"{zlib.crc32(stored):08x}"
