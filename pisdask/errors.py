@@ -1,6 +1,9 @@
 """What pisdask raises and warns with."""
 
 import warnings
+from contextvars import ContextVar
+
+subject = ContextVar("subject", default="")  # starts each warning, where several jobs run at once
 
 
 class InputError(ValueError):
@@ -16,7 +19,7 @@ class PisdaskWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, PisdaskWarning, stacklevel=2)
+    warnings.warn(subject.get() + message, PisdaskWarning, stacklevel=2)
 
 
 def reason(error: BaseException) -> str:

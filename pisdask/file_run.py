@@ -1,5 +1,6 @@
 """A file run with the report that it may ask for: the one place that joins `pipeline` and `report`."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -38,9 +39,10 @@ def run_file(
     settings: Settings,
     listener: Listener,
     connect: starting.Connect = starting.connected,
+    common: Mapping[str, tuple[Any, ...]] | None = None,
 ) -> Summary:
     if not settings.report:
-        return execute(source, target, psf, settings, listener, connect)
+        return execute(source, target, psf, settings, listener, connect, common=common)
     page = locate(settings.report)
     check_report(page)
-    return execute(source, target, psf, settings, listener, connect, partial(report_on_run, page, source))
+    return execute(source, target, psf, settings, listener, connect, partial(report_on_run, page, source), common)

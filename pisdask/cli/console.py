@@ -60,8 +60,8 @@ class _Display:
             self._advance(event)
 
     def _advance(self, event: Progress) -> None:
-        now, done = time.monotonic(), event.computed + event.skipped + event.failed
-        if not done:  # a batch starts over for each input
+        now, done = time.monotonic(), event.done
+        if not done or not self._started:
             self._started = now
         rate = event.computed / max(now - self._started, 1e-9)
         left = tqdm.format_interval((event.total - done) / rate) if rate else "?"
@@ -72,6 +72,7 @@ class _Display:
         if sys.stderr.isatty():
             if self.bar is None:
                 self.bar = tqdm(total=event.total, bar_format="{percentage:3.0f}% |{bar}| {desc}", dynamic_ncols=True)
+            self.bar.total = event.total  # a batch learns it as it goes
             self.bar.set_description_str(text, refresh=False)
             self.bar.update(done - self.bar.n)
             if done == event.total:

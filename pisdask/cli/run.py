@@ -1,5 +1,6 @@
 """`pisdask run`."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ import click
 from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
 from pisdask.cli.restore import announce
+from pisdask.cluster import fork_server
 from pisdask.errors import InputError, RunError
-from pisdask.settings.model import OPTIONS, flag
+from pisdask.settings.model import CLUSTER_NAMES, OPTIONS, flag, validated
 from pisdask.settings.values import is_file
 
 _EXAMPLES = """\b
@@ -24,6 +26,7 @@ _NOT_SIMULATED = ("output", "truth", "overwrite", "quiet", "verbose")
 @click.argument("pipeline", metavar="PIPELINE.toml", type=FILE)
 @click.option("--input", multiple=True, metavar="FILE|PATTERN", type=FILE, help="In place of the file's inputs.")
 @click.option("--output", metavar="FILE", type=FILE, help="In place of the file's output.")
+@click.option("--tune-once", is_flag=True, help="Give all inputs one camera and one set of weights, to compare them.")
 @psf_option(required=False)
 @setting_options(*OPTIONS)
 @json_option
@@ -32,24 +35,28 @@ def run(pipeline: str, as_json: bool, **options: Any) -> None:
 
     Its keys are the options of `restore`, and flags override them. Repeat the command to finish what is left.
     """
-    from pisdask.file_run import run_file
-    from pisdask.pipeline import batch
-    from pisdask.settings.pipeline_file import read_pipeline
+    from pisdask.settings.pipeline_file import overridden, read_pipeline
 
     path = Path(pipeline).expanduser().absolute()
-    keys = batch.overridden(read_pipeline(path), given(options))
-    simulated = keys.pop("simulate", None)
+    keys = overridden(read_pipeline(path), given(options))
+    simulated, tune_once = keys.pop("simulate", None), keys.pop("tune_once", False)
+    fork_server.prepare(validated({name: keys[name] for name in (*CLUSTER_NAMES, "dry_run") if name in keys}))
+    from pisdask.file_run import run_file
+    from pisdask.pipeline import batch
+
     items = batch.expand(keys)
     if simulated is not None and not options["input"]:
         _simulate(path, simulated, items[0].source, items[0].settings.dry_run)
     results = []
-    with display() as listener:
-        for result in batch.run_batch(items, listener, run_file):
+    with display() as listener, closing(batch.run_batch(items, listener, run_file, tune_once)) as ended:
+        for result in ended:
             results.append(result)
             if result.error and len(items) > 1:
                 say("failed", f"{result.item.source}: {result.error}")
             elif result.summary and not result.error:
                 announce(result.summary, result.item.settings)
+    places = {item.output: number for number, item in enumerate(items)}
+    results.sort(key=lambda result: places[result.item.output])
     errors = [result.error for result in results if result.error]
     if as_json:
         jobs = [

@@ -17,7 +17,6 @@ from pisdask.cluster.waiting import Watch
 Label = TypeVar("Label")
 Call = Callable[[], Any]
 _AHEAD = 2  # tasks for each thread: one that runs, and one that waits at its worker
-_PAUSE = (0.01, 0.001, 0.25)  # seconds: at least, for each thread, and at most. More tasks then share each message.
 
 
 class Tasks(Generic[Label]):
@@ -54,8 +53,7 @@ class Tasks(Generic[Label]):
     def __iter__(self) -> Iterator[list[tuple[Label, Any]]]:
         """Many times a second, the tasks that have ended since, each with its value or its exception."""
         while self._submit():
-            least, each, most = _PAUSE
-            self._watch.pause(min(max(each * self._watch.threads, least), most))
+            self._watch.pause()
             yield self._fetched(self._ending.next_batch(block=False))
 
     def _submit(self) -> bool:

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future, wait
+from dataclasses import dataclass
 from functools import partial
 from operator import call
 from typing import Any
@@ -15,15 +16,25 @@ from distributed import Client
 from distributed.client import ClosedClientError
 
 import pisdask
+from pisdask import turns
 from pisdask.errors import RunError, reason
 
 _CHECK_SECONDS = 1.0
 _ANSWER_SECONDS = 45
+_PAUSE = (0.01, 0.001, 0.2)  # seconds: at least, for each thread, and at most
 _LOST = (OSError, ClosedClientError, CancelledError, asyncio.CancelledError)
 
 
 def lost_scheduler() -> RunError:
     return RunError("the connection to the scheduler was lost; repeat the command once it runs again, to carry on")
+
+
+@dataclass
+class Company:
+    """The jobs that share a cluster: how many have not ended, and whether one of them has vetted its workers."""
+
+    jobs: int = 1
+    vetted: bool = False
 
 
 class Watch:
@@ -34,7 +45,8 @@ class Watch:
 
     def __init__(self, client: Client, patience: float, guard: Callable[[], None], expected: int = 0) -> None:
         self.client, self._patience, self._guard, self._expected = client, patience, guard, expected
-        self.threads = 0
+        self.threads, self.company = 0, Company()
+        self.demand = math.inf  # the tiles that its job has left
         self._checked, self._staffed = -math.inf, time.monotonic()
         self._lock = threading.Lock()
 
@@ -42,6 +54,11 @@ class Watch:
     def capacity(self) -> int:
         """The threads to keep busy."""
         return max(self.threads, self._expected, 1)
+
+    @property
+    def own_threads(self) -> int:
+        """Its job's equal part of them."""
+        return self.threads // self.company.jobs
 
     def _identity(self, workers: int) -> dict[str, Any]:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -72,9 +89,12 @@ class Watch:
                     "--worker-timeout, then repeat the command"
                 )
 
-    def pause(self, seconds: float = 0.005) -> None:
+    def pause(self) -> None:
+        """Longer on a large cluster, where more tasks then share each message."""
         self.check()
-        time.sleep(seconds)
+        least, each, most = _PAUSE
+        with turns.waiting():
+            time.sleep(min(max(each * self.threads, least), most))
 
     def await_workers(self) -> None:
         self.check()
@@ -96,8 +116,10 @@ class Watch:
         return asyncio.run_coroutine_threadsafe(asked(), loop.asyncio_loop)
 
     def answer(self, asked: Future[Any]) -> Any:
-        while not wait([asked], _CHECK_SECONDS).done:
+        while not asked.done():
             self.check()
+            with turns.waiting():
+                wait([asked], _CHECK_SECONDS)
         try:
             return asked.result()
         except _LOST as error:
@@ -127,7 +149,12 @@ class Watch:
         return found
 
     def vet(self, find_input: Callable[[], None]) -> None:
-        """Have every present worker prove its version, by a call that needs no pisdask, and that it sees the input."""
+        """Have every present worker prove its version, by a call that needs no pisdask, and that it sees the input.
+
+        Once is enough for a batch, since every task proves both again before it writes.
+        """
+        if self.company.vetted:
+            return
         for worker, found in self._on_each(pkgutil.resolve_name, "pisdask:__version__").items():
             if found != pisdask.__version__:
                 has = (
@@ -141,6 +168,7 @@ class Watch:
                 raise RunError(
                     f"the worker {worker} cannot see the input ({reason(found)}); put it on storage that all share"
                 )
+        self.company.vetted = True
 
     def _on_each(self, function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
         """As tasks, since these import libraries and read files. A worker that leaves hands its task on."""

@@ -25,6 +25,10 @@ class Progress:
     failed: int
     what: str = TILES
 
+    @property
+    def done(self) -> int:
+        return self.computed + self.skipped + self.failed
+
 
 Event = Note | Progress
 Listener = Callable[[Event], None]

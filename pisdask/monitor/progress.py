@@ -48,7 +48,7 @@ class Tracker:
         if progress != self._last:
             self._last = progress
             self.listener(progress)
-        ended = progress.computed + progress.skipped + progress.failed == progress.total
+        ended = progress.done == progress.total
         if ended or self.due:
             stage = "restoring" if not ended else "failed" if progress.failed else "done"
             state = {"stage": stage, "seconds": self.seconds, "pixels": self.tile_pixels} | asdict(progress)

@@ -2,37 +2,32 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pisdask.cluster import starting
-from pisdask.errors import InputError, RunError, reason
+from pisdask.cluster.sharing import side_by_side
+from pisdask.errors import InputError, RunError, reason, subject
 from pisdask.formats import patterns
 from pisdask.formats.custody.work_folder import WORK_SUFFIX
 from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
 from pisdask.formats.opening import images_in
 from pisdask.formats.places import as_named, locate
-from pisdask.monitor.events import Listener, Note
+from pisdask.monitor.events import TILES, Event, Listener, Note, Progress
+from pisdask.pipeline.common_tuning import Item, tuned_once
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.summary import Summary
-from pisdask.settings.model import Settings, validated
+from pisdask.settings.model import validated
 
 _NAME = "{name}"
 _ENDINGS = re.compile(
     r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy|companion|czi|nd2|lif|lof|dv|r3d|ims))+$", re.IGNORECASE
 )
 _MAGIC = re.compile(r"[*?[]")
-_CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
-
-
-@dataclass(frozen=True)
-class Item:
-    source: str
-    output: str
-    psf: Any
-    settings: Settings
+_OF_THE_CLUSTER = ("dashboard", "tile map")  # topics of notes that are the same for every job
 
 
 @dataclass(frozen=True)
@@ -40,14 +35,6 @@ class Result:
     item: Item
     summary: Summary | None = None
     error: Exception | None = None
-
-
-def overridden(keys: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
-    """A flag that names a cluster replaces the file's, however that names its own."""
-    dropped = _CLUSTER_KEYS if _CLUSTER_KEYS & flags.keys() else set()
-    if dropped and "cluster" not in flags:
-        dropped = dropped | {"cluster_option", "workers", "threads", "memory_limit", "dashboard_address"}
-    return {name: value for name, value in keys.items() if name not in dropped} | dict(flags)
 
 
 def expand(keys: Mapping[str, Any]) -> list[Item]:
@@ -65,13 +52,11 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
             stem += "_" + re.sub(r"\W+", "_", part)
         chosen = part or keys.get("series") is not None
         for series in [""] if chosen else images_in(source, whole_set=len(sources) == 1) or [""]:
-            own = {
-                key: _filled(value, f"{stem}_{series.replace('/', '_')}" if series else stem)
-                for key, value in keys.items()
-            }
+            name = f"{stem}_{series.replace('/', '_')}" if series else stem
+            own = {key: _filled(value, name) for key, value in keys.items()}
             _, output, psf = own.pop("input"), own.pop("output"), own.pop("psf")
             settings = validated(own | ({"series": series} if series else {}))
-            items.append(Item(joined(source, part), output, psf, settings))
+            items.append(Item(joined(source, part), output, psf, settings, name))
     # On a second run, a pattern may match what the first one wrote.
     written = {str(locate(item.output)): item.source for item in items}
     items = [item for item in items if written.get(str(file_of(item.source)), item.source) == item.source]
@@ -115,21 +100,66 @@ def _matches(pattern: str) -> list[Path]:
     return [as_named(folder / name) for name in found]
 
 
-def run_batch(items: list[Item], listener: Listener, run: Callable[..., Summary] = execute) -> Iterator[Result]:
-    """In turn, each with the whole cluster. An input that fails does not stop the others.
+class _Herald:
+    """Passes on the events of jobs that run at once: notes under their job's name, and the progress of all as one."""
+
+    def __init__(self, listener: Listener, jobs: int) -> None:
+        self._listener, self._jobs = listener, jobs
+        self._said: set[Note] = set()
+        self._progress: dict[int, Progress] = {}
+
+    def __call__(self, number: int, name: str, event: Event) -> None:
+        if self._jobs == 1:
+            self._listener(event)
+        elif isinstance(event, Progress):
+            if event.what == TILES:
+                self._advance(number, event)
+        elif event.topic not in _OF_THE_CLUSTER:
+            self._listener(replace(event, text=f"{name}: {event.text}"))
+        elif event not in self._said:
+            self._said.add(event)
+            self._listener(event)
+
+    def ended(self, number: int) -> None:
+        """What it has not done by now, it never will."""
+        last = self._progress.get(number, Progress(0, 0, 0, 0))
+        if self._jobs > 1 and (last.done < last.total or not last.total):
+            self._advance(number, replace(last, total=last.done))
+
+    def _advance(self, number: int, progress: Progress) -> None:
+        """Jobs that have not begun are taken to be like those that have tiles."""
+        self._progress[number] = progress
+        if known := [
+            (one.total, one.computed, one.skipped, one.failed) for one in self._progress.values() if one.total
+        ]:
+            total, computed, skipped, failed = map(sum, zip(*known, strict=True))
+            total += (self._jobs - len(self._progress)) * total // len(known)
+            self._listener(Progress(total, computed, skipped, failed))
+
+
+def run_batch(
+    items: list[Item], listener: Listener, run: Callable[..., Summary] = execute, tune_once: bool = False
+) -> Generator[Result, None, None]:
+    """Each result as its job ends. An input that fails does not stop the others.
 
     `run` takes the arguments of `execute`.
     """
     starting.check_cluster(items[0].settings)
-    with starting.SharedCluster() as shared:
-        for number, item in enumerate(items, 1):
-            listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
-            summary = None
-            try:
-                summary = run(item.source, item.output, item.psf, item.settings, listener, shared.connected)
-                raise_failures(summary)
-            except Exception as error:  # a reader's own error on one file must not end the batch either
-                known = isinstance(error, InputError | RunError)
-                yield Result(item, summary, error if known else RunError(f"{reason(error)} ({type(error).__name__})"))
-            else:
-                yield Result(item, summary)
+    common = tuned_once(items, listener) if tune_once else {}
+    herald = _Herald(listener, len(items))
+
+    def perform(number: int, item: Item, connect: starting.Connect) -> Result:
+        listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
+        subject.set(f"{item.name}: " * (len(items) > 1))
+        summary, own = None, partial(herald, number, item.name)
+        try:
+            summary = run(item.source, item.output, item.psf, item.settings, own, connect, common=common)
+            raise_failures(summary)
+        except Exception as error:  # a reader's own error on one file must not end the batch either
+            known = isinstance(error, InputError | RunError)
+            return Result(item, summary, error if known else RunError(f"{reason(error)} ({type(error).__name__})"))
+        finally:
+            herald.ended(number)
+        return Result(item, summary)
+
+    yield from side_by_side([partial(perform, number, item) for number, item in enumerate(items, 1)])

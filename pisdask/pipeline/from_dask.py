@@ -1,7 +1,7 @@
 """A lazy restoration of a Dask array: tuning is a task of the graph, on which every tile depends."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.formats.image import Image
 from pisdask.operators.simd.compiled import Floats
-from pisdask.pipeline.inputs.channel_tuning import ChannelTuning
+from pisdask.pipeline.inputs.channel_tuning import ChannelTuning, in_turn
 from pisdask.pipeline.inputs.job import Job, read_plane
 from pisdask.pipeline.inputs.mosaic import Decoder, single
 from pisdask.pipeline.tiling.plan import make_plan
@@ -113,9 +113,6 @@ def _tune(
             if all(p.start <= r.start and r.stop <= p.stop for p, r in zip(place, region, strict=True)):
                 return decoder.patch(block[:, *regions.within(region, place)], region)
         raise LookupError(f"{region} lies outside the surveyed blocks")
-
-    def in_turn(function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
-        return list(map(function, items))
 
     calibration = tuning(partial(read_plane, patch, decoder.layout, channel), in_turn, attempts=1)
     for message in calibration.warnings:

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pisdask.cluster import starting
-from pisdask.errors import RunError, reason
+from pisdask.errors import InputError, RunError, reason
 from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.image import Choice
@@ -64,8 +64,13 @@ def execute(
     listener: Listener,
     connect: starting.Connect = starting.connected,
     afterwards: Callable[[Job, Path], None] | None = None,
+    common: Mapping[str, tuple[Any, ...]] | None = None,
 ) -> Summary:
-    """`afterwards` gets the job and its complete output, while a staged input is still there."""
+    """`afterwards` gets the job and its complete output, while a staged input is still there.
+
+    `common` has the values, for each channel, that were tuned once for its whole batch.
+    """
+    settings = settings.model_copy(update=(common := common or {}))
     started = time.perf_counter()
     starting.check_cluster(settings)
     image = open_image(source, Choice(settings.hdu, settings.series, settings.axes))
@@ -77,6 +82,8 @@ def execute(
     job_of = partial(assemble, image, psf, arrange=ome_layout if output.pyramid else None)
     compared = _as_compared(settings, output)
     job = job_of(compared)
+    if any(len(values) != len(job.requests) for values in common.values()):
+        raise InputError(f"{source} has other channels than those that were tuned once; run it in a batch of its own")
     with ExitStack() as stack:
         try:
             if settings.dry_run:
@@ -89,7 +96,8 @@ def execute(
                 job = job_of(settings)
                 job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
                 stages = Stages(job, output, _only_news(listener), marks, stages.start)
-            summary = stages.rehearse() if settings.dry_run else stages.perform(connect, sources(job, source))
+            about = {"sources": sources(job, source), "tuned_once": list(common)}
+            summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
         except OSError as error:
             raise RunError(
                 f"the run stopped ({reason(error)}); mend the cause and repeat the command to carry on"

@@ -13,6 +13,7 @@ from typing import Any
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
+from pisdask import turns
 from pisdask.cluster import starting
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason, warn
@@ -23,7 +24,8 @@ from pisdask.monitor.progress import Tracker
 from pisdask.monitor.tile_map import TileMap
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.from_array import threads_mapper
-from pisdask.pipeline.inputs.job import Job
+from pisdask.pipeline.inputs.channel_tuning import ChannelTuning, in_turn
+from pisdask.pipeline.inputs.job import Job, read_plane
 from pisdask.pipeline.inputs.maps.own import map_choices
 from pisdask.pipeline.outputs.earlier import Start, decide
 from pisdask.pipeline.outputs.fit import judge, tuning_warnings, typical
@@ -40,9 +42,10 @@ from pisdask.pipeline.tiling.windows import Work, largest_window, shard_of
 from pisdask.regions import describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.tuning.calibration import Calibration
-from pisdask.tuning.survey import Mapper
+from pisdask.tuning.survey import Reader
 
 _CHANNELS_AT_ONCE = 4
+_TUNING_THREADS = 4  # from which a job of a batch gains by spreading its tuning
 
 
 class Stages:
@@ -86,15 +89,15 @@ class Stages:
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
-    def _calibrate(self, mapper: Mapper) -> dict[int, Calibration]:
+    def _calibrate(self, tune: Callable[[int], Calibration]) -> dict[int, Calibration]:
         job, started = self._job, time.perf_counter()
         if self._earlier:
             calibrations = self._earlier.calibrations
         else:
             pool = ThreadPoolExecutor(_CHANNELS_AT_ONCE)
             try:
-                found = pool.map(lambda channel: job.calibrate(channel, mapper), job.requests)
-                calibrations = dict(zip(job.requests, found, strict=True))
+                with turns.waiting():
+                    calibrations = dict(zip(job.requests, pool.map(tune, job.requests), strict=True))
             except (InputError, RunError):
                 raise
             except Exception as error:  # a reader's, a codec's or the cluster's own
@@ -136,11 +139,12 @@ class Stages:
 
     def rehearse(self) -> Summary:
         with threads_mapper(CPU_COUNT) as mapper:
-            calibrations = self._calibrate(mapper)
+            calibrations = self._calibrate(partial(self._job.calibrate, mapper=mapper))
         workers, threads, _ = starting.own_shape(settings := self._job.settings)
         return self._summary(calibrations, self._plan(calibrations, starting.task_room(settings), workers * threads))
 
-    def perform(self, connect: starting.Connect, sources: dict[str, Any]) -> Summary:
+    def perform(self, connect: starting.Connect, about: dict[str, Any]) -> Summary:
+        """`about` has further fields for a new run's record."""
         done, job, output = self._earlier, self._job, self._output
         if self.start.run:
             output.resume(self.start.run)
@@ -157,15 +161,15 @@ class Stages:
                 self._say("warning", message)
             total = done.tiles_total
             return self._judged(Summary(str(output.path), total, done.settings, tiles_skipped=total), done)
-        if not done:
-            check_room(job, starting.task_room(job.settings))
+        tiles = done.tiles_total if done else check_room(job, starting.task_room(job.settings)).total
         with connect(job.settings, output.claim.check) as watch:
             self._say("dashboard", str(watch.client.dashboard_link))
             board = Board(watch.client, str(output.path))
             self._say("tile map", board.address or "not available, as the scheduler cannot serve pisdask's page")
             watch.await_workers()
             watch.vet(job.mosaic.check_visible)
-            summary, record = self._restore(watch, board, sources)
+            watch.demand = tiles
+            summary, record = self._restore(watch, board, about)
             if output.pyramid and not summary.tiles_failed:
                 output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
                 self._add_levels(watch, record, stale=bool(summary.tiles_computed))
@@ -181,9 +185,9 @@ class Stages:
         spread = OnCluster(watch, "pyramid", self._output.target(record).opened, self._listener)
         self._output.add_levels(self._job, record, spread, bool(self._earlier), stale)
 
-    def _restore(self, watch: Watch, board: Board, sources: dict[str, Any]) -> tuple[Summary, Record]:
+    def _restore(self, watch: Watch, board: Board, about: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
-        calibrations = self._calibrate(vetted(partial(_spread, watch)))
+        calibrations = self._calibrate(partial(_tuned_on, watch, job))
         plan = self._plan(calibrations, room := starting.task_room(settings, watch), watch.threads)
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
@@ -196,8 +200,8 @@ class Stages:
             calibrations=calibrations,
             tiles_total=plan.total,
             versions=versions(),
-            sources=sources,
             seconds={"tuning": self._tuning_seconds},
+            **about,
         )
         replaces = output.found if self.start.replaces else None
         record = record.model_copy(update={"fingerprint": self._fingerprint, "replaces": replaces})
@@ -211,7 +215,7 @@ class Stages:
         tiles.recall(record.fits)
         resumed = bool(self._earlier) and any(StoredChunks(target.path))
         restorer, shard = Restorer.of(job, calibrations), output.shard_of_tiles()
-        work = Work(job.mosaic, plan, restorer, target, shard, resumed, watch.threads // plan.total)
+        work = Work(job.mosaic, plan, restorer, target, shard, resumed, watch.own_threads // plan.total)
         with recorder(settings.history, resumed) as keep_history:
             tracker = Tracker(
                 math.prod(plan.tile),
@@ -235,9 +239,23 @@ def _roughly(seconds: float) -> str:
     return f"{max(round(float(f'{seconds / unit:.2g}')), 1)} {name}"
 
 
+def _tuned_on(watch: Watch, job: Job, channel: int) -> Calibration:
+    """Where other jobs can use the workers, it is a single task. That leaves none of its arithmetic to this process."""
+    mapper = vetted(partial(_spread, watch))
+    if watch.company.jobs == 1 or watch.own_threads >= _TUNING_THREADS:
+        return job.calibrate(channel, mapper)
+    read = partial(read_plane, job.mosaic.patch, job.layout, channel)
+    tuned: Calibration = mapper(partial(_tuned_here, job.tuning(channel)), [read])[0]
+    return tuned
+
+
+def _tuned_here(tuning: ChannelTuning, read: Reader) -> Calibration:
+    return tuning(read, in_turn)
+
+
 def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
     """Where there are fewer items than the cluster has threads, each gets the idle ones' cores too."""
-    return watch.map(partial(helped, watch.threads // max(len(items), 1), function), items)
+    return watch.map(partial(helped, watch.own_threads // max(len(items), 1), function), items)
 
 
 def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:

@@ -4,7 +4,7 @@ import difflib
 import glob
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,10 @@ from pisdask.settings.model import MAP_NAMES, NONE, OPTIONS
 from pisdask.settings.toml_text import BACKSLASH, read_toml
 
 VERSION = 1
-_OWN_KEYS = ("version", "input", "output", "psf", "simulate")
+_OWN_KEYS = ("version", "input", "output", "psf", "simulate", "tune_once")
 _TABLES = ("solver", "camera", "noise_map", "bad_pixels", "selection", "tiling", "cluster", "run")
 _PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history")
+_CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
 
 
 def read_pipeline(path: Path) -> dict[str, Any]:
@@ -39,6 +40,14 @@ def read_pipeline(path: Path) -> dict[str, Any]:
     return found
 
 
+def overridden(keys: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A flag that names a cluster replaces the file's, however that names its own."""
+    dropped = _CLUSTER_KEYS if _CLUSTER_KEYS & flags.keys() else set()
+    if dropped and "cluster" not in flags:
+        dropped = dropped | {"cluster_option", "workers", "threads", "memory_limit", "dashboard_address"}
+    return {name: value for name, value in keys.items() if name not in dropped} | dict(flags)
+
+
 def check_key(path: Path, key: str, known: Collection[str], kind: str = "key") -> None:
     if key not in known:
         key = key[:80]
@@ -52,6 +61,8 @@ def _name(key: str) -> str:
 
 
 def _checked(path: Path, name: str, value: Any) -> Any:
+    if name == "tune_once" and not isinstance(value, bool):
+        raise InputError(f"{path} gives tune_once as {value!r:.200}; give true or false, without quotes")
     for item in value if isinstance(value, list) else [value]:
         if name in ("input", "psf", *_PATHS) and not (isinstance(item, str) and item):
             raise InputError(f"{path} gives {name} as {item!r:.200}; give a name in quotes")

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -60,7 +61,9 @@ def test_a_batch_goes_on_past_a_bad_input_and_resumes(cli, scheduler, job):
     np.save(path.parent / "0 bad.npy", IMAGE)
     second = cli("run", path, *flags, "--quiet")
     assert [(done["tiles_computed"], done["tiles_skipped"]) for done in second.json["jobs"]] == [(1, 0), (0, 1)]
-    assert all(line.startswith("warning: the fit is poor") for line in second.err.splitlines())  # after 3 iterations
+    assert all(
+        re.match("warning: (a|0 bad): the fit is poor", line) for line in second.err.splitlines()
+    )  # 3 iterations
 
 
 def test_every_field_of_a_plate_is_restored_on_one_cluster(shell, cli, job):
@@ -105,6 +108,7 @@ def test_pasted_spaces_count_as_spaces_outside_text(job):
         ("input = a.npy", "line 1"),
         ("```toml\ngain = 1\n```", "that line is '```toml'"),
         ('background = "1.2.3"\ninput = "a.npy"\noutput = "o.zarr"\npsf = "delta"', "--background"),
+        ('tune_once = "yes"', "true or false"),
         ("version = 2", "upgrade pisdask"),
         ('input = "a.npy"\npsf = "delta"', "needs one output"),
         ('input = "*.tif"\noutput = "o.zarr"\npsf = "delta"', "no file matches"),

@@ -1,7 +1,9 @@
 """One channel's tuning, apart from where its pixels come from."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pisdask.formats.axes import Axes, unnamed
 from pisdask.pipeline.inputs.layout import Layout
@@ -10,6 +12,11 @@ from pisdask.tuning import survey
 from pisdask.tuning.calibration import Calibration, Request, calibrate
 from pisdask.tuning.fading import Block, Frames, calibrate_series
 from pisdask.tuning.survey import Mapper, Reader
+
+
+def in_turn(function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
+    """The `Mapper` of a tuning that is itself one task."""
+    return list(map(function, items))
 
 
 def frames_of(layout: Layout, axes: Axes) -> Frames | None:

@@ -36,6 +36,7 @@ class Record(BaseModel):
     fingerprint: dict[str, Any]
     settings: dict[str, Any]
     calibrations: dict[int, Calibration]
+    tuned_once: list[str] = []  # the options whose values are those of its whole batch
     tiles_total: int
     tiles_failed: int = 0  # when it last ended
     versions: dict[str, str]

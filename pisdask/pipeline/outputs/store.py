@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 import pisdask
-from pisdask import regions
+from pisdask import regions, turns
 from pisdask.errors import InputError
 from pisdask.formats import places, saving, stamp
 from pisdask.formats.custody import flushing, ownership, stores
@@ -168,7 +168,8 @@ class Output:
             if resumed:
                 self._site.prune(self._store, record.id, stores.PARTIAL)
             self._site.prove_run(self._store, record.id)
-            flushing.flush_all(self._store)
+            with turns.waiting():
+                flushing.flush_all(self._store)
             self.update(job, record)
             whole = self._store
         else:

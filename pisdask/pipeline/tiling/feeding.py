@@ -42,7 +42,7 @@ class Feeder:
     """`largest` is the box of tiles that a window may have."""
 
     def __init__(self, watch: Watch, work: Work, largest: Shape, tracker: Tracker, keep_history: Recorder) -> None:
-        self._work, self._tracker, self._keep_history = work, tracker, keep_history
+        self._watch, self._work, self._tracker, self._keep_history = watch, work, tracker, keep_history
         self._tally = Tally()
         boxes = shares(work.plan.counts, largest, lambda: watch.capacity, work.shard)
         self._tasks = Tasks(watch, "restore", ((_Attempt(box), Window(work, box)) for box in boxes))
@@ -96,4 +96,5 @@ class Feeder:
 
     def _report(self) -> None:
         progress = Progress(self._work.plan.total, self._tally.computed, self._tally.skipped, self._tally.failed)
+        self._watch.demand = progress.total - progress.done
         self._tracker.report(progress, ((key, attempt.box) for key, attempt in self._tasks.waiting()))

@@ -116,8 +116,8 @@ def _check_memory(job: Job, tile: Shape, halo: Shape, needed: int, room: float) 
         )
 
 
-def check_room(job: Job, room: float) -> None:
-    """Refuse, before any tuning, workers that could not even hold the mildest plan."""
+def check_room(job: Job, room: float) -> Plan:
+    """Refuse, before any tuning, workers that could not even hold the mildest plan, which is returned."""
     mildest = Calibration(Photometry(Camera()), Sky.of(1), Weights(), iterations=1)
     with warnings.catch_warnings(action="ignore"):
-        make_plan(job, dict.fromkeys(job.requests, mildest), room)
+        return make_plan(job, dict.fromkeys(job.requests, mildest), room)

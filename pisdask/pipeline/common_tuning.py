@@ -1,0 +1,139 @@
+"""Tuning a batch once, on a sample of all its images, so that their results can be compared."""
+
+import bisect
+import itertools
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from pisdask.errors import InputError, warn
+from pisdask.formats.image import Choice
+from pisdask.formats.opening import open_image
+from pisdask.formats.places import locate
+from pisdask.monitor.events import Listener, Note
+from pisdask.pipeline.from_array import threads_mapper
+from pisdask.pipeline.inputs.job import PER_CHANNEL, Job, assemble, read_plane
+from pisdask.pipeline.outputs.fit import tuning_warnings
+from pisdask.pipeline.outputs.store import runs_at
+from pisdask.pipeline.outputs.summary import tuned_values
+from pisdask.regions import Region
+from pisdask.settings.model import Settings, flag
+from pisdask.solvers.loop import METHODS
+from pisdask.tuning.calibration import Calibration, calibrate
+from pisdask.tuning.patch import Patch
+from pisdask.tuning.survey import Mapper
+
+_SAMPLED = 16  # images
+Values = dict[str, tuple[Any, ...]]  # of the options that were left on `auto`, one for each channel
+
+
+@dataclass(frozen=True)
+class Item:
+    """One job of a batch. `name` is what `{name}` stands for."""
+
+    source: str
+    output: str
+    psf: Any
+    settings: Settings
+    name: str
+
+
+def tuned_once(items: Sequence[Item], listener: Listener) -> Values:
+    """The camera and the solver's weights. Each image still gets its own background and flaws."""
+    settings = items[0].settings
+    if not (asked := [name for name in PER_CHANNEL if None in getattr(settings, name)]):
+        return {}
+    values, origin = (not settings.overwrite and _earlier(items, asked)) or _tuned(items, asked)
+    for name, found in values.items():  # those of the user's that stand beside an `auto`
+        if len(given := getattr(settings, name)) == len(found):
+            values[name] = tuple(tuned if own is None else own for own, tuned in zip(given, found, strict=True))
+    shown = {name: ",".join(str(n).removesuffix(".0") for n in own) for name, own in values.items() if None not in own}
+    listener(Note("tuned once", f"{origin}: {' '.join(f'{flag(name)} {text}' for name, text in shown.items())}"))
+    return values
+
+
+def _earlier(items: Sequence[Item], asked: list[str]) -> tuple[Values, str] | None:
+    """So that wells which were added or mended since get the settings of the others."""
+    for item in items:
+        with suppress(InputError, OSError, KeyError, TypeError):  # its own job names what is wrong with it
+            for run in runs_at(locate(item.output)):
+                if run.record.tuned_once == asked:
+                    return {name: tuple(run.record.fingerprint[name]) for name in asked}, f"as for {item.name}"
+    return None
+
+
+def _tuned(items: Sequence[Item], asked: list[str]) -> tuple[Values, str]:
+    with tempfile.TemporaryDirectory(prefix="pisdask-") as scratch, threads_mapper(CPU_COUNT) as mapper:
+        jobs = _sample(items, Path(scratch))
+        first = next(iter(jobs.values()))
+        calibrations = [_calibration(list(jobs.values()), channel, mapper) for channel in first.requests]
+    for message in tuning_warnings(calibrations):
+        warn(message)
+    found = [tuned_values(calibration) for calibration in calibrations]
+    unused = {"sparsity", "smoothness", "mu"} - METHODS[first.recipe.method].reads
+    unused |= {"mu"} if first.recipe.mu_search else set()
+    values = {name: tuple(None if name in unused else own.get(name) for own in found) for name in asked}
+    return values, f"on {len(jobs)} of {len(items)} images"
+
+
+def _sample(items: Sequence[Item], scratch: Path) -> dict[str, Job]:
+    """By name, the first image that opens in each of some equal parts of the batch."""
+    jobs: dict[str, Job] = {}
+    errors = []
+    for part in np.array_split(np.arange(len(items)), min(_SAMPLED, len(items))):
+        for number in part:
+            item, settings = items[number], items[number].settings
+            try:
+                with warnings.catch_warnings(action="ignore"):  # its own job gives them
+                    image = open_image(item.source, Choice(settings.hdu, settings.series, settings.axes))
+                    job = assemble(image, item.psf, settings).staged(scratch / str(number))
+                    _ = job.blurs  # a PSF that cannot be prepared fails here
+                jobs[item.name] = job
+                break
+            except (InputError, OSError) as error:
+                errors.append(error)
+    if not jobs:
+        raise errors[0]
+    _check_alike(jobs)
+    return jobs
+
+
+def _same_psfs(one: Job, other: Job) -> bool:
+    pairs = ((one.psfs[channel].kernel, other.psfs[channel].kernel) for channel in one.psfs)
+    return all(a.shape == b.shape and np.allclose(a, b, 0, 1e-3 * a.max()) for a, b in pairs)
+
+
+_ALIKE: dict[str, tuple[Callable[[Job, Job], bool], str]] = {
+    "channels": (lambda a, b: list(a.requests) == list(b.requests), "run each kind as a batch of its own"),
+    "maps": (lambda a, b: a.mosaic.decoder.names == b.mosaic.decoder.names, "give all of them the same kinds"),
+    "PSFs": (_same_psfs, "give all of them one, such as a file from `pisdask psf extract`"),
+}
+
+
+def _check_alike(jobs: dict[str, Job]) -> None:
+    (first, model), *others = jobs.items()
+    for (name, job), (what, (agree, remedy)) in itertools.product(others, _ALIKE.items()):
+        if not agree(model, job):
+            raise InputError(
+                f"--tune-once needs images that are alike, and {first} and {name} have different {what}; {remedy}, or "
+                "leave it out"
+            )
+
+
+def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:
+    """As of one image whose planes are those of all the jobs, cut to the size that they share."""
+    starts = [0, *itertools.accumulate(job.layout.planes for job in jobs)]
+
+    def read(plane: int, part: Region) -> Patch:
+        job = jobs[number := bisect.bisect_right(starts, plane) - 1]
+        return read_plane(job.mosaic.patch, job.layout, channel, plane - starts[number], part)
+
+    shape = tuple(map(min, zip(*(job.layout.plane_shape for job in jobs), strict=True)))
+    return calibrate(jobs[0].request(channel), read, starts[-1], shape, jobs[0].blurs[channel], mapper)
