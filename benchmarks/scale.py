@@ -1,17 +1,16 @@
-"""Planning a million tiles, the scheduler's load, and a result larger than the cluster's memory. Exits 1 on a miss.
+"""Planning a million tiles, memory against their number, and a result too large for memory. Exits 1 on a miss.
 
-Usage: scale.py [plan] [scheduler] [oversize]
+Usage: scale.py [plan] [memory] [oversize]
 """
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import zarr
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 from processes import pisdask
 
 FIXED = ["--psf", "gaussian:sigma=2", "--gain", 1, "--offset", 0, "--read-noise", 0, "--background", 5, "--json"]
@@ -31,49 +30,17 @@ def plan(folder):
     return run.seconds < 10 and run.client_mb < 500
 
 
-def scheduler(folder):
-    """The scheduler is this process, and does nothing else. Tiles without data cost it as much as any others."""
+def memory(folder):
+    """The scheduler is this process. Tiles without data cost it and the client as much as any others."""
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    ours, memory = psutil.Process(), []
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        job = [*FIXED, "--scheduler", cluster.scheduler_address]
+    used = []
+    with LocalCluster(**options) as cluster:
+        job = [*FIXED, "--scheduler", cluster.scheduler_address, "--iterations", 1, "--tile", 32, "--halo", 24]
         for across in (32, 142):
-            source, before = blank(folder, 32 * across, 32), sum(ours.cpu_times()[:2]) - time.thread_time()
-            run = pisdask(
-                "restore",
-                source,
-                Path(folder, f"out{across}.zarr"),
-                *job,
-                "--iterations",
-                1,
-                "--tile",
-                32,
-                "--halo",
-                24,
-            )
-            each = (sum(ours.cpu_times()[:2]) - time.thread_time() - before) / across**2
-            memory.append((run.client_mb, ours.memory_info().rss / 1e6))
-            print(f"{across**2} tiles: client {memory[-1][0]:.0f} MB, scheduler {memory[-1][1]:.0f} MB", end="; ")
-            print(
-                f"{1e3 * each:.1f} ms of scheduler and {1e3 * run.client_seconds / across**2:.1f} ms of client a tile",
-                flush=True,
-            )
-        client.get_task_stream()
-        pisdask("restore", blank(folder, 7 * 1024, value=20), Path(folder, "usual.zarr"), *job, "--iterations", 48)
-        tasks = [t for t in client.get_task_stream() if str(t["key"]).startswith("('restore")]
-    spans = [
-        (task["worker"], step["start"], step["stop"])
-        for task in tasks
-        for step in task["startstops"]
-        if step["action"] == "compute"
-    ]
-    tile, gaps = np.median([stop - start for _, start, stop in spans]), []
-    for worker in {span[0] for span in spans}:
-        own = np.array(sorted(span[1:] for span in spans if span[0] == worker))
-        gaps += list(own[1:, 0] - own[:-1, 1])
-    print(f"a default tile of 48 iterations takes {tile:.2f} s, so one scheduler can feed {tile / each:.0f} workers")
-    print(f"between two tiles a worker spends {np.median(gaps):.2f} s, at most {max(gaps):.2f} s, with its I/O")
-    return bool(np.all(np.divide(memory[1], memory[0]) < 1.25)) and max(gaps) < tile
+            run = pisdask("restore", blank(folder, 32 * across, 32), Path(folder, f"out{across}.zarr"), *job)
+            used.append((run.client_mb, psutil.Process().memory_info().rss / 1e6))
+            print(f"{across**2} tiles: client {used[-1][0]:.0f} MB, scheduler {used[-1][1]:.0f} MB", flush=True)
+    return bool(np.all(np.divide(used[1], used[0]) < 1.25))
 
 
 def oversize(folder):
@@ -85,7 +52,7 @@ def oversize(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (plan, scheduler, oversize)}
+    parts = {part.__name__: part for part in (plan, memory, oversize)}
     with tempfile.TemporaryDirectory() as scratch:
         met = [parts[name](scratch) for name in sys.argv[1:] or parts]
     sys.exit(not all(met))

@@ -142,7 +142,7 @@ def recipe(folder, rounds):
         usual = seconds(subprocess.run, [sys.executable, "-c", RECIPE, *files], check=True)
         print(f"  8192², the usual recipe: {usual:.0f} s")
         ratios.append(usual / restored(folder, 8192).seconds)
-    return show("times as fast as the recipe", ratios, least=2.5)
+    return show("times as fast as the recipe", ratios, least=5)
 
 
 def scaling(folder, rounds):

@@ -18,7 +18,7 @@ from pisdask.settings.model import Settings
 T = TypeVar("T")
 _AHEAD = 2  # tiles for each thread, which the running jobs should have between them
 _MOST_JOBS = 128  # each holds a thread, a claim and its input's metadata
-_LOOK_SECONDS, _LEAVING_SECONDS = 0.02, 10
+_LOOK_SECONDS, _LEAVING_SECONDS = 0.1, 10
 
 
 class _Seat:

@@ -1,7 +1,9 @@
 """A stream of independent tasks on a cluster, of which the scheduler holds only the next few."""
 
 import pickle
+import threading
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -9,7 +11,7 @@ from itertools import islice
 from typing import Any, Generic, Self, TypeVar
 
 import cloudpickle
-from distributed import as_completed, get_worker
+from distributed import get_worker
 from distributed.core import Status
 
 from pisdask.cluster.waiting import Watch
@@ -27,7 +29,7 @@ class Tasks(Generic[Label]):
 
     def __init__(self, watch: Watch, name: str, source: Iterator[tuple[Label, Call]], retries: int = 0) -> None:
         self._watch, self._name, self._source, self._retries = watch, name, source, retries
-        self._ending = as_completed(loop=watch.client.loop)
+        self._ended, self._news = deque[Any](), threading.Event()
         self._added: list[tuple[Label, Call]] = []
         self._running: dict[Any, Label] = {}
         self._fetching: dict[Future[Any], dict[Any, Label]] = {}
@@ -51,10 +53,10 @@ class Tasks(Generic[Label]):
         return ((future.key, label) for future, label in self._running.items())
 
     def __iter__(self) -> Iterator[list[tuple[Label, Any]]]:
-        """Many times a second, the tasks that have ended since, each with its value or its exception."""
+        """At least every second, the tasks that have ended since, each with its value or its exception."""
         while self._submit():
-            self._watch.pause()
-            yield self._fetched(self._ending.next_batch(block=False))
+            self._watch.pause(self._news)
+            yield self._fetched([self._ended.popleft() for _ in range(len(self._ended))])
 
     def _submit(self) -> bool:
         """Whether anything is left to wait for."""
@@ -69,14 +71,21 @@ class Tasks(Generic[Label]):
 
     def _follow(self, futures: dict[Any, Label]) -> None:
         self._running |= futures
-        self._ending.update(list(futures))
+        for future in futures:
+            future.add_done_callback(self._end)
+
+    def _end(self, future: Any) -> None:
+        self._ended.append(future)
+        self._news.set()
 
     def _fetched(self, ended: list[Any]) -> list[tuple[Label, Any]]:
         """Values come in the background, since a worker that is cut off withholds its own for a long time."""
         self._watch.check_kept(ended)
         found = [(self._running.pop(future), future.exception()) for future in ended if future.status == "error"]
         if good := {future: self._running.pop(future) for future in ended if future in self._running}:
-            self._fetching[self._watch.ask(partial(self._watch.client.gather, list(good), asynchronous=True))] = good
+            answer = self._watch.ask(partial(self._watch.client.gather, list(good), asynchronous=True))
+            answer.add_done_callback(lambda _: self._news.set())
+            self._fetching[answer] = good
         for answer in [answer for answer in self._fetching if answer.done()]:
             futures = self._fetching.pop(answer)
             if any(future.status in ("error", "cancelled") for future in futures):

@@ -21,7 +21,7 @@ from pisdask.errors import RunError, reason
 
 _CHECK_SECONDS = 1.0
 _ANSWER_SECONDS = 45
-_PAUSE = (0.01, 0.001, 0.2)  # seconds: at least, for each thread, and at most
+_PAUSE = (0.005, 0.001, 0.2)  # seconds: at least, for each thread, and at most
 _LOST = (OSError, ClosedClientError, CancelledError, asyncio.CancelledError)
 
 
@@ -89,12 +89,14 @@ class Watch:
                     "--worker-timeout, then repeat the command"
                 )
 
-    def pause(self) -> None:
-        """Longer on a large cluster, where more tasks then share each message."""
+    def pause(self, news: threading.Event | None = None) -> None:
+        """A moment, which is longer on a large cluster so that more tasks share each message. Then until `news`."""
         self.check()
         least, each, most = _PAUSE
         with turns.waiting():
             time.sleep(min(max(each * self.threads, least), most))
+            if news and news.wait(_CHECK_SECONDS / 2):
+                news.clear()
 
     def await_workers(self) -> None:
         self.check()
@@ -140,8 +142,11 @@ class Watch:
         return self._finished(self.client.map(_call, calls, key="tune", pure=False, retries=1), raising=True)
 
     def _finished(self, futures: Sequence[Any], raising: bool) -> list[Any]:
+        news = threading.Event()
+        for future in futures:
+            future.add_done_callback(lambda _: news.set())
         while not all(future.done() for future in futures):
-            self.pause()
+            self.pause(news)
         found = self._results(futures)
         for outcome in found:
             if raising and isinstance(outcome, BaseException):

@@ -42,7 +42,7 @@ def fill(target: RawPixels, image: Image, encode: Callable[[NDArray[Any]], NDArr
 
     with turns.waiting(), ThreadPoolExecutor(1) as disk:
         flushed = disk.submit(flush, target.path)
-        for first in on_threads(write, regions.counts(image.shape, block)):
+        for first in on_threads(write, regions.counts(image.shape, block), math.prod(block)):
             sum_up_to(first)  # every pixel before a block's first belongs to an earlier block
             if flushed.done():
                 flushed.result()

@@ -11,18 +11,21 @@ from dask.system import CPU_COUNT
 from pisdask.regions import Shape
 
 T = TypeVar("T")
-_MOST_THREADS = 8  # each holds a block
+_MOST_THREADS, _MOST_PIXELS = 8, 2**26  # each thread holds a block
 
 
 class Spread(Protocol):
-    """Calls a picklable `chore` with each index of a grid, and gives the values in any order. `what` names them."""
+    """Calls a picklable `chore` with each index of a grid, and gives the values in any order.
 
-    def __call__(self, chore: Callable[[Shape], T], counts: Shape, what: str, /) -> Iterator[T]: ...
+    Each call handles a block of so many `pixels`, and `what` names the blocks.
+    """
+
+    def __call__(self, chore: Callable[[Shape], T], counts: Shape, pixels: int, what: str, /) -> Iterator[T]: ...
 
 
-def on_threads(chore: Callable[[Shape], T], counts: Shape, what: str = "", /) -> Iterator[T]:
+def on_threads(chore: Callable[[Shape], T], counts: Shape, pixels: int, what: str = "", /) -> Iterator[T]:
     """In the grid's order. Readers, codecs and writes all release Python's lock."""
-    threads = min(CPU_COUNT, _MOST_THREADS)
+    threads = max(min(CPU_COUNT, _MOST_THREADS, _MOST_PIXELS // pixels), 1)
     pool, begun = ThreadPoolExecutor(threads), deque[Future[T]]()
     try:
         for index in itertools.product(*map(range, counts)):

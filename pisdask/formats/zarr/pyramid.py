@@ -97,8 +97,10 @@ class _Binning:
 
     def run(self, spread: Spread, resumed: bool) -> Ranges:
         array, ranges = stores.opened(self._level), Ranges()
-        counts = regions.counts(array.shape, array.shards or array.chunks)
-        for found in spread(replace(self, resumed=resumed), counts, f"blocks of level {self.finer + 1}"):
+        counts = regions.counts(array.shape, unit := array.shards or array.chunks)
+        for found in spread(
+            replace(self, resumed=resumed), counts, math.prod(unit), f"blocks of level {self.finer + 1}"
+        ):
             _widen(ranges, found)
         return ranges
 

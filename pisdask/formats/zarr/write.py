@@ -100,7 +100,7 @@ def fill(path: Path, image: Image, spread: Spread) -> None:
     both = tuple(math.ceil(theirs / ours) * ours for theirs, ours in zip(image.chunks, unit, strict=True))
     unit = both if math.prod(map(min, both, image.shape)) <= 2**26 else unit
     block = regions.block_shape(image.shape, unit, STREAM_PIXELS)
-    for _ in spread(partial(_copy, path, image, block), regions.counts(image.shape, block), "blocks"):
+    for _ in spread(partial(_copy, path, image, block), regions.counts(image.shape, block), math.prod(block), "blocks"):
         pass
 
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import fields, replace
+from functools import cache
 from hashlib import blake2b
 from importlib import metadata
 from typing import Annotated, Any, Literal, Self
@@ -113,6 +114,7 @@ def sources(job: Job, source: Location) -> dict[str, Any]:
     return found | {name: full_name(file) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
 
 
+@cache
 def versions() -> dict[str, str]:
     return {"pisdask": pisdask.__version__} | {name: metadata.version(name) for name in _LIBRARIES}
 

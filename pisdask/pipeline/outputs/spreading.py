@@ -17,7 +17,7 @@ from pisdask.monitor.events import Listener, Progress
 from pisdask.regions import Region, Shape
 
 T = TypeVar("T")
-_MOST_BLOCKS = 16  # in a task
+_MOST_BLOCKS, _MOST_PIXELS = 64, 2**27  # in a task, which then takes a few seconds
 _SHOWN_FROM = 64  # blocks; fewer are done before a progress bar could be read
 
 
@@ -30,14 +30,13 @@ class OnCluster:
     proof: Callable[[], object]
     listener: Listener
 
-    def __call__(self, chore: Callable[[Shape], T], counts: Shape, what: str, /) -> Iterator[T]:
+    def __call__(self, chore: Callable[[Shape], T], counts: Shape, pixels: int, what: str, /) -> Iterator[T]:
         total, done = math.prod(counts), 0
         if total == 1:  # no quicker elsewhere, where it might wait behind the tiles of a batch
             yield chore((0,) * len(counts))
             return
-        boxes = shares(
-            counts, regions.block_shape(counts, [1] * len(counts), _MOST_BLOCKS), lambda: self.watch.capacity
-        )
+        largest = regions.block_shape(counts, [1] * len(counts), min(_MOST_BLOCKS, _MOST_PIXELS // pixels))
+        boxes = shares(counts, largest, lambda: self.watch.capacity)
         calls = ((box, partial(_do, self.proof, chore, box)) for box in boxes)
         with Tasks(self.watch, self.name, calls, retries=1) as tasks:
             for ended in tasks:

@@ -25,7 +25,7 @@ from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
 from pisdask.regions import Region, Shape, indices
 
 _MOST_TILES = 16
-_MOST_SECONDS = 20  # of work, which is lost with its worker
+_MOST_SECONDS = 10  # of work, which is lost with its worker
 _MOST_BYTES = 2**26  # of input, which may all be in memory at once
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
