@@ -1,7 +1,8 @@
 """What a tile costs the scheduler and the client, and how busy they keep many workers. Exits 1 on a miss.
 
 First one real worker times default tiles. Then a real scheduler serves the real command and WORKERS light workers,
-which are real Dask workers that share a process. In place of a tile they wait for that time and write one byte.
+which are real Dask workers that share a process. In place of a tile they wait for that time and write one byte. Many
+more than 300 overtax that process, which then falls behind.
 
 Usage: fleet.py [WORKERS [TILES_EACH]]
 """
@@ -15,6 +16,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import dask
@@ -48,12 +50,14 @@ def serve(kind, address, count=1, seconds=0, log=None):
     logging.disable(logging.WARNING)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
+    make_folder = cache(lambda folder: folder.mkdir(parents=True, exist_ok=True))
+
     def waiting(window):
         start, harvest = time.time(), Harvest()
+        time.sleep(seconds * math.prod(regions.extent(window.box)))
         for index in regions.indices(window.box):
-            time.sleep(seconds)
             chunk = window.work.target.path.joinpath("c", *map(str, np.floor_divide(index, window.work.shard)))
-            chunk.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(chunk.parent)
             chunk.write_bytes(b"0")
             harvest.computed[index] = Outcome(Account(1.0, 1.0), 1.0)
         with log.open("a") as file:
@@ -113,7 +117,7 @@ def tile_seconds(folder):
         return (busy(worker) - before) / 16
 
 
-def main(folder, workers=1000, each=200):
+def main(folder, workers=300, each=160):
     tile, log = tile_seconds(folder), folder / "spans.txt"
     print(f"a default tile of 48 iterations takes {tile:.2f} s", flush=True)
     with ExitStack() as stack:

@@ -18,6 +18,7 @@ from pisdask.regions import Region, Shape, describe_region, indices
 
 _RETRIES = 1
 _FAILURES_KEPT = 20
+_MOST_SUSPECTS = 8  # more deaths than this are no bystanders' bad luck
 
 
 @dataclass
@@ -43,19 +44,27 @@ class Feeder:
 
     def __init__(self, watch: Watch, work: Work, largest: Shape, tracker: Tracker, keep_history: Recorder) -> None:
         self._watch, self._work, self._tracker, self._keep_history = watch, work, tracker, keep_history
-        self._tally = Tally()
+        self._tally, self._all_alone = Tally(), False
+        self._suspects: list[Shape] = []
         boxes = shares(work.plan.counts, largest, lambda: watch.capacity, work.shard)
         self._tasks = Tasks(watch, "restore", ((_Attempt(box), Window(work, box)) for box in boxes))
 
     def execute(self) -> Tally:
         with self._tasks:
             self._report()
-            for ended in self._tasks:
-                for attempt, result in ended:
-                    self._settle(attempt, result)
-                if ended or self._tracker.due:
-                    self._report()
+            self._drain()
+            # Dask blames a death on every task that the worker held, so these get a turn with nothing else there.
+            self._try_alone(self._suspects, _RETRIES)
+            self._all_alone = True
+            self._drain()
         return self._tally
+
+    def _drain(self) -> None:
+        for ended in self._tasks:
+            for attempt, result in ended:
+                self._settle(attempt, result)
+            if ended or self._tracker.due:
+                self._report()
 
     def _settle(self, attempt: _Attempt, result: Harvest | BaseException) -> None:
         """The other tiles go on after a failure, unless its cause would fail them all."""
@@ -72,7 +81,10 @@ class Feeder:
         if left and len(tiles) == 1:
             if attempt.retries and not killed:
                 return self._try_alone([*left, *attempt.later], attempt.retries - 1)
-            self._fail(left.pop(), result.cause)
+            if killed and not self._all_alone and len(self._suspects) < _MOST_SUSPECTS:
+                self._suspects.append(left.pop())
+            else:
+                self._fail(left.pop(), result.cause)
         return self._try_alone([*left, *attempt.later], _RETRIES)
 
     def _try_alone(self, tiles: list[Shape], retries: int) -> None:

@@ -2,11 +2,12 @@
 
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zarr
-from distributed import Client
+from distributed import Client, KilledWorker
 from fields import FIXED, flags, load_zarr, poisson, save_zarr, texture
 from ome_zarr_models import open_ome_zarr
 from skimage.measure import block_reduce
@@ -14,6 +15,7 @@ from skimage.measure import block_reduce
 import pisdask
 from pisdask.formats.opening import open_image
 from pisdask.formats.zarr import pyramid, shards
+from pisdask.pipeline.tiling import feeding
 
 IMAGE = poisson(texture((24, 4400), 100) + 5).astype("f4")
 QUICK = FIXED | {"iterations": 1, "tile": (12, 1100), "halo": 8}
@@ -77,6 +79,27 @@ def test_tiles_share_shards_and_still_fail_and_resume_one_by_one(restore_cli, cl
     assert_binned("out.ome.zarr")
     assert "already complete" in restore_cli(*job).err
     restore_cli("in.zarr", "old.ome.zarr", *job[2:], "--ome-version", 0.4).refused("--shard", "0.4")
+
+
+def test_a_tile_that_only_shared_a_dying_worker_gets_another_turn(restore_cli, monkeypatch, tmp_path):
+    """Real deaths take half a minute, so the tasks raise Dask's verdict themselves."""
+    window, blamed = feeding.Window, tmp_path / "blamed"
+
+    def dying(work, box):
+        def call():
+            bystander = box == (slice(1, 2), slice(3, 4)) and not blamed.exists()
+            if bystander:
+                blamed.touch()
+            if bystander or (box[0].start, box[1].start) == (0, 0):
+                raise KilledWorker("restore", SimpleNamespace(address="somewhere"), 3)
+            return window(work, box)()
+
+        return call
+
+    monkeypatch.setattr(feeding, "Window", dying)
+    done = restore_cli("in.zarr", "out.zarr", *JOB)
+    assert blamed.exists() and "1 of 8 tiles failed" in done.err
+    assert "tile (0, 0) at [0:12,0:1100]: its workers kept dying" in done.err
 
 
 def test_shards_begin_where_files_would_be_too_many(restore_cli, monkeypatch):
