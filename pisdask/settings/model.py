@@ -82,6 +82,24 @@ class Settings(BaseModel):
         read.each(read.number(0, 50)),
         Option("Solver", "X", "Variance in px² of the finest detail; 0 keeps edges crisp. [default: auto]"),
     ] = (None,)
+    points: Annotated[
+        Numbers,
+        read.each(read.number(0, 1e6)),
+        Option("Solver", "SIGMA", "Fit point sources of this S/N or more by themselves; 0 fits none. [default: auto]"),
+    ] = (None,)
+    point_size: Annotated[
+        Numbers,
+        read.each(read.number(-20, 2)),
+        Option("Solver", "X", "Variance in px² by which point sources are wider than the PSF. [default: auto]"),
+    ] = (None,)
+    diffuse: Annotated[
+        Numbers,
+        read.each(read.number(0, 100)),
+        Option("Solver", "X", "How strongly faint, wide emission is smoothed; 2 is usual. [default: auto]"),
+    ] = (None,)
+    resolution: Annotated[
+        Text, Option("Solver", "FWHM", "Give point sources this width, such as 2 (pixels), 0.6arcsec or 400,150,150nm.")
+    ] = None
     background: Annotated[
         tuple[Any, ...],
         BeforeValidator(read.backgrounds),

@@ -7,11 +7,13 @@ import numpy as np
 from pisdask.operators.simd.compiled import Floats
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.classic import ClassicPis
+from pisdask.solvers.finish import finished
 from pisdask.solvers.flux import balanced
 from pisdask.solvers.gis import Gis
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.pidsplit import PidSplit
 from pisdask.solvers.pis import Pis
+from pisdask.solvers.points.choosing import with_points
 from pisdask.solvers.problem import Observation, Problem
 from pisdask.solvers.rl import RichardsonLucy
 from pisdask.solvers.rltv import RichardsonLucyTv
@@ -69,13 +71,18 @@ def solve(
     observation: Observation, kernel: Kernel, recipe: Recipe, weights: Weights, iterations: int, history: bool = False
 ) -> Solution:
     objectives: list[float] = []
+    if METHODS[recipe.method].settles:
+        observation = with_points(observation, kernel, weights.points, weights.point_size)
     state = iterate(begin(observation, kernel, recipe, weights), iterations, objectives if history else None)
     state.stop()
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
     if METHODS[recipe.method].settles:
-        image = balanced(problem, image, prediction)
+        image = finished(problem, balanced(problem, image, prediction), weights, recipe)
     elif observation.hazy:
         image = (image - problem.background[problem.window]) / np.float32(problem.share) + problem.level()
-    image[~problem.free[problem.window] & (observation.weight == 0)] = np.nan
+    unseen = ~problem.free[problem.window] & (observation.weight == 0)
+    if observation.points and unseen.any():  # but a clipped star is known from its wings
+        unseen &= observation.points.light < problem.smooth[problem.window]
+    image[unseen] = np.nan
     return Solution(image, prediction, objectives)

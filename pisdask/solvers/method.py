@@ -12,11 +12,19 @@ LEAST_LIGHT = 4.0  # photons; see `Synthesis`
 
 @dataclass(frozen=True)
 class Weights:
-    """What may differ between channels. Without `mu`, a method finds its own step."""
+    """What may differ between channels. Without `mu`, a method finds its own step.
+
+    Point sources that stand `points` standard deviations high are fitted beforehand, with a variance of `point_size`
+    px² of their own. Wide detail that is no stronger than `diffuse` times its noise is smoothed afterwards. 0 turns
+    either off.
+    """
 
     sparsity: float = 0.0
     smoothness: float = 0.0
     mu: float | None = None
+    points: float = 0.0
+    point_size: float = 0.0
+    diffuse: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,7 @@ class Recipe:
     fit_background: bool = False
     stop: str | None = None
     tolerance: float = 1e-6
+    resolution: tuple[float, ...] = ()  # FWHM in pixels, along each axis
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves 
 
 
 class Pis(Method):
-    reads = frozenset({"sparsity", "smoothness"})
+    reads = frozenset({"sparsity", "smoothness", "points", "point_size", "diffuse", "resolution"})
     settles = True
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:

@@ -16,12 +16,14 @@ from pisdask.operators.blur.varying.terms import terms_of
 from pisdask.operators.priors import sweep
 from pisdask.operators.simd import lanes, pointwise
 from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.sources import Spots
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
 
 SEEN = 1e-3  # a pixel that sends less of its light to the data is held at its start
+PSF_DOUBT = 0.04  # of a point's light in a pixel, by which no PSF is known better
 _SLACK = 2.5  # 5 standard deviations of the data's local mean, on the scale of square roots
 _FAINTEST = 0.09  # of the variance of the sky's local mean, so a start at 0.3 standard deviations
 _DARKEST = 1e-3  # photons, the start where there is no sky either
@@ -34,6 +36,14 @@ class Hazy:
 
     level: Floats
     share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Point sources that were fitted beforehand, and their `light` in the data."""
+
+    light: Floats
+    spots: Spots
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +66,7 @@ class Observation:
     psfs: Field | None = None
     hazy: Hazy | None = None
     beyond: Shape = ()
+    points: Points | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +129,15 @@ class Problem:
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         self.background = self.extended(observation.background)
         pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), _SLACK / math.sqrt(self._pixels))
+        self._level, self._exposure = self.background, self._local_exposure()
+        if observation.points:
+            self._add(self.padded(observation.points.light))
+
+    def _add(self, light: Floats) -> None:
+        """Points act as background. Where the PSF's error could outweigh the noise, the data count for less."""
+        self.background = self._level + light
+        trust = 1 / (1 + np.square(np.float32(2 * PSF_DOUBT) * light) * self.weight / (self.background + 1))
+        self.weight, self.counts, self.uniform = self.weight * trust, self.counts * trust, False
 
     def blur(self, taps: Sequence[Kernel] = ()) -> Blur:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
@@ -133,6 +153,9 @@ class Problem:
 
     def local_exposure(self) -> Floats | None:
         """The mean weight of the good pixels that see each place, or None if it is 1 everywhere."""
+        return self._exposure
+
+    def _local_exposure(self) -> Floats | None:
         if self.uniform or np.array_equal(good := self.weight > 0, self.weight):
             return None
         covered = self.blur().adjoint(self.padded(good[self.window]), lanes.aligned(self.shape))
@@ -148,9 +171,13 @@ class Problem:
         """Of the scene's light, which `f` holds."""
         return self.observation.hazy.share if self.observation.hazy else 1.0
 
+    def without_points(self) -> Floats:
+        """The background on the grid."""
+        return self._level
+
     def level(self) -> Floats:
-        """The background that belongs to the result, so without haze, in the data's window."""
-        background, hazy = self.background[self.window], self.observation.hazy
+        """The background that belongs to the result, so without haze and points, in the data's window."""
+        background, hazy = self._level[self.window], self.observation.hazy
         return np.minimum(background, hazy.level) if hazy else background
 
     def padded(self, array: Floats) -> Floats:
@@ -179,20 +206,21 @@ class Problem:
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
         least = self.faintest()
-        np.maximum(self.smooth - self.background, least + np.float32(_DARKEST), out=least)
+        np.maximum(self.smooth - self._level, least + np.float32(_DARKEST), out=least)
         regions.clear_around(least, self._scene)
         return np.asarray(np.maximum(least, np.float32(sweep.FLOOR**2), out=least))
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
-        return np.asarray(np.sqrt(self.background * np.float32(_FAINTEST / self._pixels)))
+        return np.asarray(np.sqrt(self._level * np.float32(_FAINTEST / self._pixels)))
 
     def _smoothed(self) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
         sigmas = np.clip(_LOCAL_SHARE * self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
-        total = filtered(self.counts[self.window], taps)
+        counts, points = self.counts[self.window], self.observation.points
+        total = filtered(counts - weight * points.light if points else counts, taps)
         if not self.uniform:
             total /= np.maximum(filtered(weight, taps), np.float32(1e-20))
         if not (self.uniform or weight.all()):

@@ -24,6 +24,7 @@ from pisdask.tuning.patch import Camera, Patch, Photometry
 from pisdask.tuning.sky import Sky, SkyEstimate
 from pisdask.tuning.survey import Mapper, Reader
 from pisdask.tuning.weights.choice import Wanted, choose
+from pisdask.tuning.weights.points import THRESHOLD
 
 # Without a sample to tune on: the iterations of a method that settles, of one that must be stopped, and the photons.
 _USUAL_ITERATIONS, _USUAL_STOP, _USUAL_COUNTS = 48, 20, 30.0
@@ -54,6 +55,9 @@ class Request:
     read_noise: float | None = None
     sky: Sky | None = None
     checks: Checks = Checks()
+    points: float | None = None
+    point_size: float | None = None
+    diffuse: float | None = None
     own_psf: bool = False  # measured from this image, so that its stars are meant to be as sharp as a pixel
 
     @property
@@ -62,7 +66,17 @@ class Request:
 
     @property
     def needs_solves(self) -> bool:
-        return None in (self.iterations, self.sparsity, self.smoothness)
+        return None in (self.iterations, self.sparsity, self.smoothness) or bool(self.open)
+
+    @property
+    def open(self) -> frozenset[str]:
+        """The weights that are to be tuned. Those of the prior, once both are given, leave the others at 0."""
+        names = {"sparsity", "smoothness"}
+        if None in (self.sparsity, self.smoothness):
+            names |= {"points", "diffuse"}
+        if self.points != 0 and (self.points or self.recipe.resolution or "points" in names):
+            names.add("point_size")
+        return frozenset(name for name in names if getattr(self, name) is None)
 
     @property
     def needs_survey(self) -> bool:
@@ -183,8 +197,7 @@ def calibrate(
         tunable &= request.iterations is None
     if not tunable:
         return calibration
-    free = request.sparsity is None, request.smoothness is None
-    wanted = Wanted(calibration.weights, *free, request.iterations, guarded=not request.own_psf)
+    wanted = Wanted(calibration.weights, request.open, request.iterations, guarded=not request.own_psf)
     sample = mapper(partial(_sampled, read, calibration, shape, psf), chosen)
     best = choose(wanted, sample, kernel, request.recipe, flaws.correlation, mapper)
     warnings += (WRONG_PSF,) * best.wrong_psf
@@ -202,6 +215,9 @@ def _usual(request: Request, kernel: Kernel, sample: Sequence[Observation]) -> W
         rounded(usual.sparsity, 2) if request.sparsity is None else request.sparsity,
         usual.smoothness if request.smoothness is None else request.smoothness,
         request.mu or (usual.mu and rounded(usual.mu, 2)),
+        THRESHOLD * bool(request.recipe.resolution) if request.points is None else request.points,
+        request.point_size or 0.0,
+        request.diffuse or 0.0,
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -22,18 +22,19 @@ from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
 from pisdask.psf.prepare import Psf
+from pisdask.pipeline.inputs.resolution import in_pixels
 from pisdask.regions import Region
 from pisdask.settings.model import MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
-from pisdask.solvers.method import Recipe
+from pisdask.solvers.method import Recipe, Weights
 from pisdask.tuning.calibration import Calibration, Request
 from pisdask.tuning.diagnosis import Checks
 from pisdask.tuning.patch import Patch
 from pisdask.tuning.sky import Sky
 from pisdask.tuning.survey import Mapper
 
-PER_CHANNEL = ("iterations", "sparsity", "smoothness", "mu", "gain", "offset", "read_noise")
+PER_CHANNEL = ("iterations", "sparsity", "smoothness", "points", "point_size", "diffuse", "mu", "gain", "offset", "read_noise")
 _MOST_WHOLE = 2**23  # voxels; with the margins of a widefield PSF, more would not fit into a worker
 
 
@@ -125,6 +126,8 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
     if arrange:
         mosaic, region = mosaic.arranged(arrange, region)
     channels = mosaic.layout.channels_in(region)
+    if settings.resolution and "resolution" in METHODS[recipe.method].reads:
+        recipe = replace(recipe, resolution=in_pixels(settings.resolution, mosaic))
     for name in ("tile", "halo"):
         spread(getattr(settings, name), sources.dimensions, name, "blurred axis")
 
@@ -134,7 +137,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         return dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
 
     values, backgrounds = {name: by_channel(name) for name in PER_CHANNEL}, by_channel("background")
-    for name, unused in {"sparsity": 0.0, "smoothness": 0.0, "mu": None}.items():
+    for name, unused in asdict(Weights()).items():
         if name not in METHODS[recipe.method].reads:
             if any(values[name].values()):
                 ignored(name, recipe.method)

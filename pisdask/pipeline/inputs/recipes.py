@@ -19,6 +19,7 @@ def recipe_of(settings: Settings) -> Recipe:
     for name in sorted(chosen.keys() - kind.reads - _FOR_ALL):
         ignored(name, settings.method)
         del chosen[name]
+    chosen.pop("resolution", None)  # its units need the image
     if "tolerance" in chosen:
         chosen.setdefault("stop", "objective")
     recipe = replace(kind.default, **chosen)

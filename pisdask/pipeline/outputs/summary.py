@@ -8,10 +8,12 @@ from pisdask.pipeline.inputs.job import Job, maps_of
 from pisdask.pipeline.inputs.recipes import options_of
 from pisdask.regions import Shape
 from pisdask.settings.model import flag
+from pisdask.solvers.loop import METHODS
 from pisdask.tuning.calibration import Calibration
 
 _PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
-_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", "mu", "iterations")
+_OF_PIS = ("points", "point_size", "diffuse")
+_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", *_OF_PIS, "mu", "iterations")
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,14 @@ def tuned_values(calibration: Calibration) -> dict[str, Any]:
     return {name: values[name] for name in _TUNED if values[name] is not None}
 
 
+def _own_values(job: Job, calibration: Calibration) -> dict[str, Any]:
+    unused = set(_OF_PIS) - METHODS[job.recipe.method].reads
+    return {name: value for name, value in tuned_values(calibration).items() if name not in unused}
+
+
 def as_flags(job: Job, calibration: Calibration) -> str:
     """A channel's tuned values as they would be typed."""
-    values = tuned_values(calibration)
+    values = _own_values(job, calibration)
     if "background" in maps_of(job.settings):
         del values["background"]
     return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items())
@@ -74,7 +81,7 @@ def _one_or_all(values: list[Any]) -> Any:
 
 
 def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shape, halo: Shape) -> dict[str, Any]:
-    settings, channels = job.settings, [tuned_values(calibration) for calibration in calibrations.values()]
+    settings, channels = job.settings, [_own_values(job, calibration) for calibration in calibrations.values()]
     resolved = {"psf": _one_or_all([_named(source) for source in job.psf_sources.given])} | options_of(job.recipe)
     names = [name for name in _TUNED if any(name in channel for channel in channels)]
     resolved |= {name: _one_or_all([channel.get(name, "auto") for channel in channels]) for name in names}

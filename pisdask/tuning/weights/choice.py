@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import methodcaller
 
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS
@@ -12,9 +14,11 @@ from pisdask.tuning.noise.correlation import Correlation
 from pisdask.tuning.survey import SAMPLE_PIXELS, Mapper
 from pisdask.tuning.weights.holdout import Split
 from pisdask.tuning.weights.misfit import blames_psf
+from pisdask.tuning.weights.points import THRESHOLD, point_size, with_points
 from pisdask.tuning.weights.search import Search
 
 _MOST_FOLDS = 4  # each holds out a fifth of the photons, and no two the same ones
+_TRIAL = 48  # iterations, with points and without
 _MOST_CYCLES = 4  # of cycle spinning; more hardly move the best iteration count, and cost in proportion
 
 
@@ -23,8 +27,7 @@ class Wanted:
     """What the user left open. `start` has the weights that were given, and the usual ones for the others."""
 
     start: Weights
-    sparsity: bool
-    smoothness: bool
+    open: frozenset[str]
     iterations: int | None
     guarded: bool  # whether to take the second look
 
@@ -39,6 +42,26 @@ class Choice:
     wrong_psf: bool
 
 
+def _points(
+    wanted: Wanted, start: Weights, splits: list[Split], folds: int, mapper: Mapper
+) -> tuple[list[Split], float, float, float]:
+    """The splits with their points, the threshold and the size of those, and the iterations that choosing took."""
+    threshold, size = wanted.start.points, wanted.start.point_size
+    optional = "points" in wanted.open and not threshold
+    # Under a haze, a point's core is only a part of its light, and what surrounds it is not known well enough.
+    tried = optional and not splits[0].fit.hazy
+    if "point_size" in wanted.open and (threshold or tried):
+        found = point_size(splits[::folds], mapper)
+        size, tried = found or 0.0, tried and found is not None
+    plain = mapper(partial(with_points, threshold, size), splits)
+    if not tried:
+        return plain, threshold, size, 0
+    fitted = mapper(partial(with_points, THRESHOLD, size), splits)
+    without, within = (sum(mapper(methodcaller("loss", start, _TRIAL), own)) / folds for own in (plain, fitted))
+    if "DEBUG" in __import__("os").environ: print(f"[size {size} gain {without-within:.0f} n {sum(len(s.fit.points.spots.fluxes) for s in fitted if s.fit.points)/folds:.0f}]",end=" ")
+    return (fitted, THRESHOLD, size, 2 * _TRIAL) if within < without else (plain, 0.0, size, 2 * _TRIAL)
+
+
 def choose(
     wanted: Wanted,
     sample: Sequence[Observation],
@@ -47,7 +70,8 @@ def choose(
     correlation: Correlation | None,
     mapper: Mapper,
 ) -> Choice:
-    kind, start, most = METHODS[recipe.method], wanted.start, wanted.iterations
+    kind, most = METHODS[recipe.method], wanted.iterations
+    start = Weights(wanted.start.sparsity, wanted.start.smoothness, wanted.start.mu)
     padded = sum(math.prod(padded_layout(seen.counts.shape, kernel, Padding(), seen.beyond)[0]) for seen in sample)
     # A small image is dealt several times, since one deal's luck would sway the choice. Under a haze it does not.
     folds = min(max(round(SAMPLE_PIXELS / padded), 1), 1 if sample[0].hazy else _MOST_FOLDS)
@@ -55,8 +79,11 @@ def choose(
         sample, folds = sample[::2], 1
     recipe = replace(recipe, cycles=min(recipe.cycles, _MOST_CYCLES), stop=None)
     splits = [s for seed, seen in enumerate(sample) for s in Split.deal(seen, kernel, recipe, seed, folds, correlation)]
-    search, searched = Search(splits, folds, mapper), (wanted.sparsity, wanted.smoothness)
-    weights, spent, wrong_psf = search.weights(start, *searched, most), 0.0, False
+    points, size, spent = wanted.start.points, wanted.start.point_size, 0.0
+    if kind.settles:
+        splits, points, size, spent = _points(wanted, start, splits, folds, mapper)
+    search, searched = Search(splits, folds, mapper), ("sparsity" in wanted.open, "smoothness" in wanted.open)
+    weights, wrong_psf = search.weights(start, *searched, most), False
     if wanted.guarded and kind.settles and any(searched):
         misfits = search.misfits(weights, most)
         spoilt = [found.spoilt(split.rest.shape) for found, split in zip(misfits, splits, strict=True)]
@@ -66,7 +93,9 @@ def choose(
             weights = Weights(max(smooth.sparsity, start.sparsity), max(smooth.smoothness, start.smoothness))
         elif any(mask.any() for mask in spoilt):
             splits = [replace(split, ignored=mask) for split, mask in zip(splits, spoilt, strict=True)]
-            search, spent = Search(splits, folds, mapper), search.spent
+            search, spent = Search(splits, folds, mapper), spent + search.spent
             weights = search.weights(start, *searched, most)
     iterations = most or search.iterations(weights)
+    diffuse = search.diffuse(weights, most) if "diffuse" in wanted.open else wanted.start.diffuse
+    weights = replace(weights, points=points, point_size=size, diffuse=diffuse)
     return Choice(weights, iterations, round((spent + search.spent) / iterations, 1), wrong_psf)

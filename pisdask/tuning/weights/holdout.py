@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +13,11 @@ from scipy import fft
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.simd.compiled import Flags, Floats
+from pisdask.operators.simd.lanes import aligned
 from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
+from pisdask.solvers.finish import smoothed
+from pisdask.solvers.flux import balanced
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.problem import Observation, Problem
@@ -125,20 +129,31 @@ class Split:
         good = good if self.ignored is None else good * ~self.ignored
         return (good / np.sqrt(variance)).astype(np.float32), emphasis
 
-    def _loss(self, state: Method) -> float:
+    def _loss(self, prediction: Floats) -> float:
         """The held-out photons' negative log-likelihood in its Gaussian form, with the blur partly undone.
 
         The plain likelihood judges the blurred prediction, in which fine detail hardly counts. Any fixed weighting
         of the frequencies leaves the judgement unbiased, since the held-out noise is independent of the fit.
         """
         scale, emphasis = self._scoring
-        residual = (self.rest - state.prediction() * self.fit.weight * np.float32(1 / FIT_SHARE - 1)) * scale
+        residual = (self.rest - prediction * self.fit.weight * np.float32(1 / FIT_SHARE - 1)) * scale
         spectrum = fft.rfftn(residual.astype(float), fast_shape(residual.shape), norm="ortho")
         terms = (spectrum.real**2 + spectrum.imag**2) * emphasis
         return float(terms.sum() - terms[..., 0].sum() / 2)  # the other half of the spectrum mirrors all but these
 
     def loss(self, weights: Weights, iterations: int) -> float:
-        return self._loss(iterate(self._start(weights), iterations))
+        return self._loss(iterate(self._start(weights), iterations).prediction())
+
+    def smoothed_losses(self, weights: Weights, iterations: int, strengths: Sequence[float]) -> list[float]:
+        """Of one solve, with its wide detail then smoothed by each strength."""
+        state = iterate(self._start(weights), iterations)
+        problem, prediction = state.problem, state.prediction()
+        image, blur, losses = balanced(problem, state.image(), prediction), problem.blur(), []
+        for strength in strengths:
+            change = (smoothed(problem, image, strength) if strength else image) - state.image()
+            light = blur.forward(problem.padded(change * np.float32(problem.share)), aligned(problem.shape))
+            losses.append(self._loss(prediction + light[problem.window]))
+        return losses
 
     def course(self, weights: Weights, most: int | None = None) -> Course:
         """Solve from the start, as a tile does, until the image has settled or plainly overfits."""
@@ -150,7 +165,7 @@ class Split:
         losses: dict[int, float] = {}
         before = None
         for done, mark in itertools.pairwise([0, *marks]):
-            losses[mark] = self._loss(iterate(state, mark - done))
+            losses[mark] = self._loss(iterate(state, mark - done).prediction())
             image = state.image()[good].astype(float)
             change = math.inf if before is None else float(np.mean((image - before) ** 2))
             if done >= _UNDER_WAY and (

@@ -31,6 +31,8 @@ _SHARP, _NOT_SHARP = 0.12, 0.5  # a smoothness below which the crisp valley is a
 _CONTENDING = 25  # the cost that a slowly settling trial may still make up
 _SHARPER = 0.65  # of the least smoothness: a last try that still settles in time
 _POINT_SHARE = 0.025  # of what lowering the smoothness had gained already; true points gain more
+_DIFFUSE = (0.0, 0.5, 1.0, 2.0, 4.0)
+_WORTH_SMOOTHING = 3.0  # which widens the halo
 
 # The prior: what its centre is, and the cost of a factor e below and above it. Too weak a weight leaves noise that
 # the held-out photons do not see, whereas they do see too strong a one.
@@ -82,6 +84,15 @@ class Search:
 
     def iterations(self, weights: Weights) -> int:
         return choose_iterations(self._courses(weights), self._settles)
+
+    def diffuse(self, weights: Weights, iterations: int | None) -> float:
+        """The best strength with which to smooth wide detail, or 0 if none is plainly better than none."""
+        length = min(iterations or self.iterations(weights), _LONGEST_TRIAL[self._splits[0].kernel.ndim])
+        losses = np.sum(self._mapper(methodcaller("smoothed_losses", weights, length, _DIFFUSE), self._splits), 0)
+        self.spent += length
+        costs = losses / self._folds + _WORTH_SMOOTHING * (np.array(_DIFFUSE) > 0)
+        if "DEBUG" in __import__("os").environ: print((costs-costs[0]).round(),end=" ")
+        return _DIFFUSE[int(np.argmin(costs))]
 
     def misfits(self, weights: Weights, iterations: int | None) -> list[Misfit]:
         """Of every split, after a solve to the end."""

@@ -1,0 +1,55 @@
+"""Taking the points among an image's compact sources out of the prior's hands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pisdask.operators.sources import Sources, Spots
+from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
+from pisdask.solvers.points import finding
+from pisdask.solvers.points.fitting import Fitter, Verdict, radii_for
+from pisdask.solvers.points.gaps import gaps
+from pisdask.solvers.points.shapes import fitting, likeness, ramp
+from pisdask.solvers.problem import Observation, Points
+
+_RAMP = (1.1, 0.9)  # times the threshold, between which a source is a point in part
+_STEPS = 4  # once the points have their shape
+_FAINTEST = 3.0  # standard deviations, below which a place is no worse known
+
+
+def fitter_for(seen: Observation, kernel: Kernel, size: float) -> tuple[Fitter, Sources]:
+    """With the gaps in which it should look for clipped stars."""
+    holes = gaps(seen, radii_for(kernel))
+    fitter = Fitter(seen, kernel, size, holes.radii.max(initial=1))
+    return fitter, fitter.placed(holes)
+
+
+def with_points(seen: Observation, kernel: Kernel, threshold: float, size: float) -> Observation:
+    """`seen` with the points that are clipped, and those that stand `threshold` standard deviations high, unless 0."""
+    if not (threshold or len(gaps(seen, radii_for(kernel)))):
+        return seen
+    fitter, holes = fitter_for(seen, kernel, size)
+    return _chosen(seen, fitter, finding.survey(fitter, holes, bool(threshold)), threshold)
+
+
+def judged(fitter: Fitter, sources: Sources) -> tuple[Sources, Verdict]:
+    """With their heights over the roughness of the scene, where that exceeds the noise."""
+    _, verdict = fitter.step(sources, finding.FREE * (sources.radii == 1))
+    return sources, replace(verdict, height=verdict.height / finding.clutter(fitter, sources))
+
+
+def _chosen(seen: Observation, fitter: Fitter, sources: Sources, threshold: float) -> Observation:
+    sources, verdict = judged(fitter, sources)
+    clipped, like = sources.radii > 1, likeness(verdict, len(fitter.shape))
+    high = ramp(verdict.height / (threshold or np.inf), *_RAMP)
+    share = np.where(clipped, fitting(verdict.misfit), high * like)
+    freedom = np.where(clipped, 0, finding.freedom_of(like))
+    if not share.any():
+        return seen
+    for _ in range(_STEPS):
+        sources, verdict = fitter.step(sources, freedom)
+    kept = (share > 0) & (sources.fluxes > 0)
+    sources = replace(sources, terms=sources.terms * share[:, None])[kept]
+    blur = 2 * (fitter.widths / FWHM_PER_SIGMA / np.maximum(verdict.height[kept, None], _FAINTEST)) ** 2
+    spots = Spots(sources.places - [part.start for part in fitter.window], sources.fluxes, blur + fitter.variance)
+    return replace(seen, points=Points(np.maximum(fitter.light(sources)[fitter.window], 0), spots))

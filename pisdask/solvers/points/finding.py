@@ -1,0 +1,98 @@
+"""The compact sources of an image. Each is fitted with a shape of its own, so that none spoils its neighbours."""
+
+import numpy as np
+import scipy  # loads its slow subpackages on first use
+from scipy import ndimage
+
+from pisdask.operators.blur.choice import UniformBlur
+from pisdask.operators.blur.separable import filtered
+from pisdask.operators.simd.compiled import Flags, Floats
+from pisdask.operators.sources import Sources
+from pisdask.psf import geometry
+from pisdask.psf.profiles import Kernel
+from pisdask.solvers.points.fitting import SHAPE_DOUBT, Fitter
+from pisdask.solvers.points.shapes import likeness
+
+FREE = 1e3  # a shape's freedom that holds nothing back
+_TRIED = 3.5  # standard deviations, for a first look, in which the local mean hides some of a source
+_APART = 0.75  # FWHM; a closer pair cannot be told from one oval source
+_STEPS = (4, 0), (12, 2)  # after the first look and after the second, and those of them with shapes
+_STEPS_IF_CLIPPED = 10  # its gap's middle may be far from its own
+_CLIPPED = 30.0  # the height from which a gap's rim may be the wings of a star
+_DEEPEST = 30.0  # of a dip that counts, so that one flaw does not hide all points around it
+_LEFT = 0.1  # of a bright source's light, which a fit under way may leave
+
+
+def _heights(fitter: Fitter, known: Sources) -> Floats:
+    """What a filter matched to the PSF finds beyond the `known` sources and the local mean, over its noise."""
+    light = fitter.light(known)
+    smooth = fitter.smooth(light)
+    mean = np.maximum(np.maximum(smooth + light, smooth / 2), np.float32(0.01))
+    variance = mean + np.square(np.float32(_LEFT) * light)
+    found = fitter.blur.adjoint((fitter.counts - fitter.weight * mean) / variance, np.zeros_like(mean))
+    squares = UniformBlur(geometry.cropped(fitter.kernel**2, 1e-3), fitter.shape, fitter.window)
+    noise = np.sqrt(np.maximum(squares.adjoint(fitter.weight / variance, np.zeros_like(mean)), np.float32(1e-30)))
+    return np.asarray(found / noise * _near(fitter))
+
+
+def _peaks(fitter: Fitter, known: Sources) -> Sources:
+    height = _heights(fitter, known)
+    places = np.argwhere(height > _TRIED)
+    around = np.indices((3,) * height.ndim).reshape(height.ndim, -1).T - 1
+    top = np.max([height[tuple((places + step).T)] for step in around], 0)
+    places = places[height[tuple(places.T)] >= top]
+    return Sources.at(places, np.ones(len(places), np.intp))
+
+
+def _near(fitter: Fitter) -> Flags:
+    """Pixels with data in or beside them."""
+    near = fitter.weight > 0
+    if not near[fitter.window].all():
+        near[fitter.window] = ndimage.maximum_filter(near[fitter.window], 3)
+    return near
+
+
+def _apart(fitter: Fitter, sources: Sources, rank: Kernel) -> Flags:
+    """Of two that are too close, only the one of higher `rank` stays."""
+    kept, scaled = np.ones(len(sources), bool), sources.places / fitter.widths
+    pairs = scipy.spatial.KDTree(scaled).query_pairs(_APART, output_type="ndarray")
+    kept[np.where(rank[pairs[:, 0]] < rank[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
+    return kept
+
+
+def settled(fitter: Fitter, sources: Sources, steps: int, shaped: int) -> Sources:
+    """All are taken for points until the last `shaped` steps, in which those that are none get their shapes."""
+    freedom = np.zeros(len(sources))
+    for step in range(steps):
+        if step == steps - shaped:
+            like = likeness(fitter.step(sources, FREE * (sources.radii == 1))[1], len(fitter.shape))
+            freedom = freedom_of(like) * (sources.radii == 1)
+        sources, verdict = fitter.step(sources, freedom)
+        least = np.where(sources.radii > 1, _CLIPPED, _TRIED) * bool(step)
+        kept = (verdict.height > least) & (sources.fluxes > 0) & _apart(fitter, sources, sources.fluxes)
+        sources, freedom = sources[kept], freedom[kept]
+    return sources
+
+
+def freedom_of(like: Kernel) -> Kernel:
+    return np.asarray(SHAPE_DOUBT / np.maximum(like, SHAPE_DOUBT / FREE))
+
+
+def survey(fitter: Fitter, gaps: Sources, peaks: bool) -> Sources:
+    """The stars that are clipped in those `gaps`, and the sources at the `peaks`."""
+    sources = settled(fitter, gaps, _STEPS_IF_CLIPPED, 0)
+    for steps in _STEPS * peaks:
+        both = sources + _peaks(fitter, sources)
+        sources = settled(fitter, both[_apart(fitter, both, both.fluxes)], *steps)
+    return sources
+
+
+def clutter(fitter: Fitter, sources: Sources) -> Kernel:
+    """By how many times the scene around each source is rougher than noise, as among filaments or clouds.
+
+    Only dips count, since a peak may be a neighbour.
+    """
+    dips = np.square(np.clip(_heights(fitter, sources), -_DEEPEST, 0))
+    taps = [np.convolve(line, line) for line in fitter.taps]
+    rough = 2 * filtered(dips, taps) / np.maximum(filtered(_near(fitter).astype(np.float32), taps), np.float32(1e-6))
+    return np.asarray(np.sqrt(np.maximum(rough[tuple(sources.pixels.T)], 1)), float)
