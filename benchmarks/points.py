@@ -33,7 +33,7 @@ def observed(rng, scene, psf, sky):
 
 def moments(image, place, sigma):
     """The centroid and the covariance within a Gaussian window."""
-    for _ in range(20):
+    for _ in range(8):
         weights = np.maximum(image, 0) * np.exp(-((Y - place[0]) ** 2 + (X - place[1]) ** 2) / (2 * sigma**2))
         place = np.array(ndimage.center_of_mass(weights))
     return place, np.cov([Y.ravel(), X.ravel()], aweights=weights.ravel(), bias=True)
@@ -89,7 +89,9 @@ def clipped(rng):
     for name, image in (("clipped", np.minimum(counts, full)), ("bled", bled)):
         result = pisdask.restore(image, psf, saturation=full) - 150
         kept = [result[np.hypot(Y - row, X - column) < 20].sum() for row, column in places] / fluxes
-        lines.append(f"{name} stars keep {kept.min():.1%} to {kept.max():.1%}; the deepest pixel is at {result.min():.0f}")
+        lines.append(
+            f"{name} stars keep {kept.min():.1%} to {kept.max():.1%}; the deepest pixel is at {result.min():.0f}"
+        )
     return "\n".join(lines) + " on a sky noise of 12"
 
 

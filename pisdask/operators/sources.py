@@ -1,7 +1,7 @@
 """A list of compact sources, and their light on a grid."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np

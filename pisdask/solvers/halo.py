@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
+from pisdask.operators.priors import starlet
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape
 from pisdask.solvers.flux import balance_width
+from pisdask.solvers.method import Recipe, Weights
+from pisdask.solvers.points.fitting import widths_of
 
 _BEYOND_ONE_SIGMA = 0.317  # of a Gaussian's light along one axis
 _GAUSSIAN_EXTENT = 2.58  # sigmas, beyond which 1% of its light falls
@@ -15,6 +18,8 @@ _GAUSSIAN_EXTENT = 2.58  # sigmas, beyond which 1% of its light falls
 _AT_ONCE, _WALK = 0.3, 0.5  # PSF widths: at the first step, and times the root of the iterations
 _SMOOTH, _SETTLED, _STACK_WALK = 0.05, 64, 0.75  # in a stack from this smoothness on, the walk ends after so many steps
 _CORE_RADII = 2  # of a widefield core, whose light is mostly near its centre
+_POINT_WIDTHS = 9  # FWHM, over which a cut moves a point's fit by way of its neighbours and its local mean
+_BEAM_WIDTHS, _DIFFUSE_SHARE = 2.5, 0.7  # of the resolution, and of the reach of the last smoothing
 _RINGING = 8  # times the transfer function's side lobe, by which that reach grows
 _WING_WALK = 12  # the wings' extra radius is divided by this, since they carry little light
 
@@ -39,6 +44,16 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
         least = balance_width(kernel.ndim, sky) + 2 + prior
         halo.append(2 * math.ceil(math.hypot(least, reach) / 2) if settles else 4 * math.ceil((least + reach) / 4))
     return tuple(halo)
+
+
+def with_stages(halo: Shape, kernel: Kernel, weights: Weights, recipe: Recipe) -> Shape:
+    """Deep enough for the default method's first and last stage too."""
+    least = _POINT_WIDTHS * widths_of(kernel, weights.point_size) * bool(weights.points)
+    beam = _BEAM_WIDTHS * np.array(recipe.resolution or 0.0)
+    depths = np.hypot(
+        np.maximum(halo, least), np.hypot(beam, _DIFFUSE_SHARE * starlet.reach(len(halo)) * bool(weights.diffuse))
+    )
+    return tuple(own if depth <= own else 4 * math.ceil(depth / 4) for own, depth in zip(halo, depths, strict=True))
 
 
 def core_halo(kernel: Kernel) -> Shape:

@@ -220,7 +220,11 @@ class Problem:
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
         counts, points = self.counts[self.window], self.observation.points
-        total = filtered(counts - weight * points.light if points else counts, taps)
+        if points:  # under their light, the data say little of the rest
+            level = self.observation.background
+            say = (level + 1) / (level + 1 + points.light + np.square(np.float32(PSF_DOUBT) * points.light))
+            counts = say * (counts - weight * points.light) + (1 - say) * weight * level
+        total = filtered(counts, taps)
         if not self.uniform:
             total /= np.maximum(filtered(weight, taps), np.float32(1e-20))
         if not (self.uniform or weight.all()):

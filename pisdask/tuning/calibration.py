@@ -107,7 +107,9 @@ class Calibration:
         if not self.course:
             return self
         moments = self.course.moments
-        smoothest = max((moment.weights for moment in moments), key=lambda weights: weights.smoothness)
+        names = ("smoothness", "points", "point_size", "diffuse")
+        most = {name: max(getattr(moment.weights, name) for moment in moments) for name in names}
+        smoothest = replace(moments[0].weights, **most)
         return self.during(Moment(0, min(m.level for m in moments), smoothest, max(m.iterations for m in moments)))
 
     def during(self, moment: Moment) -> "Calibration":

@@ -135,7 +135,11 @@ def calibrate_series(
         anchors = [anchors[len(anchors) // 2]]
     anchors.sort(key=lambda at: places[at])
     request = replace(request, gain=camera.gain, offset=camera.offset, read_noise=camera.read_noise)
-    tuned = [tune(request, partial(_of_frame, read, frames, int(times[at])), frames.planes) for at in anchors]
+    readers = [partial(_of_frame, read, frames, int(times[at])) for at in anchors]
+    # The brightest frame shows best what is a point, and that must not change from frame to frame.
+    brightest = tune(request, readers[-1], frames.planes)
+    request = replace(request, points=brightest.weights.points, point_size=brightest.weights.point_size)
+    tuned = [*(tune(request, reader, frames.planes) for reader in readers[:-1]), brightest]
     own = [Moment(0, float(np.mean(found.sky.mesh)), found.weights, found.iterations) for found in tuned]
     scales = floors if follows else np.ones(len(times))
     shares = [(moment.level - camera.zero) / scales[at] for moment, at in zip(own, anchors, strict=True)]

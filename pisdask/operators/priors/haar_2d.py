@@ -17,11 +17,20 @@ from pisdask.operators.simd.lanes import (
     store,
 )
 
+_SURE = 6.0  # a detail of the amplitude, whose noise is 0.5 a pixel, at which the threshold has fallen to half
+
 
 @part
 def butterfly(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, ...]:
     """Sums and differences along two axes. It is its own inverse up to a factor of 4."""
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
+
+
+@part
+def share_cut(energy: Lanes, pixels: float, threshold: float) -> Lanes:
+    """What the threshold takes of a cell's details. It spares a high step, which would otherwise become a ramp."""
+    length = sqrt(1e-20 + 1 / pixels**2 * energy)
+    return minimum(threshold / (length * (1.0 + 1 / _SURE * length)), 1.0)
 
 
 @part
@@ -86,7 +95,7 @@ def shrink(
         lost_x, lost_y, gone = scale * (a * x + c * y), scale * (c * x + b * y), scale * typical
         if threshold:
             x, y, kept = x - lost_x, y - lost_y, (1.0 - gone) * both
-            cut = minimum(4 * threshold / sqrt(1e-20 + x * x + y * y + kept * kept), 1.0)
+            cut = share_cut(x * x + y * y + kept * kept, 4.0, threshold)
             lost_x, lost_y, gone = lost_x + cut * x, lost_y + cut * y, gone + cut * (1.0 - gone)
         mean = 0.25 * load(coarse, i) if spacing == 1 else full(0.0)
         lost = butterfly(mean, lost_x, lost_y, gone * both)

@@ -1,6 +1,6 @@
 """As `haar_2d`, between two planes whose rows are `row` long. A tensor holds xx, yy, zz, xy, xz and yz."""
 
-from pisdask.operators.priors.haar_2d import butterfly
+from pisdask.operators.priors.haar_2d import butterfly, share_cut
 from pisdask.operators.simd.compiled import Floats, part
 from pisdask.operators.simd.lanes import (
     WIDTH,
@@ -11,8 +11,6 @@ from pisdask.operators.simd.lanes import (
     delayed_twice,
     full,
     load,
-    minimum,
-    sqrt,
     store,
 )
 
@@ -110,8 +108,8 @@ def shrink(
         lost_z, gone = scale * (e * x + f * y + c * z), scale * typical
         if threshold:
             x, y, z, kept = x - lost_x, y - lost_y, z - lost_z, 1.0 - gone
-            energy = 1e-20 + x * x + y * y + z * z + kept * kept * (m * m + n * n + o * o + p * p)
-            cut = minimum(8 * threshold / sqrt(energy), 1.0)
+            energy = x * x + y * y + z * z + kept * kept * (m * m + n * n + o * o + p * p)
+            cut = share_cut(energy, 8.0, threshold)
             lost_x, lost_y, lost_z, gone = lost_x + cut * x, lost_y + cut * y, lost_z + cut * z, gone + cut * kept
         a, first = _joined(0.125 * load(coarse, i) if spacing == 1 else full(0.0), lost_x, first, spacing)
         b, second = _joined(lost_y, gone * m, second, spacing)

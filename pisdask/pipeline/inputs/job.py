@@ -21,8 +21,8 @@ from pisdask.pipeline.inputs.optics import describe_optics
 from pisdask.pipeline.inputs.psfs.prepared import PsfSources
 from pisdask.pipeline.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of
 from pisdask.pipeline.inputs.region import parse_region
-from pisdask.psf.prepare import Psf
 from pisdask.pipeline.inputs.resolution import in_pixels
+from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
 from pisdask.settings.model import MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
@@ -34,7 +34,18 @@ from pisdask.tuning.patch import Patch
 from pisdask.tuning.sky import Sky
 from pisdask.tuning.survey import Mapper
 
-PER_CHANNEL = ("iterations", "sparsity", "smoothness", "points", "point_size", "diffuse", "mu", "gain", "offset", "read_noise")
+PER_CHANNEL = (
+    "iterations",
+    "sparsity",
+    "smoothness",
+    "points",
+    "point_size",
+    "diffuse",
+    "mu",
+    "gain",
+    "offset",
+    "read_noise",
+)
 _MOST_WHOLE = 2**23  # voxels; with the margins of a widefield PSF, more would not fit into a worker
 
 

@@ -12,7 +12,7 @@ from pisdask.psf.profiles import Kernel
 from pisdask.psf.varying.overview import extremes
 from pisdask.regions import Shape
 from pisdask.solvers import haze
-from pisdask.solvers.halo import core_halo, halo_for
+from pisdask.solvers.halo import core_halo, halo_for, with_stages
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
 from pisdask.solvers.problem import grid_around, padded_layout
@@ -21,6 +21,7 @@ from pisdask.tuning.weights.holdout import most_iterations
 
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
 _FOR_HAZE = 6  # more, for its map
+_FOR_POINTS = 12  # the same, for their light and the weight that it leaves
 _PREFERRED_SIDE = {2: 1024, 3: 256}
 _MOST_SIDE = 8192
 _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
@@ -43,6 +44,12 @@ def _halo(psf: Psf, kernel: Kernel, job: Job, request: Request, tuned: Calibrati
     return _deepest(halo_for(kernel, smoothness, iterations, 0, prior) for smoothness in tried)
 
 
+def _widest(request: Request) -> Weights:
+    """The stages that tuning may turn on."""
+    points, diffuse = (1.0 if name in request.open else getattr(request, name) for name in ("points", "diffuse"))
+    return Weights(points=points or bool(request.recipe.resolution), point_size=1.0, diffuse=diffuse or 0.0)
+
+
 def _deepest(halos: Iterable[Shape]) -> Shape:
     return tuple(max(depths) for depths in zip(*halos, strict=True))
 
@@ -53,6 +60,9 @@ def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
         tuned = calibrations[channel].widest if calibrations else None
         for kernel in extremes(psf.field) if psf.field else [psf.kernel]:
             halo = _halo(psf, kernel, job, job.requests[channel], tuned)
+            if METHODS[job.recipe.method].settles:
+                weights = tuned.weights if tuned else _widest(job.requests[channel])
+                halo = with_stages(halo, kernel, weights, job.recipe)
             halos.append((*halo[:-2], *(max(depth, tuned.flaws.padding.reach if tuned else 0) for depth in halo[-2:])))
     return _deepest(halos)
 
@@ -67,6 +77,7 @@ class Sizes:
         extra = kind.extra_planes(job.recipe, len(halo))
         self._per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1) + 4 * extra
         self._per_pixel += _FOR_HAZE * any(psf.haze for psf in psfs)
+        self._per_pixel += _FOR_POINTS * any(tuned.weights.points for tuned in (calibrations or {}).values())
         padding = kind.padding(Weights(smoothness=0.5), job.recipe)
         padding = padding.varying() if self._fields else padding
         # A layout for one pixel gives the margins, which are slow to work out for a large kernel.

@@ -1,5 +1,6 @@
 """Taking the points among an image's compact sources out of the prior's hands."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from pisdask.operators.sources import Sources, Spots
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.solvers.points import finding
-from pisdask.solvers.points.fitting import Fitter, Verdict, radii_for
+from pisdask.solvers.points.fitting import Fitter, radii_for
 from pisdask.solvers.points.gaps import gaps
-from pisdask.solvers.points.shapes import fitting, likeness, ramp
+from pisdask.solvers.points.shapes import fitting, likeness, ramp, standing
 from pisdask.solvers.problem import Observation, Points
 
 _RAMP = (1.1, 0.9)  # times the threshold, between which a source is a point in part
@@ -26,28 +27,28 @@ def fitter_for(seen: Observation, kernel: Kernel, size: float) -> tuple[Fitter, 
 
 def with_points(seen: Observation, kernel: Kernel, threshold: float, size: float) -> Observation:
     """`seen` with the points that are clipped, and those that stand `threshold` standard deviations high, unless 0."""
-    if not (threshold or len(gaps(seen, radii_for(kernel)))):
-        return seen
+    return with_each(seen, kernel, [threshold], size)[0]
+
+
+def with_each(seen: Observation, kernel: Kernel, thresholds: Sequence[float], size: float) -> list[Observation]:
+    """The same for several thresholds, which are all 0 or all above it."""
+    if not (any(thresholds) or len(gaps(seen, radii_for(kernel)))):
+        return [seen] * len(thresholds)
     fitter, holes = fitter_for(seen, kernel, size)
-    return _chosen(seen, fitter, finding.survey(fitter, holes, bool(threshold)), threshold)
-
-
-def judged(fitter: Fitter, sources: Sources) -> tuple[Sources, Verdict]:
-    """With their heights over the roughness of the scene, where that exceeds the noise."""
-    _, verdict = fitter.step(sources, finding.FREE * (sources.radii == 1))
-    return sources, replace(verdict, height=verdict.height / finding.clutter(fitter, sources))
+    sources = finding.survey(fitter, holes, any(thresholds))
+    return [_chosen(seen, fitter, sources, threshold) for threshold in thresholds]
 
 
 def _chosen(seen: Observation, fitter: Fitter, sources: Sources, threshold: float) -> Observation:
-    sources, verdict = judged(fitter, sources)
+    verdict = finding.judged(fitter, sources)
     clipped, like = sources.radii > 1, likeness(verdict, len(fitter.shape))
-    high = ramp(verdict.height / (threshold or np.inf), *_RAMP)
+    high = ramp(standing(verdict) / (threshold or np.inf), *_RAMP)
     share = np.where(clipped, fitting(verdict.misfit), high * like)
     freedom = np.where(clipped, 0, finding.freedom_of(like))
     if not share.any():
         return seen
     for _ in range(_STEPS):
-        sources, verdict = fitter.step(sources, freedom)
+        sources, verdict = fitter.step(sources, freedom, sloping=False)
     kept = (share > 0) & (sources.fluxes > 0)
     sources = replace(sources, terms=sources.terms * share[:, None])[kept]
     blur = 2 * (fitter.widths / FWHM_PER_SIGMA / np.maximum(verdict.height[kept, None], _FAINTEST)) ** 2

@@ -5,12 +5,11 @@ import scipy  # loads its slow subpackages on first use
 from scipy import ndimage
 
 from pisdask.operators.blur.choice import UniformBlur
-from pisdask.operators.blur.separable import filtered
 from pisdask.operators.simd.compiled import Flags, Floats
 from pisdask.operators.sources import Sources
 from pisdask.psf import geometry
 from pisdask.psf.profiles import Kernel
-from pisdask.solvers.points.fitting import SHAPE_DOUBT, Fitter
+from pisdask.solvers.points.fitting import SHAPE_DOUBT, Fitter, Verdict
 from pisdask.solvers.points.shapes import likeness
 
 FREE = 1e3  # a shape's freedom that holds nothing back
@@ -19,7 +18,6 @@ _APART = 0.75  # FWHM; a closer pair cannot be told from one oval source
 _STEPS = (4, 0), (12, 2)  # after the first look and after the second, and those of them with shapes
 _STEPS_IF_CLIPPED = 10  # its gap's middle may be far from its own
 _CLIPPED = 30.0  # the height from which a gap's rim may be the wings of a star
-_DEEPEST = 30.0  # of a dip that counts, so that one flaw does not hide all points around it
 _LEFT = 0.1  # of a bright source's light, which a fit under way may leave
 
 
@@ -65,7 +63,7 @@ def settled(fitter: Fitter, sources: Sources, steps: int, shaped: int) -> Source
     freedom = np.zeros(len(sources))
     for step in range(steps):
         if step == steps - shaped:
-            like = likeness(fitter.step(sources, FREE * (sources.radii == 1))[1], len(fitter.shape))
+            like = likeness(judged(fitter, sources), len(fitter.shape))
             freedom = freedom_of(like) * (sources.radii == 1)
         sources, verdict = fitter.step(sources, freedom)
         least = np.where(sources.radii > 1, _CLIPPED, _TRIED) * bool(step)
@@ -87,12 +85,6 @@ def survey(fitter: Fitter, gaps: Sources, peaks: bool) -> Sources:
     return sources
 
 
-def clutter(fitter: Fitter, sources: Sources) -> Kernel:
-    """By how many times the scene around each source is rougher than noise, as among filaments or clouds.
-
-    Only dips count, since a peak may be a neighbour.
-    """
-    dips = np.square(np.clip(_heights(fitter, sources), -_DEEPEST, 0))
-    taps = [np.convolve(line, line) for line in fitter.taps]
-    rough = 2 * filtered(dips, taps) / np.maximum(filtered(_near(fitter).astype(np.float32), taps), np.float32(1e-6))
-    return np.asarray(np.sqrt(np.maximum(rough[tuple(sources.pixels.T)], 1)), float)
+def judged(fitter: Fitter, sources: Sources) -> Verdict:
+    """With every shape set free, but for those of clipped stars."""
+    return fitter.step(sources, FREE * (sources.radii == 1))[1]

@@ -15,10 +15,10 @@ from pisdask.operators.blur.separable import filtered
 from pisdask.operators.blur.varying.sums import varying_blur
 from pisdask.operators.blur.varying.terms import terms_of
 from pisdask.operators.simd.compiled import Floats
+from pisdask.operators.sources import REACH, Sources, orders, taps
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape
-from pisdask.operators.sources import REACH, Sources, orders, taps
 from pisdask.solvers.points.stamps import Stamps
 from pisdask.solvers.problem import PSF_DOUBT, Observation
 
@@ -36,12 +36,18 @@ _BATCH = 2**17  # pixels of stamps at a time
 class Verdict:
     """For each source, in standard deviations: its `height` above its level, and the `misfit` of its stamp.
 
+    Over its own peak: the local mean of the extended light `underneath` it, the `bump` by which its stamp's level
+    exceeds that, and the other sources' light, at its most `beside` it and as the `glare` on it.
     `shape[source, term]` is how its covariance differs from a point's, over the PSF's variance, and `precision` the
     inverse covariance of that, with the doubt about the PSF in it.
     """
 
     height: Kernel
     misfit: Kernel
+    underneath: Kernel
+    bump: Kernel
+    beside: Kernel
+    glare: Kernel
     shape: Kernel
     precision: Kernel
 
@@ -83,8 +89,8 @@ class Fitter:
         )
         self._kernels: dict[Shape, Kernel] = {}
         sides = (2 * np.round(_MEAN_SIDE * self.widths / 2) + 1).astype(int)
-        self.taps = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
-        self._covered = np.maximum(filtered(self.weight, self.taps), np.float32(1e-6))
+        self._taps = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
+        self._covered = np.maximum(filtered(self.weight, self._taps), np.float32(1e-6))
 
     def placed(self, sources: Sources) -> Sources:
         """From the data onto the grid."""
@@ -92,7 +98,7 @@ class Fitter:
 
     def smooth(self, light: Floats) -> Floats:
         """The background, with the local mean of what it and the sources' `light` leave."""
-        rest = filtered(self.counts - self.weight * (self.background + light), self.taps)
+        rest = filtered(self.counts - self.weight * (self.background + light), self._taps)
         return np.asarray(self.background + rest / self._covered)
 
     def light(self, sources: Sources) -> Floats:
@@ -105,8 +111,12 @@ class Fitter:
             places = [tuple(place) for place in pixels.tolist()]
             self._kernels |= {place: self._psfs.at(place) for place in places if place not in self._kernels}
             stack = np.array([self._kernels[place] for place in places])
-        stack = np.pad(stack, [(0, 0), *((max(r + REACH - n // 2, 0),) * 2 for r, n in zip(radii, stack.shape[1:], strict=True))])
-        return stack[:, *(slice(n // 2 - r - REACH, n // 2 + r + REACH + 1) for r, n in zip(radii, stack.shape[1:], strict=True))]
+        stack = np.pad(
+            stack, [(0, 0), *((max(r + REACH - n // 2, 0),) * 2 for r, n in zip(radii, stack.shape[1:], strict=True))]
+        )
+        return stack[
+            :, *(slice(n // 2 - r - REACH, n // 2 + r + REACH + 1) for r, n in zip(radii, stack.shape[1:], strict=True))
+        ]
 
     def _shapes(self, sources: Sources, radii: NDArray[np.intp]) -> Kernel:
         """`[source, term, pixel]`: the light of each term."""
@@ -126,20 +136,25 @@ class Fitter:
     def _batches(self, sources: Sources) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
         for size in np.unique(sources.radii):
             chosen, radii = np.flatnonzero(sources.radii == size), self.radii * size
-            for part in np.array_split(chosen, min(math.ceil(len(chosen) * np.prod(2 * radii + 1) / _BATCH), len(chosen))):
+            for part in np.array_split(
+                chosen, min(math.ceil(len(chosen) * np.prod(2 * radii + 1) / _BATCH), len(chosen))
+            ):
                 yield part, radii
 
-    def step(self, sources: Sources, freedom: Kernel) -> tuple[Sources, Verdict]:
-        """A step of Gauss and Newton. `freedom` is by how much each shape may differ, over the PSF's variance."""
+    def step(self, sources: Sources, freedom: Kernel, sloping: bool = True) -> tuple[Sources, Verdict]:
+        """A step of Gauss and Newton. `freedom` is by how much each shape may differ, over the PSF's variance.
+
+        A level that is not `sloping` beyond the local mean leaves the places as precise as the photons allow.
+        """
         axes, count = len(self.shape), sources.terms.shape[1]
         fitted, free = np.empty((len(sources), count)), count - axes - 1
-        verdict = Verdict(*(np.empty((len(sources), *[free] * n)) for n in (0, 0, 1, 2)))
+        verdict = Verdict(*(np.empty((len(sources), *[free] * n)) for n in (0, 0, 0, 0, 0, 0, 1, 2)))
         if not len(sources):
             return sources, verdict
         light = self.light(sources)
-        light += self.smooth(light)
+        mean = light + self.smooth(light)
         for chosen, radii in self._batches(sources):
-            fitted[chosen], judged = self._fit(sources[chosen], freedom[chosen], radii, light)
+            fitted[chosen], judged = self._fit(sources[chosen], freedom[chosen], radii, (mean, light), sloping)
             for name, values in vars(judged).items():
                 getattr(verdict, name)[chosen] = values
         damping = np.where(sources.fluxes > 0, _DAMPING, 1)[:, None]
@@ -157,29 +172,41 @@ class Fitter:
         along = np.array(orders(len(self.shape)))[len(self.shape) + 1 :]
         return np.asarray(np.prod((self.widths / FWHM_PER_SIGMA) ** along, 1) / along.max(1))
 
-    def _stamps(self, sources: Sources, radii: NDArray[np.intp], light: Floats) -> Stamps:
-        """Around each source, where all that is known gives the mean `light`."""
+    def _stamps(self, sources: Sources, radii: NDArray[np.intp], mean: Floats, light: Floats) -> Stamps:
+        """Around each source, where all that is known gives that `mean`, and the sources that `light`."""
         offsets = np.indices(tuple(2 * radii + 1)).reshape(len(radii), -1).T - radii
         inside = ((offsets / (radii + 0.5)) ** 2).sum(1) <= 1
         strides = np.array(self.counts.strides) // self.counts.itemsize
         at = (sources.pixels @ strides)[:, None] + offsets[inside] @ strides
-        counts, weight, known = (array.ravel().take(at, mode="clip") for array in (self.counts, self.weight, light))
+        arrays = (array.ravel()[at] for array in (self.counts, self.weight, mean, light, self.background))
+        counts, weight, known, sourced, background = arrays
         level = np.vstack([np.ones(inside.sum()), (offsets[inside] / radii).T]).astype(np.float32)
-        return Stamps(counts, weight, known, np.broadcast_to(level, (len(at), *level.shape)), inside)
+        return Stamps(
+            counts, weight, known, sourced, background, np.broadcast_to(level, (len(at), *level.shape)), inside
+        )
 
-    def _fit(self, sources: Sources, freedom: Kernel, radii: NDArray[np.intp], light: Floats) -> tuple[Kernel, Verdict]:
-        stamps = self._stamps(sources, radii, light)
+    def _fit(
+        self, sources: Sources, freedom: Kernel, radii: NDArray[np.intp], means: tuple[Floats, Floats], sloping: bool
+    ) -> tuple[Kernel, Verdict]:
+        stamps = self._stamps(sources, radii, *means)
         shapes, first = self._shapes(sources, radii)[..., stamps.inside], len(radii) + 1
         own = (sources.terms[:, None].astype(np.float32) @ shapes)[:, 0]
         basis, count = np.concatenate([shapes, stamps.level], 1), shapes.shape[1]
         spread = np.full(basis.shape[:2], np.inf)
         spread[:, first:count] = (freedom * sources.fluxes)[:, None] * self._scales()
+        spread[:, count + 1 :] = np.inf if sloping else 0
         terms, covariance = stamps.solved(basis, own, spread)
         star = (terms[:, None, :count].astype(np.float32) @ shapes)[:, 0]
         fit = stamps.mean(stamps.known - own + (terms[:, None].astype(np.float32) @ basis)[:, 0])
         height = stamps.height(fit, star) * (terms[:, 0] > 0)
         misfit = stamps.misfit(fit, PSF_DOUBT * sources.radii[:, None] * star)
+        peak, others = np.maximum(star.max(1), 1e-9), stamps.light - own
+        underneath, bump = (stamps.known - stamps.light - stamps.background).mean(1), terms[:, count]
+        glare = (others * star).sum(1) / np.maximum(star.sum(1), 1e-9)
+        around = np.array([underneath, bump, others.max(1), glare]) / peak
         units = np.maximum(terms[:, :1], 1e-9) * self._scales()
         doubt = covariance[:, first:count, first:count] / units[:, None] / units[..., None]
         precision = np.linalg.inv(doubt + SHAPE_DOUBT**2 * np.eye(count - first))
-        return terms[:, :count], Verdict(height, misfit, terms[:, first:count] / units, precision)
+        return terms[:, :count], Verdict(
+            height, misfit, *around, shape=terms[:, first:count] / units, precision=precision
+        )

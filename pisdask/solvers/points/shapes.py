@@ -9,8 +9,11 @@ from pisdask.operators.sources import orders
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.points.fitting import Verdict
 
-_POINT = {2: (9.0, 14.0), 3: (14.0, 20.0)}  # χ² of its shape, which a point exceeds 3 times in 100 and in 1,000
+_POINT = {2: (11.0, 16.0), 3: (17.0, 22.0)}  # χ² of its shape, which a point exceeds once in 100 and in 1,000
 _FITS = (3.5, 5.0)  # the same for the misfit of its stamp, with room for a faint neighbour
+_ROUGHNESS = (0.25, 0.7, 0.12, 0.08)  # that goes with the light underneath a source, its bump, neighbours and glare
+# By how many standard deviations a source may be wider than a point: on blank sky, and on that much extended light.
+_WIDER = (0.05, 0.2), (3.0, 0.8)
 _STRAY = 0.05  # the likelihood of a source that is no point, over a point's greatest
 _SIZES = np.linspace(-0.5, 1, 151)
 
@@ -23,13 +26,33 @@ def fitting(misfit: Kernel) -> Kernel:
     return ramp(misfit, *_FITS)
 
 
+def standing(verdict: Verdict) -> Kernel:
+    """The height over the noise and over the scene's own roughness.
+
+    Extended light has cusps and knots in proportion to itself, a row of sources may be a filament, and a faint source
+    beside a bright one may be an error of the PSF.
+    """
+    causes = verdict.underneath, verdict.bump, np.minimum(verdict.beside, 1), verdict.glare
+    rough = np.linalg.norm(np.maximum(causes, 0).T * _ROUGHNESS, axis=1)
+    return np.asarray(verdict.height / np.hypot(1, verdict.height * rough))
+
+
 def _squared(shape: Kernel, precision: Kernel) -> Kernel:
     return np.asarray(np.einsum("ni,nij,nj->n", shape, precision, shape))
 
 
+def _stretches(axes: int) -> Kernel:
+    """`[term, axis]`: whether a term of the shape widens a source along an axis."""
+    return np.asarray(np.array(orders(axes))[axes + 1 :] == 2, float)
+
+
 def likeness(verdict: Verdict, axes: int) -> Kernel:
     """How far each source is a point."""
-    return ramp(_squared(verdict.shape, verdict.precision), *_POINT[axes]) * fitting(verdict.misfit)
+    wider = _stretches(axes).sum(1)
+    pulls = verdict.precision @ wider
+    excess = (pulls * verdict.shape).sum(1) / np.sqrt(pulls @ wider)
+    narrow = ramp(excess - np.interp(verdict.underneath, *_WIDER), 0, 1)
+    return ramp(_squared(verdict.shape, verdict.precision), *_POINT[axes]) * narrow * fitting(verdict.misfit)
 
 
 def common_excess(verdicts: list[Verdict], variances: Kernel) -> tuple[float, float]:
@@ -39,7 +62,7 @@ def common_excess(verdicts: list[Verdict], variances: Kernel) -> tuple[float, fl
     """
     shape, precision = (np.concatenate([getattr(v, name) for v in verdicts]) for name in ("shape", "precision"))
     good, sizes = np.concatenate([fitting(verdict.misfit) for verdict in verdicts]), _SIZES * variances.min()
-    wider = (np.array(orders(len(variances)))[len(variances) + 1 :] == 2) @ (1 / variances)
+    wider = _stretches(len(variances)) @ (1 / variances)
     odds = np.array([good * np.exp(-_squared(shape - size * wider, precision) / 4) for size in sizes])
-    best = np.argmax(np.log(_STRAY + odds).sum(1) - 1e-3 * sizes**2)
+    best = np.argmax(np.log(_STRAY + odds).sum(1) - sizes**2)
     return float(sizes[best]), float((odds[best] / (_STRAY + odds[best])).sum())

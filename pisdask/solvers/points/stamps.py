@@ -16,12 +16,15 @@ _FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky do
 class Stamps:
     """`[source, pixel]` of the counts, their weight and their `known` mean, and the terms of a sloping `level`.
 
+    The mean holds the sources' `light`, the `background`, and the local mean of what those leave.
     The pixels are those `inside` the box around each source.
     """
 
     counts: Floats
     weight: Floats
     known: Floats
+    light: Floats
+    background: Floats
     level: Floats
     inside: Flags
 

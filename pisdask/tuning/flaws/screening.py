@@ -9,6 +9,7 @@ from pisdask.operators.simd.compiled import Flags
 from pisdask.psf.profiles import Kernel
 from pisdask.tuning.flaws import outliers
 from pisdask.tuning.flaws.padding import PaddingRule
+from pisdask.tuning.flaws.spill import find_spill
 from pisdask.tuning.noise.correlation import Correlation
 from pisdask.tuning.noise.depth import DepthRule
 from pisdask.tuning.patch import Patch, Photometry
@@ -46,7 +47,8 @@ class Flaws:
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
         patch, odd = self._without(patch, rim | saturated), nothing
         if self.outliers:
-            odd = outliers.find_outliers(*photometry.counts(patch), outliers.sharpness_of(psf), self.noise_share)
+            counts = photometry.counts(patch)
+            odd = outliers.find_outliers(*counts, outliers.sharpness_of(psf), self.noise_share) | find_spill(*counts)
         return Screened(self._without(patch, odd) if odd.any() else patch, padding, saturated, odd)
 
     def _without(self, patch: Patch, bad: Flags) -> Patch:

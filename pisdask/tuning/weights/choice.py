@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
 
+import numpy as np
+
 from pisdask.psf.profiles import Kernel
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe, Weights
@@ -14,11 +16,15 @@ from pisdask.tuning.noise.correlation import Correlation
 from pisdask.tuning.survey import SAMPLE_PIXELS, Mapper
 from pisdask.tuning.weights.holdout import Split
 from pisdask.tuning.weights.misfit import blames_psf
-from pisdask.tuning.weights.points import THRESHOLD, point_size, with_points
+from pisdask.tuning.weights.points import ALONE, THRESHOLD, point_size, with_points, without_wings
 from pisdask.tuning.weights.search import Search
 
 _MOST_FOLDS = 4  # each holds out a fifth of the photons, and no two the same ones
-_TRIAL = 48  # iterations, with points and without
+_TRIAL = 32  # iterations, with points and without
+_SMOOTH = Weights(sparsity=0.01, smoothness=2.5)
+# Sizes, and the log-likelihood that points must gain. Those much wider than the PSF are as a rule knots of the scene.
+_BURDEN = (0.5, 1.0), (-5.0, 5.0)
+_FEWER = 3.0  # what leaving out the faint and the crowded ones must gain
 _MOST_CYCLES = 4  # of cycle spinning; more hardly move the best iteration count, and cost in proportion
 
 
@@ -53,13 +59,25 @@ def _points(
     if "point_size" in wanted.open and (threshold or tried):
         found = point_size(splits[::folds], mapper)
         size, tried = found or 0.0, tried and found is not None
-    plain = mapper(partial(with_points, threshold, size), splits)
+    clipped = [own for (own,) in mapper(partial(with_points, [0.0], size), splits)]
+    splits, options = list(map(without_wings, splits, clipped)), {0.0: list(map(without_wings, clipped, clipped))}
+    if thresholds := [THRESHOLD, ALONE] if tried else [threshold] * bool(threshold):
+        fitted = mapper(partial(with_points, thresholds, size), splits)
+        options |= {threshold: [own[n] for own in fitted] for n, threshold in enumerate(thresholds)}
     if not tried:
-        return plain, threshold, size, 0
-    fitted = mapper(partial(with_points, THRESHOLD, size), splits)
-    without, within = (sum(mapper(methodcaller("loss", start, _TRIAL), own)) / folds for own in (plain, fitted))
-    if "DEBUG" in __import__("os").environ: print(f"[size {size} gain {without-within:.0f} n {sum(len(s.fit.points.spots.fluxes) for s in fitted if s.fit.points)/folds:.0f}]",end=" ")
-    return (fitted, THRESHOLD, size, 2 * _TRIAL) if within < without else (plain, 0.0, size, 2 * _TRIAL)
+        return options[threshold], threshold, size, 0
+    # Rid of its points, a scene may suit far smoother weights.
+    trials = (start, _SMOOTH) if {"sparsity", "smoothness"} <= wanted.open else (start,)
+    costs = {
+        threshold: min(sum(mapper(methodcaller("loss", weights, _TRIAL), own)) for weights in trials) / folds
+        for threshold, own in options.items()
+    }
+    costs[0] -= float(np.interp(size, *_BURDEN))
+    costs[ALONE] += _FEWER
+    best = min(costs, key=costs.__getitem__)
+    if not any(split.fit.points for split in options[best]):
+        best = 0.0
+    return options[best], best, size, len(options) * len(trials) * _TRIAL
 
 
 def choose(
@@ -92,7 +110,7 @@ def choose(
             smooth = weights if weights.smoothness else start
             weights = Weights(max(smooth.sparsity, start.sparsity), max(smooth.smoothness, start.smoothness))
         elif any(mask.any() for mask in spoilt):
-            splits = [replace(split, ignored=mask) for split, mask in zip(splits, spoilt, strict=True)]
+            splits = [replace(split, ignored=mask | split.ignored) for split, mask in zip(splits, spoilt, strict=True)]
             search, spent = Search(splits, folds, mapper), spent + search.spent
             weights = search.weights(start, *searched, most)
     iterations = most or search.iterations(weights)

@@ -71,7 +71,7 @@ class Split:
     kernel: Kernel
     recipe: Recipe
     correlation: Correlation | None = None
-    ignored: Flags | None = None  # pixels that are fitted but not scored
+    ignored: Flags | np.bool_ = np.False_  # pixels that are fitted but not scored
 
     @classmethod
     def deal(
@@ -126,7 +126,7 @@ class Split:
         # All fine detail passes through the PSF's focal spot, which holds little of a widefield core's light.
         power /= geometry.spot_share(self.kernel) ** 2 if self.fit.hazy else 1
         emphasis = (1 + _EMPHASIS) / 2 * whitening / (whitening * power + _EMPHASIS)
-        good = good if self.ignored is None else good * ~self.ignored
+        good = good * ~self.ignored
         return (good / np.sqrt(variance)).astype(np.float32), emphasis
 
     def _loss(self, prediction: Floats) -> float:

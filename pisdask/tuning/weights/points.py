@@ -6,19 +6,22 @@ from functools import partial
 
 import numpy as np
 
+from pisdask.operators.simd.compiled import Flags
 from pisdask.operators.sources import Sources
 from pisdask.psf.profiles import FWHM_PER_SIGMA
 from pisdask.solvers.points import choosing, finding
 from pisdask.solvers.points.fitting import Verdict, widths_of
-from pisdask.solvers.points.shapes import common_excess
+from pisdask.solvers.points.shapes import common_excess, standing
+from pisdask.solvers.problem import PSF_DOUBT
 from pisdask.tuning.survey import Mapper
-from pisdask.tuning.weights.holdout import FIT_SHARE, Split
+from pisdask.tuning.weights.holdout import Split
 
 THRESHOLD = 5.5  # standard deviations; noise passes for a point less than once in ten million pixels
+ALONE = 11.0  # one that only points reach which have no close neighbour, as puncta among filaments
 _FIRST_SIZE = 0.25  # px², between a true point and a star that a simulation has smoothed
-_SIZES = (-0.25, 1.5)  # of the PSF's variance, and in px²; beyond them the PSF is wrong, or the sources are no points
-_AGREEING = 2.5  # sources of one size, without which there is no telling points from the scene's other peaks
-_SURE = 7.0  # standard deviations, from which a source's shape says something
+_SIZES = (-0.25, 2.0)  # of the PSF's variance, and in px²; beyond them the PSF is wrong, or the sources are no points
+_AGREEING = 1.5  # sources of one size, without which there is no telling points from the scene's other peaks
+_APART = 0.3  # of its peak, which neighbours may have beside a source whose shape is to count
 _RESETTLING = 3  # steps, after the size has changed
 
 
@@ -31,12 +34,18 @@ class _Found:
 
 def _first_look(size: float, split: Split) -> _Found:
     fitter, holes = choosing.fitter_for(split.fit, split.kernel, size)
-    return _Found(split, *choosing.judged(fitter, finding.survey(fitter, holes, True)))
+    sources = finding.survey(fitter, holes, True)
+    return _Found(split, sources, finding.judged(fitter, sources))
 
 
 def _second_look(size: float, found: _Found) -> _Found:
     fitter, _ = choosing.fitter_for(found.split.fit, found.split.kernel, size)
-    return _Found(found.split, *choosing.judged(fitter, finding.settled(fitter, found.sources, _RESETTLING, 0)))
+    sources = finding.settled(fitter, found.sources, _RESETTLING, 0)
+    return _Found(found.split, sources, finding.judged(fitter, sources))
+
+
+def _telling(verdict: Verdict) -> Flags:
+    return np.asarray((standing(verdict) > THRESHOLD - 1) & (verdict.beside < _APART))
 
 
 def point_size(splits: Sequence[Split], mapper: Mapper) -> float | None:
@@ -47,11 +56,20 @@ def point_size(splits: Sequence[Split], mapper: Mapper) -> float | None:
     for look in range(2):
         found = mapper(partial(_second_look, size), found) if look else found
         sigmas = widths_of(kernel, size) / FWHM_PER_SIGMA
-        excess, agreeing = common_excess([own.verdict[own.verdict.height > _SURE] for own in found], sigmas**2)
+        excess, agreeing = common_excess([own.verdict[_telling(own.verdict)] for own in found], sigmas**2)
         size = float(np.clip(size + excess, _SIZES[0] * widths.min() ** 2, _SIZES[1]))
     return round(size, 2) + 0.0 if agreeing >= _AGREEING else None
 
 
-def with_points(threshold: float, size: float, split: Split) -> Split:
-    """As a tile finds them in all the photons."""
-    return replace(split, fit=choosing.with_points(split.fit, split.kernel, threshold * FIT_SHARE**0.5, size))
+def with_points(thresholds: Sequence[float], size: float, split: Split) -> list[Split]:
+    """For each threshold."""
+    return [replace(split, fit=seen) for seen in choosing.with_each(split.fit, split.kernel, thresholds, size)]
+
+
+def without_wings(split: Split, clipped: Split) -> Split:
+    """Not scored where the `clipped` stars' light is known less well than its noise, since no weight mends that."""
+    seen = clipped.fit
+    if not seen.points:
+        return split
+    light = seen.points.light
+    return replace(split, ignored=np.square(PSF_DOUBT * light) * seen.weight > light + seen.background)

@@ -15,9 +15,9 @@ from pisdask.tuning.weights.holdout import Course, Split, choose_iterations
 from pisdask.tuning.weights.misfit import Misfit
 
 # The constants were set by the scores on simulated scenes. Costs are in units of log-likelihood.
-_CRISP = Weights(sparsity=0.07, smoothness=0.0)  # the usual weights of the plain soft threshold
+_CRISP = Weights(sparsity=0.13, smoothness=0.0)  # the usual weights of the plain soft threshold
 _SPARSITY = (0.0015, 0.4)  # less leaves the noise as it is, and more flattens everything
-_THRESHOLD = (0.015, 0.4)  # the same where the smoothness is 0
+_THRESHOLD = (0.025, 0.5)  # the same where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}  # iterations; by then the trials have taken their final order
 _TRIAL_ON_HAZE = 48  # the same for a widefield core
@@ -91,7 +91,6 @@ class Search:
         losses = np.sum(self._mapper(methodcaller("smoothed_losses", weights, length, _DIFFUSE), self._splits), 0)
         self.spent += length
         costs = losses / self._folds + _WORTH_SMOOTHING * (np.array(_DIFFUSE) > 0)
-        if "DEBUG" in __import__("os").environ: print((costs-costs[0]).round(),end=" ")
         return _DIFFUSE[int(np.argmin(costs))]
 
     def misfits(self, weights: Weights, iterations: int | None) -> list[Misfit]:
