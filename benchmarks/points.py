@@ -62,7 +62,7 @@ def puncta(rng):
         angles = rng.uniform(0, 7) + np.cumsum(rng.normal(0, 0.02, 700))
         path = rng.uniform(0, SIDE, (2, 1)) + 0.3 * np.cumsum([np.sin(angles), np.cos(angles)], 1)
         np.add.at(threads, tuple(path.astype(int) % SIDE), rng.uniform(0.3, 1))
-    threads = ndimage.gaussian_filter(threads * (spots(places, np.ones(72), 3) < 1e-3), 0.8)
+    threads = ndimage.gaussian_filter(threads * (spots(places, np.ones(72), 4) < 8e-4), 0.8)
     lines = []
     for level, sigma in ((20, 0.8), (20, 1.3), (150, 0.8)):
         counts = observed(rng, level * (threads + spots(places, rng.uniform(8, 30, 72), sigma)), psf, 0.15 * level)
@@ -106,9 +106,10 @@ def resolution(rng):
         )
         stamps = [np.where(np.hypot(Y - row, X - column) < 5, result, 0) for row, column in places]
         widths = [2.355 * np.sqrt(stamp.sum() ** 2 / (4 * np.pi * (stamp**2).sum())) for stamp in stamps]
+        kept = np.median([stamp.sum() for stamp in stamps]) / flux
         lines.append(
-            f"S/N {ratio}: flux {np.median([stamp.sum() for stamp in stamps]) / flux - 1:+.1%}, "
-            f"FWHM {min(widths):.2f} to {max(widths):.2f} for 2.5, centroids {after / before:.2f} times the input's error"
+            f"S/N {ratio}: flux {kept - 1:+.1%}, FWHM {min(widths):.2f} to {max(widths):.2f} for 2.5, "
+            f"centroids {after / before:.2f} times the input's error"
         )
     return "\n".join(lines)
 

@@ -105,7 +105,7 @@ class Spots:
 def bell(variance: float) -> Kernel:
     """The taps of a Gaussian, of that variance however small."""
     if variance < _SAMPLED:
-        return np.array([0, 1, 0]) + max(variance, 0) * np.array([0.5, -1, 0.5])
+        return np.array([side := max(variance, 0) / 2, 1 - 2 * side, side])
     return np.asarray(_profiles(np.zeros(1), np.full((1, 1), variance), int(_EXTENT * variance**0.5 + 1))[0])
 
 

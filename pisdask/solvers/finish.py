@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered
-from pisdask.operators.priors import starlet
 from pisdask.operators.simd.compiled import Floats
 from pisdask.operators.sources import Spots, bell
 from pisdask.psf.profiles import FWHM_PER_SIGMA

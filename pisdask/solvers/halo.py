@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pisdask.operators.priors import starlet
+from pisdask.operators import starlet
 from pisdask.psf import geometry
 from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.regions import Shape

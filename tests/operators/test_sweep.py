@@ -3,7 +3,7 @@ import pytest
 import pywt
 from scipy import ndimage
 
-from pisdask.operators.priors import sweep
+from pisdask.operators.priors import haar_2d, sweep
 
 
 def pywavelets_shrinkage(image, guide, step, strength, threshold):
@@ -31,7 +31,8 @@ def pywavelets_shrinkage(image, guide, step, strength, threshold):
         lost = np.einsum("...ij,...j->i...", removal, np.stack([bands[band] for band in first], -1))
         for band in bands:
             bands[band] = bands[band] - scale * (lost[first.index(band)] if band in first else typical * bands[band])
-        shrunk = pywt.threshold(size := np.sqrt(sum(values**2 for values in bands.values())), cut, "soft")
+        size = np.sqrt(sum(values**2 for values in bands.values()))
+        shrunk = pywt.threshold(size, cut / (1 + size / haar_2d.SURE), "soft")
         for band in bands:
             bands[band] = bands[band] * shrunk / size
         removal = np.roll(removal, -1, tuple(range(axes)))

@@ -17,7 +17,7 @@ from pisdask.operators.simd.lanes import (
     store,
 )
 
-_SURE = 6.0  # a detail of the amplitude, whose noise is 0.5 a pixel, at which the threshold has fallen to half
+SURE = 6.0  # a detail of the amplitude, whose noise is 0.5 a pixel, at which the threshold has fallen to half
 
 
 @part
@@ -30,7 +30,7 @@ def butterfly(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, ...]:
 def share_cut(energy: Lanes, pixels: float, threshold: float) -> Lanes:
     """What the threshold takes of a cell's details. It spares a high step, which would otherwise become a ramp."""
     length = sqrt(1e-20 + 1 / pixels**2 * energy)
-    return minimum(threshold / (length * (1.0 + 1 / _SURE * length)), 1.0)
+    return minimum(threshold / (length * (1.0 + 1 / SURE * length)), 1.0)
 
 
 @part

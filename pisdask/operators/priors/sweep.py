@@ -184,7 +184,8 @@ class Sweep:
     Shrink the details `w` of two undecimated Haar levels, scaled as means of their cell's pixels. First as a local
     Wiener filter: `w -= strength (S + strength + QUIET)⁻¹ w` for the first-order details, where S is their covariance
     over nearby cells, divided by `step`. That smooths along a filament or an edge, hardly across it, and everywhere in
-    a blank area. Mixed details lose the mean share. Then all details are soft-thresholded as one group. 4. `u = max(z,
+    a blank area. Mixed details lose the mean share. Then all details are thresholded as one group; see `share_cut`.
+    4. `u = max(z,
     FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges; then momentum.
     """
 

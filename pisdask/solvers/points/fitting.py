@@ -3,7 +3,6 @@
 All sources step at once, from the light that the others had before, so no result depends on their order.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -111,12 +110,9 @@ class Fitter:
             places = [tuple(place) for place in pixels.tolist()]
             self._kernels |= {place: self._psfs.at(place) for place in places if place not in self._kernels}
             stack = np.array([self._kernels[place] for place in places])
-        stack = np.pad(
-            stack, [(0, 0), *((max(r + REACH - n // 2, 0),) * 2 for r, n in zip(radii, stack.shape[1:], strict=True))]
-        )
-        return stack[
-            :, *(slice(n // 2 - r - REACH, n // 2 + r + REACH + 1) for r, n in zip(radii, stack.shape[1:], strict=True))
-        ]
+        more = (radii + REACH - np.array(stack.shape[1:]) // 2).tolist()
+        stack = np.pad(stack, [(0, 0), *((max(n, 0),) * 2 for n in more)])
+        return stack[:, *(slice(-n, n) if n < 0 else slice(None) for n in more)]
 
     def _shapes(self, sources: Sources, radii: NDArray[np.intp]) -> Kernel:
         """`[source, term, pixel]`: the light of each term."""
@@ -136,10 +132,9 @@ class Fitter:
     def _batches(self, sources: Sources) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
         for size in np.unique(sources.radii):
             chosen, radii = np.flatnonzero(sources.radii == size), self.radii * size
-            for part in np.array_split(
-                chosen, min(math.ceil(len(chosen) * np.prod(2 * radii + 1) / _BATCH), len(chosen))
-            ):
-                yield part, radii
+            count = max(_BATCH // int(np.prod(2 * radii + 1)), 1)
+            for first in range(0, len(chosen), count):
+                yield chosen[first : first + count], radii
 
     def step(self, sources: Sources, freedom: Kernel, sloping: bool = True) -> tuple[Sources, Verdict]:
         """A step of Gauss and Newton. `freedom` is by how much each shape may differ, over the PSF's variance.
@@ -203,10 +198,8 @@ class Fitter:
         peak, others = np.maximum(star.max(1), 1e-9), stamps.light - own
         underneath, bump = (stamps.known - stamps.light - stamps.background).mean(1), terms[:, count]
         glare = (others * star).sum(1) / np.maximum(star.sum(1), 1e-9)
-        around = np.array([underneath, bump, others.max(1), glare]) / peak
+        around = underneath / peak, bump / peak, others.max(1) / peak, glare / peak
         units = np.maximum(terms[:, :1], 1e-9) * self._scales()
         doubt = covariance[:, first:count, first:count] / units[:, None] / units[..., None]
         precision = np.linalg.inv(doubt + SHAPE_DOUBT**2 * np.eye(count - first))
-        return terms[:, :count], Verdict(
-            height, misfit, *around, shape=terms[:, first:count] / units, precision=precision
-        )
+        return terms[:, :count], Verdict(height, misfit, *around, terms[:, first:count] / units, precision)

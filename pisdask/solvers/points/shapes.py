@@ -52,7 +52,8 @@ def likeness(verdict: Verdict, axes: int) -> Kernel:
     pulls = verdict.precision @ wider
     excess = (pulls * verdict.shape).sum(1) / np.sqrt(pulls @ wider)
     narrow = ramp(excess - np.interp(verdict.underneath, *_WIDER), 0, 1)
-    return ramp(_squared(verdict.shape, verdict.precision), *_POINT[axes]) * narrow * fitting(verdict.misfit)
+    shaped = ramp(_squared(verdict.shape, verdict.precision), *_POINT[axes])
+    return np.asarray(shaped * narrow * fitting(verdict.misfit))
 
 
 def common_excess(verdicts: list[Verdict], variances: Kernel) -> tuple[float, float]:

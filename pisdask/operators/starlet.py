@@ -22,13 +22,13 @@ def reach(dimensions: int) -> int:
 
 
 def shrunk(image: Floats, background: Floats, exposure: Floats | None, strength: float) -> Floats:
-    """An image of photons over a `background`, where each detail but the finest keeps the share `e² / (e² + (strength n)²)`.
+    """Of an image of photons over a `background`, each detail but the finest keeps `e² / (e² + (strength n)²)`.
 
-    `e` is the local energy of its level, and `n` the part of that which Poisson noise would have.
+    `e` is the local energy of its level, and `n` the energy that Poisson noise would have there.
     """
     axes, coarse = image.ndim, filtered(image, [_TRIANGLE] * image.ndim)
     result, line = image - coarse, _TRIANGLE
-    for step in 2 ** np.arange(1, _LEVELS[axes]):
+    for step in (2**level for level in range(1, _LEVELS[axes])):
         taps, finer = _spaced(_TRIANGLE, step), np.pad(line, step)
         detail, coarse, line = coarse, filtered(coarse, [taps] * axes), np.convolve(line, taps)
         detail -= coarse
