@@ -38,6 +38,7 @@ class Solution:
 
     image: Floats
     prediction: Floats
+    seen: Observation  # with the points that were fitted
     history: list[float]  # the objective at the start and after each step, if that was asked for
 
 
@@ -85,4 +86,4 @@ def solve(
     if observation.points and unseen.any():  # but a clipped star is known from its wings
         unseen &= observation.points.light < problem.smooth[problem.window]
     image[unseen] = np.nan
-    return Solution(image, prediction, objectives)
+    return Solution(image, prediction, observation, objectives)

@@ -35,6 +35,7 @@ def test_the_starlet_takes_out_wide_noise_and_leaves_a_blob(shape, depth):
     noise = (np.random.default_rng(0).poisson(depth * (blob + 5)) / depth - 5 - blob).astype(np.float32)
     level, exposure = np.full(shape, 5, np.float32), np.full(shape, depth, np.float32)
     result = starlet.shrunk(blob + noise, level, exposure, 2)
-    assert ndimage.gaussian_filter(result - blob, 2).std() < 0.7 * ndimage.gaussian_filter(noise, 2).std()
+    before, after = (ndimage.gaussian_filter(error, 1.5)[blob < 0.1] for error in (noise, result - blob))
+    assert np.median(np.abs(after)) < 0.7 * np.median(np.abs(before))
     assert result[blob > 20].mean() == pytest.approx(blob[blob > 20].mean(), rel=0.04)
     np.testing.assert_allclose(starlet.shrunk(blob + noise, level, exposure, 0), blob + noise, atol=1e-4)

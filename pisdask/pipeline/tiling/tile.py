@@ -115,7 +115,7 @@ class Restorer:
             seen = tuned.with_haze(seen, psf, around, patch_at, layout.plane_shape)
             solution = solve(seen, psf.kernel, self.recipe, tuned.weights, tuned.iterations, self.history)
             result, history = tuned.photometry.values(solution.image[core], patch.part(core).exposure), solution.history
-            fit = fit_of(seen, solution.prediction, core, tuned.flaws.noise_share)
+            fit = fit_of(solution.seen, solution.prediction, core, tuned.flaws.noise_share)
         if patch.exposure is not None:
             result[~(own.layers["exposure"] > 0)] = np.nan
         # Deep inside a saturated area the input is the best that is known.

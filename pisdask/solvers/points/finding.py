@@ -14,7 +14,9 @@ from pisdask.solvers.points.shapes import likeness
 
 FREE = 1e3  # a shape's freedom that holds nothing back
 _TRIED = 3.5  # standard deviations, for a first look, in which the local mean hides some of a source
-_APART = 0.75  # FWHM; a closer pair cannot be told from one oval source
+# Heights, and the FWHM by which such a source must lie apart. A closer pair could as well be one oval galaxy.
+_APART = (15.0, 35.0), (1.6, 0.75)
+_UNSETTLED = 3  # steps, in which a new source's height says little
 _STEPS = (4, 0), (12, 2)  # after the first look and after the second, and those of them with shapes
 _STEPS_IF_CLIPPED = 10  # its gap's middle may be far from its own
 _CLIPPED = 30.0  # the height from which a gap's rim may be the wings of a star
@@ -50,11 +52,12 @@ def _near(fitter: Fitter) -> Flags:
     return near
 
 
-def _apart(fitter: Fitter, sources: Sources, rank: Kernel) -> Flags:
-    """Of two that are too close, only the one of higher `rank` stays."""
+def _apart(fitter: Fitter, sources: Sources, heights: Kernel) -> Flags:
+    """Of two that are too close for the fainter one's height, only the brighter stays."""
     kept, scaled = np.ones(len(sources), bool), sources.places / fitter.widths
-    pairs = scipy.spatial.KDTree(scaled).query_pairs(_APART, output_type="ndarray")
-    kept[np.where(rank[pairs[:, 0]] < rank[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
+    one, other = scipy.spatial.KDTree(scaled).query_pairs(max(_APART[1]), output_type="ndarray").T
+    fainter = np.where(sources.fluxes[one] < sources.fluxes[other], one, other)
+    kept[fainter[np.linalg.norm(scaled[one] - scaled[other], axis=1) < np.interp(heights[fainter], *_APART)]] = False
     return kept
 
 
@@ -67,7 +70,8 @@ def settled(fitter: Fitter, sources: Sources, steps: int, shaped: int) -> Source
             freedom = freedom_of(like) * (sources.radii == 1)
         sources, verdict = fitter.step(sources, freedom)
         least = np.where(sources.radii > 1, _CLIPPED, _TRIED) * bool(step)
-        kept = (verdict.height > least) & (sources.fluxes > 0) & _apart(fitter, sources, sources.fluxes)
+        heights = verdict.height if step >= _UNSETTLED else np.full(len(sources), np.inf)
+        kept = (verdict.height > least) & (sources.fluxes > 0) & _apart(fitter, sources, heights)
         sources, freedom = sources[kept], freedom[kept]
     return sources
 
@@ -81,7 +85,7 @@ def survey(fitter: Fitter, gaps: Sources, peaks: bool) -> Sources:
     sources = settled(fitter, gaps, _STEPS_IF_CLIPPED, 0)
     for steps in _STEPS * peaks:
         both = sources + _peaks(fitter, sources)
-        sources = settled(fitter, both[_apart(fitter, both, both.fluxes)], *steps)
+        sources = settled(fitter, both[_apart(fitter, both, np.full(len(both), np.inf))], *steps)
     return sources
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.simd.compiled import Flags, Floats
 from pisdask.regions import Region, Shape
-from pisdask.solvers.problem import Observation
+from pisdask.solvers.problem import PSF_DOUBT, Observation
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
 _UNFINISHED = 0.01  # of a source's light: what a finite solve leaves of a very bright point under the right PSF
@@ -58,6 +58,8 @@ def _doubt(seen: Observation, mean: Floats, part: Any) -> Floats:
     """The error of the prediction `mean`, within `part`, that is no fault of the data or the PSF."""
     weight, background = seen.weight[part], seen.background[part]
     doubt = np.float32(_UNFINISHED) * (mean - weight * background)
+    if seen.points:  # which take the PSF's usual errors upon themselves, where the scene would bend to hide them
+        doubt += np.float32(PSF_DOUBT / 2) * weight * seen.points.light[part]
     if seen.hazy:
         doubt += np.float32(_HAZE_DOUBT) * weight * (background - seen.hazy.level[part])
     return np.asarray(doubt)

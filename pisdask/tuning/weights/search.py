@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from operator import methodcaller
 
 import numpy as np
@@ -38,11 +39,13 @@ _WORTH_SMOOTHING = 3.0  # which widens the halo
 # the held-out photons do not see, whereas they do see too strong a one.
 _CENTRE = Weights(sparsity=0.01, smoothness=0.8)
 _SMOOTHNESS_COSTS, _SPARSITY_COSTS = (3.0, 0.3), (12.0, 0.2)
+# With the sure points fitted, a weak sparsity would only sharpen peaks that may as well be noise.
+_BESIDE_POINTS = 4.0
 # A weak soft threshold alone breaks every compact source into spikes, which predict the data just as well.
 _CRISP_COST, _THRESHOLD_COSTS = 12.0, (50.0, 0.0)
 
 
-def _preference(weights: Weights) -> float:
+def _preference(weights: Weights, caution: float) -> float:
     """A weak prior, in units of log-likelihood.
 
     Blurred data hardly see the finest detail, so many weights predict them alike, and the likelihood alone would
@@ -55,7 +58,7 @@ def _preference(weights: Weights) -> float:
     if not weights.smoothness:
         return _CRISP_COST + cost(weights.sparsity / _CRISP.sparsity, _THRESHOLD_COSTS)
     strength = weights.sparsity / _CENTRE.sparsity * (weights.smoothness / USUAL.smoothness) ** _VALLEY
-    return cost(weights.smoothness / _CENTRE.smoothness, _SMOOTHNESS_COSTS) + cost(strength, _SPARSITY_COSTS)
+    return cost(weights.smoothness / _CENTRE.smoothness, _SMOOTHNESS_COSTS) + caution * cost(strength, _SPARSITY_COSTS)
 
 
 class Search:
@@ -70,6 +73,7 @@ class Search:
         self._losses: dict[Weights, float] = {}
         self._solved: dict[tuple[Weights, int | None], list[Course]] = {}
         self._length = 0
+        self._preference = partial(_preference, caution=_BESIDE_POINTS if any(s.fit.points for s in splits) else 1)
         self.spent = 0.0  # iterations on the whole sample
 
     def _courses(self, weights: Weights, most: int | None = None) -> list[Course]:
@@ -80,7 +84,7 @@ class Search:
 
     def _settled_cost(self, weights: Weights) -> float:
         loss = sum(course.losses[max(course.losses)] for course in self._courses(weights))
-        return loss / self._folds + _preference(weights)
+        return loss / self._folds + self._preference(weights)
 
     def iterations(self, weights: Weights) -> int:
         return choose_iterations(self._courses(weights), self._settles)
@@ -101,7 +105,7 @@ class Search:
         if weights not in self._losses:
             self._losses[weights] = sum(self._mapper(methodcaller("loss", weights, self._length), self._splits))
             self.spent += self._length
-        return self._losses[weights] / self._folds + _preference(weights)
+        return self._losses[weights] / self._folds + self._preference(weights)
 
     def _along(self, start: Weights, sparsity: float, smoothness: float) -> Weights:
         """Multiply the weights by these factors while that helps, then take the vertex of a parabola."""
@@ -121,7 +125,7 @@ class Search:
         shift = (low - high) / (2 * (low + high - 2 * middle))
         # The parabola's own value stands in for a trial there. One steep side would make it far too hopeful.
         gain = min((low - high) * shift / 4, min(low, high) - middle)
-        self._losses.setdefault(at(place + shift), self._folds * (middle - gain - _preference(at(place + shift))))
+        self._losses.setdefault(at(place + shift), self._folds * (middle - gain - self._preference(at(place + shift))))
         return at(place + shift)
 
     def weights(self, best: Weights, sparsity: bool, smoothness: bool, iterations: int | None) -> Weights:
@@ -157,7 +161,7 @@ class Search:
                 if cost(crisp) + margin < cost(best):
                     # Sources a little sharper than the least smoothness allows favour spikes too, so that gets a try.
                     sharper = Weights(best.sparsity, rounded(best.smoothness * _SHARPER, 2))
-                    rival = cost(sharper) - _preference(sharper) + _preference(best)
+                    rival = cost(sharper) - self._preference(sharper) + self._preference(best)
                     best = crisp if cost(crisp) + margin < rival else best
         return best
 

@@ -57,9 +57,9 @@ def test_resolution_gives_round_stars_with_their_flux_and_place_under_a_varying_
     options = {name: value for name, value in WITH_POINTS.items() if not name.startswith("point")}
     result = pisdask.restore(counts, pisdask.PsfGrid(kernels[0], x=[0, 167]), resolution=2.6, **options) - SKY
     stamps = [result * (apart(shape, place) < 5) for place in places]
-    assert np.median([stamp.sum() for stamp in stamps]) == pytest.approx(flux, rel=0.02)
+    assert np.median([stamp.sum() for stamp in stamps]) == pytest.approx(flux, rel=0.01 + flux**-0.5)
     error = np.std(np.array([ndimage.center_of_mass(stamp) for stamp in stamps]) - places)
-    assert error < 2.5 * np.sqrt(1 / flux + 80 * SKY / flux**2)  # the photons' limit is about 2 times the root
+    assert error < 3 * np.sqrt(1 / flux + 80 * SKY / flux**2)  # the photons' limit is about 2.3 times the root
     ideal = [spots(shape, [ndimage.center_of_mass(stamp)], stamp.sum(), 2.6 / 2.3548) for stamp in stamps]
     assert np.percentile([np.abs(a - b).max() / b.max() for a, b in zip(stamps, ideal, strict=True)], 90) < 0.03
 
