@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pisdask.pipeline.inputs.psfs.grid import PsfGrid
     from pisdask.pipeline.outputs.summary import Summary
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "PisdaskWarning", "PsfGrid", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.

@@ -61,7 +61,8 @@ def test_resolution_gives_round_stars_with_their_flux_and_place_under_a_varying_
     error = np.std(np.array([ndimage.center_of_mass(stamp) for stamp in stamps]) - places)
     assert error < 3 * np.sqrt(1 / flux + 80 * SKY / flux**2)  # the photons' limit is about 2.3 times the root
     ideal = [spots(shape, [ndimage.center_of_mass(stamp)], stamp.sum(), 2.6 / 2.3548) for stamp in stamps]
-    assert np.percentile([np.abs(a - b).max() / b.max() for a, b in zip(stamps, ideal, strict=True)], 90) < 0.03
+    misshapen = [np.abs(a - b).max() / b.max() for a, b in zip(stamps, ideal, strict=True)]
+    assert np.percentile(misshapen, 90) < 0.02 + flux**-0.5
 
 
 def test_resolution_takes_a_unit_from_the_file(restore_cli, tmp_path):
