@@ -27,7 +27,7 @@ ITERATIONS = 128
 _WEIGHTS = Weights(sparsity=0.02, smoothness=0.1)
 BEYOND = (3, 5, 5)  # planes and bins of scene around the data, which stand for all light from outside
 _CORE_PLANES = 3  # the same for the core; across, it is a third of the core's radius
-_REACH = 2.0  # of the haze's radius, from which a cut moves a tile by less than 1e-3; see `benchmarks/seams.py`
+_REACH = 3.0  # of the haze's radius, from which a cut moves a tile by less than 1e-3; see `benchmarks/seams.py`
 _READ_PIXELS = 2**22
 
 
