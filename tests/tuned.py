@@ -6,6 +6,7 @@ from skimage.restoration import richardson_lucy
 
 from pisdask.formats.image import from_array
 from pisdask.pipeline.inputs.job import assemble
+from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.settings.model import validated
 
 FEW = {"sparsity": 0.02, "smoothness": 0.2, "iterations": 8}
@@ -14,6 +15,11 @@ FEW = {"sparsity": 0.02, "smoothness": 0.2, "iterations": 8}
 def calibrated(image, psf=P, **options):
     job = assemble(from_array(image), psf, validated(options))
     return job.calibrate(0, lambda function, items: list(map(function, items)))
+
+
+def tuned_options(image, psf=P, **options):
+    """What `auto` chooses, so that several runs share one tuning."""
+    return options | tuned_values(calibrated(image, psf, **options))
 
 
 def screened(image, psf=P, **options):

@@ -13,7 +13,7 @@ from pisdask.settings.model import validated
 
 _PSF = "moffat:fwhm=4,beta=3"
 _MARKER = ".pisdask-demo"  # a demo replaces only what an earlier one left
-_SIDE, _TILE, _SHOWN = 1152, 384, 256
+_SIDE, _TILE, _SHOWN = 768, 384, 256
 
 
 @click.command()

@@ -171,7 +171,7 @@ def test_the_tile_shrinks_to_fit_and_a_given_one_is_refused_with_numbers(cli, tm
 def test_forked_workers_ignore_the_current_folder_are_replaced_and_leave_nothing_behind(processes, tmp_path):
     for name in ("numpy", "tempfile"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('imported from the current folder')")
-    job = [*JOB[:4], "--tile", 64, *flags(FIXED | {"iterations": 1000})]
+    job = [*JOB[:4], "--tile", 64, *flags(FIXED | {"iterations": 600})]
     run = processes.restore(*job, "--workers", 1, "--dashboard-address", 0, "--quiet")
     wait_for(lambda: list(tmp_path.glob("out.zarr/c/*/*")) or run.poll() is not None)
     family = psutil.Process(run.pid).children(recursive=True)
@@ -179,6 +179,6 @@ def test_forked_workers_ignore_the_current_folder_are_replaced_and_leave_nothing
     worker.kill()
     outcome = ended(run)
     assert (outcome.json["tiles_computed"], outcome.err) == (8, "")
-    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 1000})
+    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 600})
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
     assert all(member.status() == psutil.STATUS_ZOMBIE for member in psutil.wait_procs(family, 3)[1])

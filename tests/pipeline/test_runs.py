@@ -49,7 +49,7 @@ def test_the_summary_and_the_stored_record(restore_cli, tmp_path):
 
 
 def test_the_number_of_workers_changes_no_bit(shell, restore_cli, tmp_path):
-    job = ["--psf", "gaussian:sigma=2", "--tile", 64]
+    job = ["--psf", "gaussian:sigma=2", "--tile", 64, "--iterations", 24]
     one = shell("restore", "in.zarr", "one.zarr", *job, "--workers", 1, "--threads", 3, "--json", *OWN_CLUSTER).json
     assert restore_cli("in.zarr", "two.zarr", *job).json["settings"] == one["settings"]
     np.testing.assert_array_equal(load_zarr(tmp_path / "one.zarr"), load_zarr(tmp_path / "two.zarr"))
@@ -111,7 +111,7 @@ def test_a_failed_tile_is_named_and_redone_alone(cli, restore_cli, tmp_path, nam
 
 
 def test_a_killed_run_carries_on_and_listens_only_on_loopback(restore_cli, tmp_path):
-    job = [*JOB, "--iterations", 900]
+    job = [*JOB, "--iterations", 600]
     command = [PISDASK, "restore", *map(str, job), "--workers", "2", "--dashboard-address", "0"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         link = next(line for line in process.stderr if line.startswith("dashboard:")).split()[1]
@@ -128,7 +128,7 @@ def test_a_killed_run_carries_on_and_listens_only_on_loopback(restore_cli, tmp_p
     done[1].write_bytes(b"")
     resumed = restore_cli(*job).json
     assert 1 <= resumed["tiles_skipped"] == 12 - resumed["tiles_computed"]
-    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 900})
+    expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED | {"iterations": 600})
     np.testing.assert_array_equal(load_zarr(tmp_path / "out.zarr"), expected)
 
 

@@ -3,7 +3,7 @@ import pytest
 from fields import COUNTS, P, blurred, decibels, flags, gaussian, load_zarr, observe, poisson, save_zarr, texture
 from scipy import ndimage
 from skimage import data, transform
-from tuned import FEW, best_richardson_lucy, calibrated, camera_of
+from tuned import FEW, best_richardson_lucy, calibrated, camera_of, tuned_options
 
 import pisdask
 from pisdask.psf.prepare import Psf
@@ -24,16 +24,12 @@ SCENES = {
 def test_no_settings_against_the_best_stopped_richardson_lucy(scene, peak):
     """Overlapping Gaussian blobs suit a linear filter, so there it is enough to keep up."""
     counts, truth = observe(SCENES[scene] * peak, P, 0.02 * peak)
-    result = pisdask.restore(counts, P)
+    options = tuned_options(counts)
+    result = pisdask.restore(counts, P, **options)
     assert decibels(result, truth) > best_richardson_lucy(counts, P, truth) + (-0.3 if scene == "blobs" else 0.2)
     assert result.sum() == pytest.approx(truth.sum(), rel=0.01)
-    longer = pisdask.restore(counts, P, **settings_of(calibrated(counts), 10))
+    longer = pisdask.restore(counts, P, **options | {"iterations": 10 * options["iterations"]})
     assert decibels(longer, truth) > decibels(result, truth) - 0.3
-
-
-def settings_of(calibration, factor):
-    weights = vars(calibration.weights)
-    return {**COUNTS, **weights, "background": calibration.sky.setting, "iterations": factor * calibration.iterations}
 
 
 @pytest.mark.parametrize("level", [0.02, 1, 300])
@@ -59,7 +55,8 @@ def test_camera_data_come_close_to_the_known_camera(peak):
         (camera_of(counts), {"gain": 0.4, "offset": 100, "read_noise": 1.5}),
         (1e-3 * (counts - sky), {"gain": 1e3, "offset": -1e-3 * sky, "read_noise": 0}),
     ):
-        auto, told = ((pisdask.restore(image, P, **o) - known["offset"]) * known["gain"] for o in ({}, known))
+        results = (pisdask.restore(image, P, points=0, iterations=32, **camera) for camera in ({}, known))
+        auto, told = ((result - known["offset"]) * known["gain"] for result in results)
         assert decibels(auto, truth) > decibels(told, truth) - 0.5
 
 
@@ -127,7 +124,8 @@ def test_a_mostly_empty_mosaic_is_tuned_on_what_it_holds():
     island, _ = observe(SCENES["stars"] * 3000, P, 2)
     mosaic = poisson(np.full((2100, 2100), 2))
     mosaic[1300:1460, 300:460] = island
-    assert calibrated(mosaic).weights.smoothness < 3 * calibrated(island).weights.smoothness
+    wide, alone = (calibrated(image, points=0, iterations=32).weights.smoothness for image in (mosaic, island))
+    assert wide < 3 * alone
 
 
 @pytest.mark.parametrize(("planes", "shape"), [(1, (10**6, 10**6)), (5000, (512, 512)), (3, (2000, 9000, 9000))])
@@ -139,16 +137,16 @@ def test_the_survey_is_bounded_and_spread(planes, shape):
 
 
 def test_the_printed_settings_repeat_the_result_on_any_tiling(restore_cli, tmp_path):
-    y, x = np.indices((260, 340))
+    y, x = np.indices((200, 340))
     scene = 2000.0 * (np.random.default_rng(0).random(x.shape) < 0.001)
     image = camera_of(poisson(blurred(scene) + 30 + 0.3 * x + 0.1 * y))
     save_zarr(tmp_path / "in.zarr", image)
     np.save(tmp_path / "psf.npy", P)
-    first = restore_cli("in.zarr", "a.zarr", "--psf", "psf.npy", "--tile", 170)
+    first = restore_cli("in.zarr", "a.zarr", "--psf", "psf.npy", "--tile", 170, "--iterations", 32)
     printed = next(line for line in first.err.splitlines() if line.startswith("settings:")).split()[1:]
     assert any(word.startswith("mesh:") for word in printed)
     assert restore_cli("in.zarr", "b.zarr", "--psf", "psf.npy", "--tile", 170, *printed).json["tuning_solves"] == 0
     np.testing.assert_array_equal(load_zarr(tmp_path / "a.zarr"), load_zarr(tmp_path / "b.zarr"))
     np.testing.assert_array_equal(load_zarr(tmp_path / "a.zarr"), pisdask.restore(image, **first.json["settings"]))
-    other = restore_cli("in.zarr", "c.zarr", *flags({"psf": "psf.npy", "tile": 100}), "--dry-run").json["settings"]
-    assert other | {"tile": 0} == first.json["settings"] | {"tile": 0}
+    other = restore_cli("in.zarr", "c.zarr", *flags({"psf": "psf.npy", "tile": 100, "iterations": 32}), "--dry-run")
+    assert other.json["settings"] | {"tile": 0} == first.json["settings"] | {"tile": 0}

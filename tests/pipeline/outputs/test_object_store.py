@@ -32,14 +32,14 @@ def credentials():
 
 
 def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, cluster, cli, tmp_path):
-    bucket.put(str(save_zarr(tmp_path / "in.zarr", IMAGE, chunks=(50, 10))), "sky/in.zarr", recursive=True)
-    good = bucket.cat("sky/in.zarr/c/0/14")
-    bucket.pipe("sky/in.zarr/c/0/14", b"damaged")
+    bucket.put(str(save_zarr(tmp_path / "in.zarr", IMAGE, chunks=(50, 30))), "sky/in.zarr", recursive=True)
+    good = bucket.cat("sky/in.zarr/c/0/4")
+    bucket.pipe("sky/in.zarr/c/0/4", b"damaged")
     job = ["s3://sky/in.zarr", "s3://sky/new/out.ome.zarr/", *JOB, "--scheduler", cluster]
     first = cli("restore", *job)
     assert first.code == 1, first.err
     assert cli("info", "s3://sky/new/out.ome.zarr", "--json").json["run"]["tiles_done"] == 2
-    bucket.pipe("sky/in.zarr/c/0/14", good)
+    bucket.pipe("sky/in.zarr/c/0/4", good)
     second = cli("restore", *job, "--json")
     assert (second.json["tiles_computed"], second.json["tiles_skipped"]) == (4, 2)
     expected = pisdask.restore(IMAGE, "gaussian:sigma=2", tile=64, **FIXED)

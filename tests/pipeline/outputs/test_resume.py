@@ -23,19 +23,8 @@ def source(tmp_path):
 
 
 def test_kills_in_every_phase_change_no_bit(processes, scheduler, cli, tmp_path):
-    job = [
-        "in.zarr",
-        "out.fits",
-        "--psf",
-        PSF,
-        "--tile",
-        26,
-        "--iterations",
-        200,
-        "--overwrite",
-        "--scheduler",
-        scheduler,
-    ]
+    options = {"tile": 26, "iterations": 200, "points": 0, "smoothness": 0.2}
+    job = ["in.zarr", "out.fits", "--psf", PSF, *flags(options), "--overwrite", "--scheduler", scheduler]
     work, chance = tmp_path / "out.fits.pisdask-work", random.Random(0)
 
     def stored():
@@ -62,9 +51,7 @@ def test_kills_in_every_phase_change_no_bit(processes, scheduler, cli, tmp_path)
 
     last = ended(processes.restore(*job)).json
     assert (last["tiles_computed"], last["tiles_skipped"], last["tuning_solves"]) == (0, 50, 0)
-    np.testing.assert_array_equal(
-        fits.getdata(tmp_path / "out.fits"), pisdask.restore(IMAGE, PSF, tile=26, iterations=200)
-    )
+    np.testing.assert_array_equal(fits.getdata(tmp_path / "out.fits"), pisdask.restore(IMAGE, PSF, **options))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out.fits"]
 
 

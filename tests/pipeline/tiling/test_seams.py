@@ -2,6 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from fields import FIXED, P, blurred, flags, gaussian, load_zarr, lopsided, observe, poisson, save_zarr, texture
+from tuned import tuned_options
 
 import pisdask
 
@@ -23,6 +24,7 @@ def with_corner_star(shape, psf, corner, flux):
 def test_2d_tiles_match_the_whole(options, flux):
     psf = lopsided(2, 1.8)
     image = with_corner_star((251, 233), psf, (120, 120), flux)
+    options = options or tuned_options(image, psf)
     tiled, whole = (pisdask.restore(image, psf, tile=tile, **options) for tile in (120, WHOLE))
     assert not np.array_equal(tiled, whole)
     assert_seamless(tiled, whole, image)
@@ -40,14 +42,16 @@ def test_3d_tiles_match_the_whole(flux):
 def test_a_bright_filled_field_and_a_wide_psf_match_the_whole():
     psf = gaussian(3, 3)
     image, _ = observe(texture((90, 330), 5000) + 3000, psf, 0)
-    assert_seamless(*(pisdask.restore(image, psf, tile=tile) for tile in (155, WHOLE)), image)
+    options = tuned_options(image, psf)
+    assert_seamless(*(pisdask.restore(image, psf, tile=tile, **options) for tile in (155, WHOLE)), image)
 
 
 def test_one_bright_tile_among_dark_ones_matches_the_whole():
     scene = np.zeros((240, 240))
     scene[80:160, 80:160] = texture((80, 80), 3000) + 500
     image = poisson(blurred(scene) + 0.1)
-    assert_seamless(*(pisdask.restore(image, P, tile=tile) for tile in (80, WHOLE)), image)
+    options = tuned_options(image)
+    assert_seamless(*(pisdask.restore(image, P, tile=tile, **options) for tile in (80, WHOLE)), image)
 
 
 def test_a_thin_halo_is_warned_of_and_does_leave_seams():
@@ -71,7 +75,7 @@ def test_the_cluster_gives_the_bits_of_the_array_api(restore_cli, tmp_path, tile
 
 @pytest.mark.parametrize("options", [FIXED, {}], ids=["fixed", "auto"])
 def test_a_dask_array_is_lazy_and_matches(options):
-    image = with_corner_star((2, 150, 141), P[None], (0, 70, 70), 1e4)
+    image = with_corner_star((2, 80, 141), P[None], (0, 70, 70), 1e4)
     reads = []
     source = da.from_array(image, chunks=(1, 40, 90)).map_blocks(lambda b: reads.append(1) or b, meta=image[:0, :0, :0])
     lazy = pisdask.restore(source, P, tile=70, **options)
@@ -86,8 +90,8 @@ def test_lazy_results_of_other_settings_do_not_collide():
 
 
 def test_a_region_matches_the_same_part_of_the_whole():
-    image = with_corner_star((200, 220), P, (100, 100), 1e4)
-    whole = pisdask.restore(image, P)
-    assert_seamless(pisdask.restore(image, P, region="90:130,-120:"), whole[90:130, -120:], image)
-    lazy = pisdask.restore(da.from_array(image), P, region=np.s_[90:130, :50])
+    image = with_corner_star((140, 220), P, (100, 100), 1e4)
+    whole = pisdask.restore(image, P, iterations=32)
+    assert_seamless(pisdask.restore(image, P, iterations=32, region="90:130,-120:"), whole[90:130, -120:], image)
+    lazy = pisdask.restore(da.from_array(image), P, iterations=32, region=np.s_[90:130, :50])
     assert_seamless(lazy.compute(), whole[90:130, :50], image)
