@@ -3,17 +3,23 @@ PROCESSES ?= 2
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test test-oldest lint
+.PHONY: demo install test test-all test-oldest lint
 
 demo: install
 	$(BIN)/pisdask demo
 
 install: .venv/.installed
 
+# The tests start many processes, which would each compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: .venv/.installed-test
+	$(BIN)/python -m pytest --numprocesses $(PROCESSES) -m "not slow" $(TESTS)
+
+test-all: .venv/.installed-test
 	$(BIN)/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
 
-# The same tests on the least version of each dependency that pyproject.toml accepts. TESTS picks some of them.
+# All tests on the least version of each dependency that pyproject.toml accepts. TESTS picks some of them.
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
 

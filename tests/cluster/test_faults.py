@@ -143,6 +143,7 @@ def test_the_projected_memory_covers_the_measured_peak(shape, psf, maps):
 
 
 @pytest.mark.parametrize("method", ["pis-classic", "rltv", "pidsplit", "vstsr", "spiral"])
+@pytest.mark.slow
 def test_the_projected_memory_covers_the_other_methods(method):
     image, psf = poisson(np.full((20, 40, 40), 20)), gaussian(1, 1, 1)
     options = FIXED | {"method": method, "iterations": 2, "threads": 1, "smoothness": "auto"}

@@ -28,6 +28,7 @@ def independent_read(path):
         return fits.getdata(path)
 
 
+@pytest.mark.slow
 def test_every_sample_converts_to_the_same_values_or_says_why_not(cli, samples, tmp_path):
     paths = [path for path in sorted(samples.rglob("*")) if path.name.endswith(ENDINGS)]
     converted = 0

@@ -167,6 +167,7 @@ np.save(sys.argv[1], np.concatenate(images))
 """
 
 
+@pytest.mark.slow
 def test_a_processor_with_narrow_vectors_gives_the_same_image(tmp_path):
     """AVX2 where this processor has it."""
     narrow = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -49,7 +49,7 @@ def test_the_summary_and_the_stored_record(restore_cli, tmp_path):
 
 
 def test_the_number_of_workers_changes_no_bit(shell, restore_cli, tmp_path):
-    job = ["--psf", "gaussian:sigma=2", "--tile", 64, "--iterations", 24]
+    job = ["--psf", "gaussian:sigma=2", "--tile", 100, "--iterations", 24, "--smoothness", 0.3]
     one = shell("restore", "in.zarr", "one.zarr", *job, "--workers", 1, "--threads", 3, "--json", *OWN_CLUSTER).json
     assert restore_cli("in.zarr", "two.zarr", *job).json["settings"] == one["settings"]
     np.testing.assert_array_equal(load_zarr(tmp_path / "one.zarr"), load_zarr(tmp_path / "two.zarr"))
@@ -149,6 +149,7 @@ def test_the_demo_shows_a_gain(shell, tmp_path):
     assert 'class="right"' in (tmp_path / "démo dir/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_example_pipeline_runs(scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(pisdask, "restore_file", partial(pisdask.restore_file, scheduler=scheduler), raising=False)
     example = runpy.run_path(Path(__file__).parents[2] / "pipelines/quick_look.py")

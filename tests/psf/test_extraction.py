@@ -36,6 +36,7 @@ def test_fifty_stars_give_the_width_despite_other_things(fwhm, seed):
     assert geometry.fwhm(Sample.of([np.minimum(image, 12000)]).averaged().kernel) == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.slow
 def test_psf_auto_restores_nearly_as_well_as_the_true_psf():
     rng, scene = np.random.default_rng(0), np.zeros((300, 300))
     scene[tuple(rng.integers(0, 300, (2, 50)))] = np.exp(rng.uniform(np.log(3e3), np.log(6e4), 50))

@@ -34,6 +34,7 @@ def job(tmp_path):
 
 
 @pytest.mark.parametrize(("example", "name"), [("astronomy", "stars"), ("microscopy", "stack"), ("denoise", "faint")])
+@pytest.mark.slow
 def test_an_example_runs_as_it_is(cli, scheduler, tmp_path, example, name):
     shutil.copy(EXAMPLES / f"{example}.toml", tmp_path)
     (done,) = cli("run", f"{example}.toml", "--scheduler", scheduler, "--json").json["jobs"]

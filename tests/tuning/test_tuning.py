@@ -48,6 +48,7 @@ def test_the_camera_is_estimated(given):
 
 
 @pytest.mark.parametrize("peak", [30, 1000])
+@pytest.mark.slow
 def test_camera_data_come_close_to_the_known_camera(peak):
     sky = 0.03 * peak
     counts, truth = observe(SCENES["blobs"] * peak, P, sky)

@@ -79,6 +79,7 @@ def test_bad_urls_are_refused(bucket, cli):
     assert bucket.find("sky") == ["sky/theirs.zarr/keep.txt"]
 
 
+@pytest.mark.slow
 def test_a_pyramid_with_brackets_in_its_name_spares_its_neighbour(bucket, cluster, cli):
     np.save("in.npy", np.full((8, 300), np.nan))  # Zarr would delete its blank chunks
     theirs = {f"sky/p1.ome.zarr/{key}": b"precious" for key in ("0/c/0/0", "1/c/0/0", "1/zarr.json")}

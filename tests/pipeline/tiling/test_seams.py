@@ -39,6 +39,7 @@ def test_3d_tiles_match_the_whole(flux):
     assert_seamless(tiled, whole, image)
 
 
+@pytest.mark.slow
 def test_a_bright_filled_field_and_a_wide_psf_match_the_whole():
     psf = gaussian(3, 3)
     image, _ = observe(texture((90, 330), 5000) + 3000, psf, 0)
