@@ -10,7 +10,7 @@ from pisdask.psf.profiles import FWHM_PER_SIGMA, Kernel
 from pisdask.solvers.points import finding
 from pisdask.solvers.points.fitting import Fitter, radii_for
 from pisdask.solvers.points.gaps import gaps
-from pisdask.solvers.points.shapes import fitting, likeness, ramp, standing
+from pisdask.solvers.points.shapes import fitting, in_a_row, likeness, ramp, standing
 from pisdask.solvers.problem import Observation, Points
 
 _RAMP = (1.1, 0.9)  # times the threshold, between which a source is a point in part
@@ -42,6 +42,7 @@ def with_each(seen: Observation, kernel: Kernel, thresholds: Sequence[float], si
 def _chosen(seen: Observation, fitter: Fitter, sources: Sources, threshold: float) -> Observation:
     verdict = finding.judged(fitter, sources)
     clipped, like = sources.radii > 1, likeness(verdict, len(fitter.shape))
+    like *= 1 - in_a_row(sources.places / fitter.widths, sources.fluxes)
     high = ramp(standing(verdict) / (threshold or np.inf), *_RAMP)
     share = np.where(clipped, fitting(verdict.misfit), high * like)
     freedom = np.where(clipped, 0, finding.freedom_of(like))

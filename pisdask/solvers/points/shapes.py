@@ -3,7 +3,10 @@
 Every verdict is a share from 0 to 1 rather than a yes or no, so that the last digits cannot set two tiles apart.
 """
 
+from itertools import combinations
+
 import numpy as np
+import scipy
 
 from pisdask.operators.sources import orders
 from pisdask.psf.profiles import Kernel
@@ -14,6 +17,8 @@ _FITS = (3.5, 5.0)  # the same for the misfit of its stamp, with room for a fain
 _ROUGHNESS = (0.25, 0.7, 0.12, 0.08)  # that goes with the light underneath a source, its bump, neighbours and glare
 # By how many standard deviations a source may be wider than a point: on blank sky, and on that much extended light.
 _WIDER = (0.05, 0.2), (3.0, 0.8)
+# Two neighbours make a row with a source by their distance in FWHM, their flux over its, and the cosine between them.
+_ROW = (1.2, 1.5), (0.1, 0.05), (-0.9, -0.75)
 _STRAY = 0.05  # the likelihood of a source that is no point, over a point's greatest
 _SIZES = np.linspace(-0.5, 1, 151)
 
@@ -54,6 +59,22 @@ def likeness(verdict: Verdict, axes: int) -> Kernel:
     narrow = ramp(excess - np.interp(verdict.underneath, *_WIDER), 0, 1)
     shaped = ramp(_squared(verdict.shape, verdict.precision), *_POINT[axes])
     return np.asarray(shaped * narrow * fitting(verdict.misfit))
+
+
+def in_a_row(places: Kernel, fluxes: Kernel) -> Kernel:
+    """How far each source is one of three that touch in a line. `places` are in FWHM.
+
+    Such a row fits a thin galaxy as well as the galaxy does, and three stars seldom stand so.
+    """
+    shares = np.zeros(len(places))
+    for middle, near in enumerate(scipy.spatial.KDTree(places).query_ball_point(places, _ROW[0][1])):
+        for ends in map(list, combinations(set(near) - {middle}, 2)):
+            arms = places[ends] - places[middle]
+            lengths = np.maximum(np.linalg.norm(arms, axis=1), 1e-9)
+            signs = lengths.max(), fluxes[ends].min() / fluxes[middle], arms[0] @ arms[1] / lengths.prod()
+            share = np.prod([ramp(sign, *ends_of) for sign, ends_of in zip(signs, _ROW, strict=True)])
+            shares[[middle, *ends]] = np.maximum(shares[[middle, *ends]], share)
+    return shares
 
 
 def common_excess(verdicts: list[Verdict], variances: Kernel) -> tuple[float, float]:

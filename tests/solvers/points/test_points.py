@@ -42,6 +42,15 @@ def test_points_are_found_where_they_are(shape):
     np.testing.assert_allclose(found.fluxes, 3e4, rtol=0.04)
 
 
+def test_an_edge_on_galaxy_is_no_row_of_points():
+    shape, psf = (96, 240), seeing(4.2)
+    scene = np.zeros(shape)
+    for number, (row, column) in enumerate(lattice(shape, 48).astype(int)):
+        line = np.exp(-np.abs(np.arange(-12, 13)) / (2 + 0.15 * number))
+        scene[row - 12 : row + 13, column] = 4e4 * line / line.sum()
+    assert points_of(blurred(ndimage.gaussian_filter(scene, 0.8), psf) + SKY, psf) is None
+
+
 def test_noise_galaxies_and_a_filament_hold_no_point():
     shape, psf = (200, 200), seeing(3.5)
     scene = sum(300 * np.exp(-apart(shape, place) / 4) for place in lattice((100, 200), 50))
