@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 import tifffile
 import zarr
 from astropy.io import fits
