@@ -99,15 +99,15 @@ def speed():
 
 
 def seams():
-    """Tiled against whole, with tuned settings."""
+    """Tiled against whole, with the settings that tuning finds under the middle PSF."""
     flat, deep = (100, 600), (60, 24, 100)
     for profile, shape, change in ((gaussian, flat, 0.4), (moffat, flat, 0.4), (moffat, flat, 0.02), (bead, deep, 0.5)):
         grid = grid_of(profile, shape, change)
         for kind in ("stars", "texture"):
             image = observed(scene_of(shape, kind), grid)
-            tuned = tuned_values(
-                assemble(from_array(image), grid, Settings()).calibrate(0, lambda f, x: list(map(f, x)))
-            )
+            even = observed(scene_of(shape, kind), grid_of(profile, shape, 0, 2))
+            job = assemble(from_array(even), unit(profile(1)), Settings())
+            tuned = tuned_values(job.calibrate(0, lambda f, x: list(map(f, x))))
             tiles = [n // 2 for n in shape], 10**6
             tiled, whole = (pisdask.restore(image, grid, tile=tile, threads=1, **tuned) for tile in tiles)
             seam = np.abs(tiled - whole).max() / min(image.max(), whole.max())
