@@ -22,6 +22,8 @@ _THRESHOLD = (0.025, 0.5)  # the same where the smoothness is 0
 _SMOOTHNESS = (0.07, 24.0)  # between 0 and this, an image keeps sharpening for thousands of iterations
 _LONGEST_TRIAL = {2: 96, 3: 64}  # iterations; by then the trials have taken their final order
 _TRIAL_ON_HAZE = 48  # the same for a widefield core
+# A high step may settle on either of two pixels. In longer solves rounding decides which, and tiles would differ.
+_MOST_CRISP = 256
 _SHORTEST_TRIAL = 24  # before it, momentum still overshoots
 _LEAST_JUDGED = 96  # a shorter solve leaves a misfit of its own
 _STEP = 2.2  # between trials: far enough to differ by more than their noise, and near enough for a parabola
@@ -87,7 +89,8 @@ class Search:
         return loss / self._folds + self._preference(weights)
 
     def iterations(self, weights: Weights) -> int:
-        return choose_iterations(self._courses(weights), self._settles)
+        count = choose_iterations(self._courses(weights), self._settles)
+        return min(count, _MOST_CRISP) if self._settles and not weights.smoothness else count
 
     def diffuse(self, weights: Weights, iterations: int | None) -> float:
         """The best strength with which to smooth wide detail, or 0 if none is plainly better than none."""
