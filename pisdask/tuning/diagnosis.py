@@ -20,6 +20,8 @@ from pisdask.tuning.patch import Camera, Patch, Photometry
 
 _HIDDEN = 0.5  # noise that is less than this share of the power at every frequency was not really seen
 _EXPOSED_EVIDENCE = 10.0  # log-likelihood; without it a background image is multiplied by the exposure
+_ROUGHER = 4.0  # times the given camera's variance, from which ordinary pixels would pass for outliers
+_ROUGH = "none are looked for, since the pixels vary far more than the given camera allows; check --gain"
 _NEGATIVE = (
     "the image has negative sources, as a difference image does. The model has no negative light, so they come out "
     "too shallow; restore the images before subtracting them, or give such places to --mask"
@@ -47,7 +49,7 @@ class Diagnosis:
 
 
 def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks) -> Diagnosis:
-    """The flaws do not depend on `given`, so a run's printed camera repeats that run."""
+    """The flaws are measured without `given`, so a run's printed camera repeats that run."""
     photometry, flaws = Photometry(Camera(), _typical_exposure(pieces)), Flaws()
 
     @cache  # most steps find nothing, and so change nothing
@@ -84,8 +86,10 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     fit = fit_camera(noise.levels, noise.span, given, noise.hidden)
     flaws = replace(flaws, correlation=None if fit.kind == "noise-free" else noise.spectrum.correlation)
     photometry = replace(photometry, camera=fit.camera)
+    if rough := flaws.outliers and _is_rougher(sample, fit_camera(noise.levels, noise.span).camera, fit.camera):
+        flaws = replace(flaws, outliers=False)
     photometry = replace(photometry, exposed=_is_exposed([part.patch for part in sample], photometry))
-    notes = tuple(_notes(flaws, photometry, pieces, sample))
+    notes = tuple(_notes(flaws, photometry, pieces, sample)) + (("outliers", _ROUGH),) * rough
     negative = fit.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
     return Diagnosis(flaws, photometry, fit.kind, notes, (_NEGATIVE,) * negative, noise.span.least == noise.span.most)
 
@@ -112,6 +116,13 @@ class _Noise:
     @property
     def hidden(self) -> bool:
         return self.spectrum.seen < _HIDDEN
+
+
+def _is_rougher(sample: Sequence[Screened], measured: Camera, taken: Camera) -> bool:
+    """Whether the data's own noise far exceeds that of the camera that is `taken`, at their mean value."""
+    level = np.concatenate([part.patch.values[np.isfinite(part.patch.values)] for part in sample]).mean(dtype=float)
+    own, allowed = ((level - camera.zero) / camera.gain for camera in (measured, taken))
+    return bool(own > _ROUGHER * allowed > 0)
 
 
 def _typical_exposure(pieces: Sequence[Patch]) -> float:

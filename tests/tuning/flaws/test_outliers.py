@@ -27,6 +27,11 @@ def test_hits_are_found_and_little_else(shape, psf, units):
     assert (found & ~planted).sum() < 0.2 * planted.sum()
 
 
+def test_a_gain_that_is_far_too_high_makes_no_outliers():
+    image = 30 * poisson(blurred(texture((200, 200), 4)) + 2) + 7
+    assert not screened(image, gain=1, offset=0, read_noise=0).outliers.any()
+
+
 def test_found_hits_give_what_a_mask_gives_and_can_be_kept():
     mean, planted = stars((128, 128), P, 100), hits((128, 128))
     image = poisson(mean + planted * 60 * np.sqrt(mean))
