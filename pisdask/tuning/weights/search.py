@@ -24,6 +24,7 @@ _LONGEST_TRIAL = {2: 96, 3: 64}  # iterations; by then the trials have taken the
 _TRIAL_ON_HAZE = 48  # the same for a widefield core
 # A high step may settle on either of two pixels. In longer solves rounding decides which, and tiles would differ.
 _MOST_CRISP = 256
+_UNFINISHED = 0.01  # of the loss. A solve that would still gain this much has light left to move, so it goes on.
 _SHORTEST_TRIAL = 24  # before it, momentum still overshoots
 _LEAST_JUDGED = 96  # a shorter solve leaves a misfit of its own
 _STEP = 2.2  # between trials: far enough to differ by more than their noise, and near enough for a parabola
@@ -89,8 +90,12 @@ class Search:
         return loss / self._folds + self._preference(weights)
 
     def iterations(self, weights: Weights) -> int:
-        count = choose_iterations(self._courses(weights), self._settles)
-        return min(count, _MOST_CRISP) if self._settles and not weights.smoothness else count
+        courses = self._courses(weights)
+        count = choose_iterations(courses, self._settles)
+        if not self._settles or weights.smoothness or count <= _MOST_CRISP:
+            return count
+        early, late = (sum(course.loss_at(mark) for course in courses) for mark in (_MOST_CRISP, count))
+        return count if early > (1 + _UNFINISHED) * late else _MOST_CRISP
 
     def diffuse(self, weights: Weights, iterations: int | None) -> float:
         """The best strength with which to smooth wide detail, or 0 if none is plainly better than none."""
