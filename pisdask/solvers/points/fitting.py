@@ -192,8 +192,8 @@ class Fitter:
         spread[:, count + 1 :] = np.inf if sloping else 0
         terms, covariance = stamps.solved(basis, own, spread)
         star = (terms[:, None, :count].astype(np.float32) @ shapes)[:, 0]
-        fit = stamps.mean(stamps.known - own + (terms[:, None].astype(np.float32) @ basis)[:, 0])
-        height = stamps.height(fit, star) * (terms[:, 0] > 0)
+        fit = stamps.known - own + (terms[:, None].astype(np.float32) @ basis)[:, 0]
+        height = stamps.height(stamps.mean(fit), star) * (terms[:, 0] > 0)
         misfit = stamps.misfit(fit, PSF_DOUBT * sources.radii[:, None] * star)
         peak, others = np.maximum(star.max(1), 1e-9), stamps.light - own
         underneath, bump = (stamps.known - stamps.light - stamps.background).mean(1), terms[:, count]

@@ -59,8 +59,12 @@ class Stamps:
         return np.asarray(np.sqrt(2 * np.maximum(gained, 0)))
 
     def misfit(self, fit: Floats, doubt: Floats | Kernel) -> Kernel:
-        """In standard deviations, how far the residuals exceed the noise and the `doubt` about the fit."""
-        expected, pixels = self.weight * fit, (self.weight > 0).sum(1)
+        """In standard deviations, how far the residuals exceed the noise and the `doubt` about the fit.
+
+        The least mean only bounds the noise here, since beside a bright star it may lie far above a dark sky.
+        """
+        expected, pixels = self.weight * self.mean(fit), (self.weight > 0).sum(1)
+        residuals = self.counts - self.weight * np.maximum(fit, 0)
         allowed = expected + (self.weight * doubt) ** 2 + _FAINT
-        excess = ((self.counts - expected) ** 2 / allowed - expected / (expected + _FAINT)).sum(1)
+        excess = (residuals**2 / allowed - expected / (expected + _FAINT)).sum(1)
         return np.asarray(excess / np.sqrt((expected / allowed * (2 + 1 / allowed)).sum(1) + pixels / 2 + 1), float)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from fields import COUNTS, FIXED, blurred, flags, gaussian, lopsided, poisson, seeing, unevenly_blurred
+from fields import COUNTS, FIXED, blurred, flags, gaussian, lopsided, poisson, seeing, star, unevenly_blurred
 from scipy import ndimage
 from tuned import calibrated
 
@@ -102,6 +102,13 @@ def test_a_clipped_star_keeps_its_flux_and_leaves_no_hole(bleeds):
     result = pisdask.restore(counts, psf, saturation=full, **WITH_POINTS | {"points": 0}) - SKY
     assert result.sum() == pytest.approx(1e7, rel=0.05)
     assert np.abs(result[apart(shape, (47, 49)) > 6]).max() < 2 * SKY**0.5
+
+
+def test_a_clipped_star_with_steep_wings_is_fitted_on_a_dark_sky():
+    psf = gaussian(2, 2, size=25)
+    counts = np.minimum(poisson(star(1e8, 5, psf=psf)), 65535)
+    result = pisdask.restore(counts, psf, saturation=65535, **FIXED | {"background": 5})
+    assert result.sum() == pytest.approx(1e8, rel=0.02)
 
 
 def test_tiles_agree_on_crowded_points():
