@@ -28,6 +28,7 @@ _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best le
 _PREFERRED_BYTES, GENEROUS_BYTES, _MOST_BYTES = 750e6, 4e9, 8e9  # for a tile: as a rule, to save halos, and at all
 _USUAL_SHARE = 0.25  # of the work, which halos may take before tiles get more memory
 _UNKNOWN_ITERATIONS = 64
+_FITTING_POINTS = 200  # iterations take as long, in a field of a thousand points a megapixel
 _PLANES_A_STEP = 3  # a method's step takes as long as the default one for every so many extra arrays
 _VARYING = 1.6  # times as long, with a PSF that varies
 _STEP = 16
@@ -86,7 +87,9 @@ class Sizes:
             for psf in psfs
         )
         margin = _deepest(tuple(part.start for part in window) for window in windows)
-        counts = [tuned.iterations for tuned in (calibrations or {}).values()] or [_UNKNOWN_ITERATIONS]
+        counts = [
+            tuned.iterations + _FITTING_POINTS * bool(tuned.weights.points) for tuned in (calibrations or {}).values()
+        ] or [_UNKNOWN_ITERATIONS]
         region = tuple(job.region[axis] for axis in layout.spatial)
         self._padding, self.effort = (
             padding,
