@@ -182,9 +182,13 @@ class Split:
         return Misfit.of(self.fit, state.prediction(), self.correlation.share if self.correlation else 1)
 
 
+def total_loss(courses: Sequence[Course], mark: int) -> float:
+    return sum(course.loss_at(mark) for course in courses)
+
+
 def choose_iterations(courses: list[Course], settles: bool) -> int:
     """As many as the slowest patch needs to settle, unless fewer predict the held-out photons plainly better."""
     marks = sorted({mark for course in courses for mark in course.losses})
-    total = {mark: sum(course.loss_at(mark) for course in courses) for mark in marks}
+    total = {mark: total_loss(courses, mark) for mark in marks}
     best, settled = min(total, key=total.__getitem__), max(course.settled for course in courses)
     return settled if settles and total[settled] < total[best] + _WORTH_STOPPING else best

@@ -12,7 +12,7 @@ from pisdask.solvers.method import Weights
 from pisdask.solvers.pis import USUAL
 from pisdask.tuning.noise.camera import rounded
 from pisdask.tuning.survey import Mapper
-from pisdask.tuning.weights.holdout import Course, Split, choose_iterations
+from pisdask.tuning.weights.holdout import Course, Split, choose_iterations, total_loss
 from pisdask.tuning.weights.misfit import Misfit
 
 # The constants were set by the scores on simulated scenes. Costs are in units of log-likelihood.
@@ -94,8 +94,8 @@ class Search:
         count = choose_iterations(courses, self._settles)
         if not self._settles or weights.smoothness or count <= _MOST_CRISP:
             return count
-        early, late = (sum(course.loss_at(mark) for course in courses) for mark in (_MOST_CRISP, count))
-        return count if early > (1 + _UNFINISHED) * late else _MOST_CRISP
+        unfinished = total_loss(courses, _MOST_CRISP) > (1 + _UNFINISHED) * total_loss(courses, count)
+        return count if unfinished else _MOST_CRISP
 
     def diffuse(self, weights: Weights, iterations: int | None) -> float:
         """The best strength with which to smooth wide detail, or 0 if none is plainly better than none."""
@@ -146,7 +146,7 @@ class Search:
         if iterations is None:
             courses = self._courses(best, longest)
             self._length = max(_SHORTEST_TRIAL, choose_iterations(courses, settles=True))
-            self._losses[best] = sum(course.loss_at(self._length) for course in courses)
+            self._losses[best] = total_loss(courses, self._length)
         if not (sparsity and smoothness):
             return self._along(best, _STEP if sparsity else 1, _STEP if smoothness else 1)
         usual = self._along(best, _STEP, 1)
