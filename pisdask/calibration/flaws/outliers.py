@@ -13,12 +13,12 @@ from scipy import ndimage
 from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.calibration.noise.levels import windows_of
 from pisdask.operators.simd.compiled import kernel, part
+from pisdask.significance import SIGNIFICANT
 
 _NARROWER = 0.7  # stars survive under a PSF that is this much narrower than the one given
 _SAFE = (1.5, 1.5, 4.0)  # the ratios at a FWHM of 2.6 px; such stars survive whatever PSF is given
 _CORE = 0.2  # of the PSF's peak. Further out a measured PSF is noisy; `_CROWD` spares the rings there.
 _NEVER = 1e4  # a ratio at which the PSF is as sharp as a pixel
-_SIGNIFICANT = 5.0  # standard deviations, which Gaussian noise reaches once in a few million pixels
 _BESIDE = 2.5  # the same near an outlier, where a track goes on
 _GAP = 4  # pixels over which a track may be too faint to see
 _AROUND = 4  # pixels on each side that set the local floor
@@ -128,7 +128,7 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
                 # Nearly all pixels are too close to their neighbours to need the test.
                 odd = near[y, x] if again else gap * gap * weight[y, x] > 16 * max(line[x] - gap, 1)
                 if odd and weight[y, x] > 0 and not found[y, x]:
-                    limit, sign = _BESIDE if again else _SIGNIFICANT, 1.0 if gap >= 0 else -1.0
+                    limit, sign = _BESIDE if again else SIGNIFICANT, 1.0 if gap >= 0 else -1.0
                     odd, value = _replacement(level, weight, y, x, sign, ratios[min(again, 1)], limit, spare)
                     if odd:
                         changes.append((y, x, value))
