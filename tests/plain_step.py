@@ -89,15 +89,16 @@ def slope_bands(axes):
 
 
 def wiener_removal(image, prior):
-    """For each pixel the matrix `strength (S + strength)⁻¹`, where S is the local covariance of the slopes."""
+    """The mean of `strength (S + strength)⁻¹` over the boxes that hold a pixel. S is the slopes' covariance in a box."""
     axes, (_, details) = image.ndim, pywt.swtn(image, "haar", 1, norm=True, trim_approx=True)
     slopes = np.stack([details.pop(band) for band in slope_bands(axes)], -1)
     covariance = slopes[..., :, None] * slopes[..., None, :]
     for band, mixed in details.items():  # its energy is shared by the axes along which it is a difference
         covariance += mixed[..., None, None] ** 2 * np.diag([letter == "d" for letter in band]) / band.count("d")
-    covariance = smoothed(covariance / np.asarray(prior.size)[..., None, None], [1, 2, 3, 4, 3, 2, 1], axes)
+    covariance = smoothed(covariance / np.asarray(prior.size)[..., None, None], [0, 1, 1, 1, 1], axes)
     least = prior.strength + QUIET + 1e-4 * np.trace(covariance, axis1=-2, axis2=-1)
-    return prior.strength * np.linalg.inv(covariance + least[..., None, None] * np.eye(axes))
+    inverse = np.linalg.inv(covariance + least[..., None, None] * np.eye(axes))
+    return prior.strength * smoothed(inverse, [1, 1, 1, 1, 0], axes)
 
 
 def shrunk(image, removal, threshold):

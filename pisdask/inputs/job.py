@@ -41,6 +41,7 @@ PER_CHANNEL = (
     "smoothness",
     "points",
     "point_size",
+    "point_share",
     "diffuse",
     "mu",
     "gain",

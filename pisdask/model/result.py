@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pisdask.arrays import Floats
-from pisdask.model.scene import PointSources
+from pisdask.model.scene import CompactSources
 
 IMAGE = "image"  # the scene with its sky; NaN deep inside gaps, where no data see it
 PREDICTION = "prediction"  # `H f + b`
@@ -17,5 +17,5 @@ class Result:
     """
 
     planes: dict[str, Floats]
-    points: PointSources | None
+    sources: CompactSources | None
     history: list[float]

@@ -1,17 +1,17 @@
 """The scene, as the sum of its parts. Each draws itself, at its own sharpness or as a Gaussian `beam` would show it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.arrays import Floats, Kernel
+from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.operators.blur.separable import filtered
-from pisdask.operators.sources import Spots, bell
+from pisdask.operators.gaussians import SAMPLED, Gaussians, bell, clipped
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 
-PSF_DOUBT = 0.04  # of a point's light in a pixel, by which no PSF is known better
+PSF_DOUBT = 0.02  # of a source's light in a pixel, and of the PSF's variance, by which no PSF is known better
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +29,52 @@ class Extended:
 
 
 @dataclass(frozen=True, eq=False)
-class PointSources:
-    """A list of sources, and the `light` that the view gets from them."""
+class Measured:
+    """The posterior means of compact sources, as Gaussians in the scene, and their standard errors.
 
-    spots: Spots
+    `covariances` hold size and shape. `pointness` is the probability of being a point. `shares` is the part of each
+    flux that is drawn as this source; the rest is drawn as its alternative, or is left to the extended emission.
+    """
+
+    places: Kernel
+    fluxes: Kernel
+    covariances: Kernel
+    place_errors: Kernel
+    flux_errors: Kernel
+    covariance_errors: Kernel
+    pointness: Kernel
+    shares: Kernel
+
+    def __getitem__(self, chosen: Flags) -> "Measured":
+        return Measured(*(values[chosen] for values in vars(self).values()))
+
+    def __add__(self, other: "Measured") -> "Measured":
+        return Measured(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class CompactSources:
+    """The sources, the variance of a point among them, and the `light` that the view gets from their shares."""
+
+    measured: Measured
+    point_size: float
     light: Floats
 
     def drawn(self, beam: Kernel, shape: Shape) -> Floats:
-        if not len(beam):
-            return self.spots.drawn(shape)
-        return replace(self.spots, variances=np.broadcast_to(beam, self.spots.places.shape)).drawn(shape)
+        """Without a beam, a source is as much wider as its place is uncertain."""
+        own, unit = self.measured, np.eye(len(shape))
+        more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
+        covariances = clipped(own.covariances + more, SAMPLED)
+        return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     extended: Extended
-    points: PointSources | None
+    sources: CompactSources | None
 
     def drawn(self, resolution: Sequence[float]) -> Floats:
         """`resolution` is the beam's FWHM along each axis, or empty for none."""
         beam = np.square(np.divide(resolution, FWHM_PER_SIGMA))
         image = self.extended.drawn(beam)
-        return image + self.points.drawn(beam, image.shape) if self.points else image
+        return image + self.sources.drawn(beam, image.shape) if self.sources else image

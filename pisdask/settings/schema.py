@@ -92,6 +92,11 @@ class Settings(BaseModel):
         read.each(read.number(-20, 2)),
         Option("Solver", "X", "Variance in px² by which point sources are wider than the PSF. [default: auto]"),
     ] = (None,)
+    point_share: Annotated[
+        Numbers,
+        read.each(read.number(0, 1)),
+        Option("Solver", "X", "The share of the compact sources that are points, from 0 to 1. [default: auto]"),
+    ] = (None,)
     diffuse: Annotated[
         Numbers,
         read.each(read.number(0, 100)),

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pisdask.arrays import Floats
+from pisdask.model.scene import Scene
 from pisdask.model.result import IMAGE, PREDICTION, Result
 from pisdask.model.view import View
 from pisdask.solvers.method import Method, Recipe, Weights
@@ -27,9 +29,9 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def begin(view: View, recipe: Recipe, weights: Weights) -> Method:
+def begin(view: View, recipe: Recipe, weights: Weights, known: Floats | None = None) -> Method:
     kind = METHODS[recipe.method]
-    return kind(Problem(view, kind.padding(weights, recipe), kind.points(view, weights)), weights, recipe)
+    return kind(Problem(view, kind.padding(weights, recipe), known), weights, recipe)
 
 
 def iterate(state: Method, iterations: int, history: list[float] | None = None) -> Method:
@@ -55,11 +57,11 @@ def iterate(state: Method, iterations: int, history: list[float] | None = None) 
 
 def solve(view: View, recipe: Recipe, weights: Weights, iterations: int, history: bool = False) -> Result:
     objectives: list[float] = []
-    state = iterate(begin(view, recipe, weights), iterations, objectives if history else None)
+    sources = METHODS[recipe.method].compact(view, weights)
+    state = iterate(begin(view, recipe, weights, sources.light if sources else None), iterations, objectives if history else None)
     state.stop()
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
-    scene = METHODS[recipe.method].scene(problem, image, prediction, weights)
-    image = scene.drawn(recipe.resolution)
+    image = Scene(METHODS[recipe.method].extended(problem, image, prediction, weights), sources).drawn(recipe.resolution)
     image[problem.unseen()] = np.nan
-    return Result({IMAGE: image, PREDICTION: prediction}, scene.points, objectives)
+    return Result({IMAGE: image, PREDICTION: prediction}, sources, objectives)

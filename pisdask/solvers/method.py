@@ -8,7 +8,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import Extended, PointSources, Scene
+from pisdask.model.scene import Extended, CompactSources
 from pisdask.model.view import View
 from pisdask.regions import Shape
 from pisdask.solvers.problem import Problem
@@ -31,6 +31,7 @@ class Weights:
     points: float = 0.0
     point_size: float = 0.0
     diffuse: float = 0.0
+    point_share: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,6 @@ class Method(ABC):
     reads: ClassVar[frozenset[str]] = frozenset()  # the fields of `Weights` and `Recipe` that have an effect on it
     default: ClassVar[Recipe] = Recipe()
     stops_early: ClassVar[bool] = True  # or it would fit the noise; the others' weights hold that back
-    usual_iterations: ClassVar[int] = 20  # where there is no sample to tune on
     prefers_whole_psf: ClassVar[bool] = True  # to a compact part of it, as far as memory allows
     needs_one_psf: ClassVar[bool] = False
     needs_mu: ClassVar[bool] = False
@@ -87,6 +87,16 @@ class Method(ABC):
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
         """The weights to use, or to search from. `sparsity` is the user's, on which the others may depend."""
         return Weights()
+
+    @classmethod
+    def iterations(cls, kernel: Kernel, weights: Weights) -> int:
+        """How many it takes to settle. For a method that stops early, how many to take without a sample to tune on."""
+        return 20
+
+    @classmethod
+    def most_iterations(cls, axes: int) -> int:
+        """That tuning may choose. The halo grows with them, and costs more in 3-D."""
+        return min(cls.longest_tuning, 192) if axes == 3 else cls.longest_tuning
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
@@ -108,16 +118,16 @@ class Method(ABC):
         return steps
 
     @classmethod
-    def points(cls, view: View, weights: Weights) -> PointSources | None:
-        """Those that it fits before its first step."""
+    def compact(cls, view: View, weights: Weights) -> CompactSources | None:
+        """The sources that it fits before its first step."""
         return None
 
     @classmethod
-    def scene(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Scene:
+    def extended(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Extended:
         """From its last `image` and `prediction`. Its state is gone by then, which leaves memory for this."""
         if problem.throughput != 1:
             image = (image - problem.background[problem.window]) / np.float32(problem.throughput) + problem.sky()
-        return Scene(Extended(image, problem.sky()), None)
+        return Extended(image, problem.sky())
 
     @abstractmethod
     def step(self) -> None: ...

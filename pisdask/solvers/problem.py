@@ -9,7 +9,7 @@ from pisdask import regions
 from pisdask.arrays import Flags, Floats
 from pisdask.model.grid import Padding
 from pisdask.model.response import SEEN, Taps
-from pisdask.model.scene import PSF_DOUBT, PointSources
+from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
 from pisdask.operators.linear import Operator
@@ -25,13 +25,13 @@ _LOCAL_SHARE, _LOCAL_SIGMAS = 0.8, (1.5, 5)  # of the PSF's sigma, within pixels
 
 
 class Problem:
-    """`points` is the part of the scene that is known already, and so acts as background.
+    """`known` is the light of the compact sources, which acts as background.
 
     The unknown `f` is counted in the light that the response passes, which is its `throughput` times the scene's.
     """
 
-    def __init__(self, view: View, padding: Padding, points: PointSources | None = None) -> None:
-        self.view, self.points, response = view, points, view.response
+    def __init__(self, view: View, padding: Padding, known: Floats | None = None) -> None:
+        self.view, self._known, response = view, known, view.response
         self.throughput, self.widths = response.throughput, np.array(geometry.fwhm(response.kernel))
         margins = response.margins(max(padding.spread, response.spread))
         self.grid = grid = view.grid.with_margins(margins).rounded(padding)
@@ -52,13 +52,13 @@ class Problem:
         self.background = grid.extended(view.background.total)
         pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), _SLACK / math.sqrt(self._pixels))
         self._level, self._exposure = self.background, self._local_exposure()
-        if points:
-            self._add(grid.padded(points.light))
+        if known is not None:
+            self._add(grid.padded(known))
 
     def _add(self, light: Floats) -> None:
-        """Where the PSF's error in the points' light could outweigh the noise, the data count for less."""
+        """Where the PSF's error in the sources' light could outweigh the noise, the data count for less."""
         self.background = self._level + light
-        trust = 1 / (1 + np.square(np.float32(2 * PSF_DOUBT) * light) * self.weight / (self.background + 1))
+        trust = 1 / (1 + np.square(np.float32(4 * PSF_DOUBT) * light) * self.weight / (self.background + 1))
         self.weight, self.counts, self.uniform = self.weight * trust, self.counts * trust, False
 
     def blur(self, taps: Taps = ()) -> Operator:
@@ -80,7 +80,7 @@ class Problem:
         """`image + b` in the data's window."""
         return np.asarray(image[self.window] + self.background[self.window])
 
-    def without_points(self) -> Floats:
+    def without_sources(self) -> Floats:
         """The view's own background on the grid."""
         return self._level
 
@@ -92,8 +92,8 @@ class Problem:
     def unseen(self) -> Flags:
         """The pixels of the window that lie so deep in a gap that no data see them."""
         unseen = ~self.free[self.window] & (self.view.weight == 0)
-        if self.points and unseen.any():  # but a clipped star is known from its wings
-            unseen &= self.points.light < self.smooth[self.window]
+        if self._known is not None and unseen.any():  # but a clipped star is known from its wings
+            unseen &= self._known < self.smooth[self.window]
         return np.asarray(unseen)
 
     def filled(self) -> Floats:
@@ -125,11 +125,11 @@ class Problem:
         sigmas = np.clip(_LOCAL_SHARE * self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
-        counts, points = self.counts[self.window], self.points
-        if points:  # under their light, the data say little of the rest
+        counts, known = self.counts[self.window], self._known
+        if known is not None:  # under that light, the data say little of the rest
             level = self.view.background.total
-            say = (level + 1) / (level + 1 + points.light + np.square(np.float32(PSF_DOUBT) * points.light))
-            counts = say * (counts - weight * points.light) + (1 - say) * weight * level
+            say = (level + 1) / (level + 1 + known + np.square(np.float32(2 * PSF_DOUBT) * known))
+            counts = say * (counts - weight * known) + (1 - say) * weight * level
         total = filtered(counts, taps)
         if not self.uniform:
             total /= np.maximum(filtered(weight, taps), np.float32(1e-20))

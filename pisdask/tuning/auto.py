@@ -41,7 +41,8 @@ def calibrate(
 
     Where the PSF varies, flaws are told from its sharpest kernel.
     """
-    weights, iterations = request.usual_weights(psf.kernel), request.iterations or request.kind.usual_iterations
+    weights = request.usual_weights(psf.kernel)
+    iterations = request.iterations or request.kind.iterations(psf.kernel, weights)
     pieces, blocks = survey.first_look(read, planes, shape, survey.cell_shape(psf), mapper, attempts)
     if not pieces:
         camera = Camera(request.gain or 1.0, request.offset or 0.0, request.read_noise or 0.0)

@@ -1,8 +1,7 @@
-"""Tuning a method of the paper: its weights follow a rule, and held-out photons say when to stop."""
+"""Tuning a method of the paper: its weights follow a rule, and the estimated risk says when to stop."""
 
 from dataclasses import replace
 from functools import partial
-from operator import methodcaller
 
 import numpy as np
 
@@ -10,14 +9,16 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.sky import Sky
 from pisdask.model.view import View
-from pisdask.solvers.loop import begin, iterate
+from pisdask.solvers.loop import METHODS, begin, iterate
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.paper.synthesis import Synthesis
-from pisdask.tuning.holdout import EARLY, folds_for, split_all, steps_taken
 from pisdask.tuning.request import Request
+from pisdask.tuning.risk import Probe
 from pisdask.tuning.trial_sample import SampleSource
 
 _MOST_CYCLES = 4  # of cycle spinning; more hardly move the best iteration count, and cost in proportion
+_MARKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)  # checkpoints, at about equal ratios
+_UNDER_WAY = 8  # iterations. Slow methods hardly change before, and some get worse before they get better.
 _CONSTANT_STEPS = 24  # a fitted background moves little after these
 
 
@@ -34,13 +35,25 @@ def tuned(request: Request, calibration: Calibration, source: SampleSource, tria
         return calibration
     if fits_sky:  # the views have the old one
         sample = source.sample(calibration)
-    folds = folds_for(sample)
     if "frame" in request.kind.reads:  # their steps cost ten times as much
-        sample, folds = sample[::2], 1
-    splits = split_all(sample, replace(recipe, cycles=min(recipe.cycles, _MOST_CYCLES)), folds)
-    curves = source.mapper(methodcaller("curve", weights, EARLY), splits)
-    iterations = EARLY.iterations(curves)
-    return replace(calibration, iterations=iterations, solves=round(steps_taken(curves) / iterations, 1))
+        sample = sample[::2]
+    probes = [Probe(view, replace(recipe, cycles=min(recipe.cycles, _MOST_CYCLES))) for view in sample]
+    curves = source.mapper(partial(_risks, weights), probes)
+    longest = max(map(len, curves))
+    iterations = _MARKS[int(np.argmin(sum(np.pad(curve, (0, longest - len(curve)), "edge") for curve in curves)))]
+    spent = 2 * float(np.mean([_MARKS[len(curve) - 1] for curve in curves]))
+    return replace(calibration, iterations=iterations, solves=round(spent / iterations, 1))
+
+
+def _risks(weights: Weights, probe: Probe) -> list[float]:
+    """At each checkpoint, until two in a row have gained nothing."""
+    most = METHODS[probe.recipe.method].most_iterations(probe.view.counts.ndim)
+    marks, risks = [mark for mark in _MARKS if mark <= most], list[float]()
+    for mark, trial in zip(marks, probe.trials(weights, marks), strict=True):
+        risks.append(float(trial.risk.sum()))
+        if mark > _UNDER_WAY and min(risks[-2:]) > min(risks[:-2]) - 1:
+            break
+    return risks
 
 
 def _fitted_constant(recipe: Recipe, weights: Weights, view: View) -> float:

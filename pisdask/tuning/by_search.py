@@ -1,7 +1,4 @@
-"""Tuning the default method: the sky, a search for the weights, and a second look at what that search found.
-
-The second look keeps the model's errors from deciding the result.
-"""
+"""Tuning the default method: the sky, the population of its sources, and then its weights."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +8,10 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.sky import Sky, SkyEstimate
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
-from pisdask.solvers.method import Weights
-from pisdask.tuning.holdout import folds_for, split_all
 from pisdask.tuning.misfit import blames_psf
-from pisdask.tuning.point_trials import Fitted, fit_points
+from pisdask.tuning.population import population
 from pisdask.tuning.request import Request
+from pisdask.tuning.risk import Probe
 from pisdask.tuning.search import Search
 from pisdask.tuning.trial_sample import SampleSource
 
@@ -40,29 +36,17 @@ def _sky(calibration: Calibration, source: SampleSource) -> Sky:
 
 
 def _searched(request: Request, calibration: Calibration, sample: Sequence[View], mapper: Mapper) -> Calibration:
-    given, most, folds = calibration.weights, request.iterations, folds_for(sample)
-    start, splits = Weights(given.sparsity, given.smoothness, given.mu), split_all(sample, request.recipe, folds)
-    found = fit_points(Fitted(splits, given.points, given.point_size), request.open, start, folds, mapper)
-    splits, spent = found.splits, found.spent
-    search, searched = Search(splits, folds, mapper), ("sparsity" in request.open, "smoothness" in request.open)
-    weights, wrong_psf = search.weights(start, *searched, most), False
-    if any(searched) and not request.own_psf:
-        misfits = search.misfits(weights, most)
-        spoilt = [misfit.spoilt(split.rest.shape) for misfit, split in zip(misfits, splits, strict=True)]
-        if wrong_psf := blames_psf(misfits[::folds]):
-            # The data cannot say how sharp the scene is, if the PSF is off by as much.
-            smooth = weights if weights.smoothness else start
-            weights = Weights(max(smooth.sparsity, start.sparsity), max(smooth.smoothness, start.smoothness))
-        elif any(mask.any() for mask in spoilt):
-            splits = [replace(split, ignored=mask | split.ignored) for split, mask in zip(splits, spoilt, strict=True)]
-            search, spent = Search(splits, folds, mapper), spent + search.spent
-            weights = search.weights(start, *searched, most)
-    iterations = most or search.iterations(weights)
-    diffuse = search.diffuse(weights, most) if "diffuse" in request.open else given.diffuse
-    return replace(
-        calibration,
-        weights=replace(weights, points=found.threshold, point_size=found.size, diffuse=diffuse),
-        iterations=iterations,
-        solves=round((spent + search.spent) / iterations, 1),
-        warnings=calibration.warnings + (WRONG_PSF,) * wrong_psf,
-    )
+    weights = calibration.weights
+    if sample[0].response.throughput < 1 and "points" in request.open:
+        # A point's core is only a part of its light, and what surrounds it is not known well enough to fit it.
+        request = replace(request, points=weights.points)
+    if request.open & {"point_size", "point_share"}:
+        size, share = population(sample, request.point_size, request.point_share, mapper)
+        weights = replace(weights, point_size=size, point_share=share)
+    search = Search(request, weights, [Probe(view, replace(request.recipe, stop=None)) for view in sample], mapper)
+    if request.open & {"sparsity", "smoothness"}:
+        weights = search.weights()
+    iterations = request.iterations or request.kind.iterations(sample[0].response.kernel, weights)
+    wrong_psf = bool(search.misfits) and not request.own_psf and blames_psf(search.misfits)
+    warnings, solves = calibration.warnings + (WRONG_PSF,) * wrong_psf, round(search.spent / iterations, 1)
+    return replace(calibration, weights=weights, iterations=iterations, solves=solves, warnings=warnings)

@@ -1,6 +1,6 @@
 """Where even the best restoration leaves more than noise, and whether the PSF is to blame.
 
-Held-out photons share the model's errors with the fitted ones, so they reward whatever bends the image to hide those.
+A place that no weights fit rewards whatever bends the image to hide that.
 """
 
 import math
@@ -11,21 +11,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from pisdask.arrays import Flags, Floats
+from pisdask.arrays import Floats
 from pisdask.model.result import PREDICTION, Result
-from pisdask.model.scene import PSF_DOUBT, PointSources
+from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
-from pisdask.regions import Region, Shape
+from pisdask.regions import Region
+from pisdask.significance import SIGNIFICANT
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
-_UNFINISHED = 0.01  # of a source's light: what a finite solve leaves of a very bright point under the right PSF
-_STRAY_DOUBT = 0.03  # of the stray light in a background, which is known only roughly
-_SOURCE = 4.0  # a zone's peak over its noise, from which a PSF's error could show
 _BRIGHTEST = 32  # sources that speak for the PSF
 _POOR = 1.7  # a source's misfit. Under the right PSF it is below 1 on average, as the fit takes up some noise.
 _MANY, _FEW = 0.2, 3  # the share and the number of poor sources from which their flaw is no longer local
-_SPOILT = 4.0  # a zone's misfit, which noise reaches once in a million zones
 _FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky does not sway a fit
 _NOISY = 9.0  # the squared residual up to which a pixel's may be noise
 _ASSUMED = 50  # pixels of an ideal fit that are added to a tile's, so that a sliver's luck alarms nobody
@@ -39,35 +36,26 @@ class Misfit:
     peak: Floats
 
     @classmethod
-    def of(cls, view: View, points: PointSources | None, prediction: Floats) -> "Misfit":
+    def of(cls, view: View, prediction: Floats) -> "Misfit":
         mean = view.weight * prediction
         noise, taps = np.sqrt(np.maximum(mean, 1)), [gaussian_taps(1, 1e-3)] * mean.ndim
         residual, light = (view.counts - mean) / noise, (mean - view.weight * view.background.total) / noise
         # Noise that is stronger than the camera says shows in single pixels too, and is no fault of the PSF.
-        plain = max(float(np.median(_zones(residual**2).mean(-1))) / view.noise.share, 1)
-        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (_doubt(view, points, mean, ...) / noise) ** 2
-        return cls(_zones(filtered(residual, taps) ** 2 / allowed).mean(-1), _zones(light).max(-1))
+        plain = max(float(np.median(zones(residual**2).mean(-1))) / view.noise.share, 1)
+        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (_doubt(view, mean, ...) / noise) ** 2
+        return cls(zones(filtered(residual, taps) ** 2 / allowed).mean(-1), zones(light).max(-1))
 
-    def spoilt(self, shape: Shape) -> Flags:
-        """The pixels in and beside the zones that fit far worse than noise."""
-        zones = ndimage.maximum_filter(self.power > _SPOILT, 3)
-        return np.asarray(
-            zones[np.ix_(*(np.arange(n) // side for n, side in zip(shape, _ZONE[len(shape)], strict=True)))]
-        )
+    @classmethod
+    def least(cls, misfits: Sequence["Misfit"]) -> "Misfit":
+        return cls(np.min([misfit.power for misfit in misfits], 0), misfits[0].peak)
 
 
-def _doubt(view: View, points: PointSources | None, mean: Floats, part: Any) -> Floats:
-    """The error of the prediction `mean`, within `part`, that is no fault of the data or the PSF."""
-    weight, background = view.weight[part], view.background.total[part]
-    doubt = np.float32(_UNFINISHED) * (mean - weight * background)
-    if points:  # which take the PSF's usual errors upon themselves, where the scene would bend to hide them
-        doubt += np.float32(PSF_DOUBT / 2) * weight * points.light[part]
-    if not view.background.is_all_sky:
-        doubt += np.float32(_STRAY_DOUBT) * weight * (background - view.background.sky[part])
-    return np.asarray(doubt)
+def _doubt(view: View, mean: Floats, part: Any) -> Floats:
+    """The error of the prediction `mean`, within `part`, that the PSF's usual errors and a finite solve leave."""
+    return np.asarray(np.float32(PSF_DOUBT) * (mean - view.weight[part] * view.background.sky[part]))
 
 
-def _zones(array: Floats) -> Floats:
+def zones(array: Floats) -> Floats:
     """With each zone's pixels along a new last axis."""
     sides = _ZONE[array.ndim]
     array = np.pad(array, [(0, -n % side) for n, side in zip(array.shape, sides, strict=True)])
@@ -80,10 +68,10 @@ def blames_psf(misfits: Sequence[Misfit]) -> bool:
     """Whether many of the brightest sources fit poorly, or all of a few."""
     power, peak = (np.concatenate([getattr(m, name).ravel() for m in misfits]) for name in ("power", "peak"))
     summit = np.concatenate([(m.peak == ndimage.maximum_filter(m.peak, 3)).ravel() for m in misfits])
-    sources = np.flatnonzero(summit & (peak > _SOURCE))
+    sources = np.flatnonzero(summit & (peak > SIGNIFICANT))
     power = power[sources[np.argsort(-peak[sources])][:_BRIGHTEST]]
     if len(power) < _FEW:
-        return bool(len(power) and power.min() > _SPOILT)
+        return bool(len(power) and power.min() > SIGNIFICANT)
     return int(np.count_nonzero(power > _POOR)) >= max(_FEW, _MANY * len(power))
 
 
@@ -97,6 +85,6 @@ def fit_of(view: View, result: Result, part: Region) -> float | None:
         return None
     far = np.nonzero(terms > _NOISY)
     places = tuple(at + line.start for at, line in zip(far, part, strict=True))
-    unfinished = _doubt(view, result.points, mean[far], places).astype(float)
+    unfinished = _doubt(view, mean[far], places).astype(float)
     terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, _FAINT))
     return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)

@@ -10,9 +10,9 @@ from pisdask.calibration.diagnosis import Checks
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.sky import Sky
 from pisdask.model.view import View
+from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
-from pisdask.tuning.point_trials import THRESHOLD
 
 _USUAL_COUNTS = 30.0  # photons, where there is no sample
 
@@ -34,6 +34,7 @@ class Request:
     points: float | None = None
     point_size: float | None = None
     diffuse: float | None = None
+    point_share: float | None = None
     own_psf: bool = False  # measured from this image, so that its stars are meant to be as sharp as a pixel
 
     @property
@@ -60,7 +61,7 @@ class Request:
         if None in (self.sparsity, self.smoothness):
             names |= {"points", "diffuse"}
         if self.points != 0 and (self.points or self.recipe.resolution or "points" in names):
-            names.add("point_size")
+            names |= {"point_size", "point_share"} if "points" in names or self.point_size is None else set()
         return frozenset(name for name in names if getattr(self, name) is None)
 
     @property
@@ -78,7 +79,8 @@ class Request:
             rounded(usual.sparsity, 2) if self.sparsity is None else self.sparsity,
             usual.smoothness if self.smoothness is None else self.smoothness,
             self.mu or (usual.mu and rounded(usual.mu, 2)),
-            THRESHOLD * bool(self.recipe.resolution) if self.points is None else self.points,
+            SIGNIFICANT * bool(self.recipe.resolution) if self.points is None else self.points,
             self.point_size or 0.0,
             self.diffuse or 0.0,
+            usual.point_share if self.point_share is None else self.point_share,
         )

@@ -145,7 +145,8 @@ def calibrate_series(
     readers = [partial(_of_frame, read, frames, int(times[at])) for at in anchors]
     # The brightest frame shows best what is a point, and that must not change from frame to frame.
     brightest = tune(request, readers[-1], frames.planes)
-    request = replace(request, points=brightest.weights.points, point_size=brightest.weights.point_size)
+    common = brightest.weights
+    request = replace(request, points=common.points, point_size=common.point_size, point_share=common.point_share)
     tuned = [*(tune(request, reader, frames.planes) for reader in readers[:-1]), brightest]
     own = [Moment(0, float(np.mean(found.sky.mesh)), found.weights, found.iterations) for found in tuned]
     scales = floors if follows else np.ones(len(times))

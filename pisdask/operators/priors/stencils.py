@@ -53,10 +53,8 @@ def cell_means(near: Floats, far: Floats, size: int, row: int, out: Floats) -> N
 
 
 @part
-def triangle(values: Floats, size: int, step: int) -> None:
-    """Filter by [1 2 3 4 3 2 1] / 16 in place. A result lands three steps before its centre, on its first term."""
+def box(values: Floats, size: int, step: int) -> None:
+    """Replace each value by the mean of four, `step` apart, of which it is the first."""
     for i in range(0, size, WIDTH):
-        outer = load(values, i) + load(values, i + 6 * step)
-        middle = load(values, i + step) + load(values, i + 5 * step)
-        inner = load(values, i + 2 * step) + load(values, i + 4 * step)
-        store(values, i, 1 / 16 * (outer + 2.0 * middle + 3.0 * inner + 4.0 * load(values, i + 3 * step)))
+        near, far = load(values, i) + load(values, i + step), load(values, i + 2 * step) + load(values, i + 3 * step)
+        store(values, i, 0.25 * (near + far))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pisdask.arrays import Flags, Floats
 from pisdask.operators.priors import haar_2d, haar_3d
-from pisdask.operators.priors.stencils import add_roughness, cell_means, triangle
+from pisdask.operators.priors.stencils import add_roughness, box, cell_means
 from pisdask.operators.simd import threads
 from pisdask.operators.simd.compiled import kernel, part
 from pisdask.operators.simd.lanes import LINE, aligned
@@ -72,11 +72,18 @@ def _rim(work: Floats, ahead: Floats, step: Floats, first: int, out: Floats) -> 
         _ascend(work[at, first : first + out.shape[1]], ahead[at, first:], step[at, first:], out[at])
 
 
+@part
+def _box_within(slab: Floats, size: int, row: int) -> None:
+    for component in range(len(slab)):
+        box(slab[component], size, 1)
+        if row:
+            box(slab[component], size, row)
+
+
 @kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4[:, ::1], f4[:, :, ::1]")
 def _moments(
     gradient: Floats, ahead: Floats, step: Floats, row: int, guard: int, rings: Floats, tensor: Floats
 ) -> None:
-    """Each cell's matrix ends three places before the cell along every axis, as `triangle` leaves it."""
     size = gradient.shape[1]
     for at in range(len(gradient)):
         near, far = rings[(at + 1) % 2, guard:], rings[at % 2, guard:]
@@ -90,22 +97,29 @@ def _moments(
         for component in range(tensor.shape[1]):
             for i in range(step.shape[1]):
                 tensor[at - 1, component, guard + i] /= step[at - 1, i]
-            triangle(tensor[at - 1, component, guard:], size, 1)
-            if row:
-                triangle(tensor[at - 1, component, guard:], size, row)
+        _box_within(tensor[at - 1, :, guard:], size, row)
 
 
 @kernel("f4[:, :, ::1], i8, i8, f4")
 def _invert(tensor: Floats, first: int, stop: int, strength: float) -> None:
     for start in range(first, stop, _CHUNK):
-        size = min(stop - start, _CHUNK)
-        for at in range(len(tensor) - 7):
+        size, slab = min(stop - start, _CHUNK), tensor.strides[0] // 4
+        for at in range(len(tensor) - 4):
             for component in range(tensor.shape[1]):
-                triangle(tensor[at, component, start:], size, tensor.strides[0] // 4)
+                box(tensor[at, component, start:], size, slab)
             if tensor.shape[1] > 3:
                 haar_3d.invert(tensor[at, :, start:], size, strength, strength + QUIET)
             else:
                 haar_2d.invert(tensor[at, :, start:], size, strength, strength + QUIET)
+            for component in range(tensor.shape[1] * (at >= 3)):
+                box(tensor[at - 3, component, start:], size, slab)
+
+
+@kernel("f4[:, :, ::1], i8, i8, i8")
+def _spread(tensor: Floats, guard: int, size: int, row: int) -> None:
+    """After two boxes along every axis, each cell's matrix lies three places before the cell."""
+    for at in range(len(tensor)):
+        _box_within(tensor[at, :, guard:], size, row)
 
 
 @kernel(
@@ -184,9 +198,10 @@ class Sweep:
     1. `z = y sqrt(1 + step g)`, the EM step.
     2. `z -= damping (I - B)² z`, where B is [1 2 1] / 4 along every axis.
     3. Shrink the details `w` of two undecimated Haar levels, scaled as means of their cell's pixels. First as a local
-       Wiener filter: `w -= strength (S + strength + QUIET)⁻¹ w` for the first-order details, where S is their
-       covariance over nearby cells, divided by `step`. That smooths along a filament or an edge, hardly across it, and
-       everywhere in a blank area. Mixed details lose the mean share. Then all details are thresholded as one group.
+       Wiener filter: `w -= strength mean((S + strength + QUIET)⁻¹) w` for the first-order details. S is their
+       covariance in a box of 4 cells a side, divided by `step`, and the mean is over the boxes that hold the cell. That
+       smooths along a filament or an edge, hardly across it, and everywhere in a blank area. Mixed details lose the
+       mean share. Then all details are thresholded as one group.
     4. `u = max(z, FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges; then momentum.
 
     `advanced` in `tests/plain_step.py` is the same on plain arrays.
@@ -229,9 +244,13 @@ class Sweep:
         def invert(first: int, stop: int) -> None:
             _invert(tensor, guard + first * LINE, guard + stop * LINE, self._strength)
 
+        def spread(first: int, stop: int) -> None:
+            _spread(tensor[first:stop], guard, gradient[0].size, self._row)
+
         if self._strength:
             threads.share(measure, slice(0, len(gradient) - 1), gradient.size)
             threads.share(invert, slice(0, math.ceil(gradient[0].size / LINE)), gradient.size)
+            threads.share(spread, slice(0, len(gradient) - 1), gradient.size)
 
     def advance(self, work: Floats, momentum: float) -> None:
         """`work` holds the gradient, and gets the new `y²`."""

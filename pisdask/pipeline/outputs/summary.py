@@ -12,7 +12,7 @@ from pisdask.settings.schema import flag
 from pisdask.solvers.loop import METHODS
 
 _PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
-_OF_PIS = ("points", "point_size", "diffuse")
+_OF_PIS = ("points", "point_size", "point_share", "diffuse")
 _TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", *_OF_PIS, "mu", "iterations")
 
 

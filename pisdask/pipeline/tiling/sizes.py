@@ -17,7 +17,6 @@ from pisdask.regions import Shape
 from pisdask.solvers.halo import halo_for
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Weights
-from pisdask.tuning.regime import WHOLE_PSF
 from pisdask.tuning.request import Request
 
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
@@ -41,7 +40,7 @@ def _halo(psf: Psf, kernel: Kernel, job: Job, request: Request, tuned: Calibrati
         return haze.core_halo(kernel)
     if tuned:
         return halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, method.reach(job.recipe))
-    iterations, prior = request.iterations or WHOLE_PSF[kernel.ndim].most_iterations, method.reach(job.recipe)
+    iterations, prior = request.iterations or method.most_iterations(kernel.ndim), method.reach(job.recipe)
     tried = (0.0, 0.5) if request.smoothness is None else (request.smoothness,)
     return _deepest(halo_for(kernel, smoothness, iterations, 0, prior) for smoothness in tried)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import Extended, PointSources, Scene
+from pisdask.model.scene import Extended, CompactSources, Scene
 from pisdask.model.view import View
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps
@@ -21,13 +21,14 @@ from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.pis.finishing import balanced, smoothed
 from pisdask.solvers.pis.gradient import Gradient
-from pisdask.solvers.pis.points.choosing import points_above
-from pisdask.solvers.pis.points.fitting import widths_of
+from pisdask.solvers.pis.sources.survey import compact_sources
+from pisdask.solvers.pis.sources.residuals import widths_of
 from pisdask.solvers.problem import Problem
 
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
+_PACE, _LEAST_ITERATIONS = 20, 24
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.01, 0.25, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
@@ -42,16 +43,16 @@ _BEAM_WIDTHS, _DIFFUSE_SHARE = 2.5, 0.7  # of the resolution, and of the reach o
 
 
 class Pis(Method):
-    reads = frozenset({"sparsity", "smoothness", "points", "point_size", "diffuse", "resolution"})
+    reads = frozenset({"sparsity", "smoothness", "points", "point_size", "point_share", "diffuse", "resolution"})
     stops_early = prefers_whole_psf = False
-    usual_iterations = 48
+    longest_tuning = 128
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
         widths = problem.widths
         variances = weights.smoothness * np.minimum(widths / min(widths.max(), _SAMPLED), 1) ** 2
         self._taps = [gaussian_taps(variance) for variance in variances]
-        soft = 1 / (1 + (weights.smoothness / _CRISP) ** 2) if weights.smoothness < _SMOOTH else 0
+        soft = max(1 - weights.smoothness / _SMOOTH, 0) ** 3
         strength, threshold = (1, 1) if len(problem.shape) == 2 else _IN_3D
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         # Each place then behaves as an evenly exposed image of its own photons would.
@@ -71,6 +72,12 @@ class Pis(Method):
         return USUAL
 
     @classmethod
+    def iterations(cls, kernel: Kernel, weights: Weights) -> int:
+        """With momentum, they grow as the PSF's width over that of the finest detail."""
+        width = np.square(kernel).sum() ** (-1 / kernel.ndim) / math.sqrt(4 * math.pi)
+        return int(np.clip(_PACE * width / max(weights.smoothness, 1e-9) ** 0.5, _LEAST_ITERATIONS, cls.longest_tuning))
+
+    @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
         return Padding(len(gaussian_taps(weights.smoothness)) // 2)
 
@@ -83,17 +90,15 @@ class Pis(Method):
         return tuple(own if deep <= own else 4 * math.ceil(deep / 4) for own, deep in zip(steps, depths, strict=True))
 
     @classmethod
-    def points(cls, view: View, weights: Weights) -> PointSources | None:
-        return points_above(view, [weights.points], weights.point_size)[0]
+    def compact(cls, view: View, weights: Weights) -> CompactSources | None:
+        return compact_sources(view, [weights.points or math.inf], weights.point_size, weights.point_share)[0]
 
     @classmethod
-    def scene(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Scene:
+    def extended(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Extended:
         image = balanced(problem, image, prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)
-        if points := problem.points:
-            points = replace(points, spots=replace(points.spots, fluxes=points.spots.fluxes / problem.throughput))
-        return Scene(Extended(image, problem.sky(), weights.smoothness), points)
+        return Extended(image, problem.sky(), weights.smoothness)
 
     def step(self) -> None:
         afresh = self._count % _AFRESH_EVERY == 0

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from pisdask.arrays import Flags
+from pisdask.arrays import Flags, Kernel
 from pisdask.model.view import View
-from pisdask.operators.sources import Sources
+
 from pisdask.regions import Region
 
 WIDEST = 5  # the largest stamp, over the usual one
@@ -32,7 +32,7 @@ def _suspects(view: View, radii: NDArray[np.intp]) -> Iterator[tuple[Region, Fla
                 yield box, gap
 
 
-def gaps(view: View, radii: NDArray[np.intp]) -> Sources:
+def gaps(view: View, radii: NDArray[np.intp]) -> tuple[Kernel, NDArray[np.intp]]:
     """The deepest place of each, with a stamp that reaches past it."""
     places, sizes = [], []
     for box, gap in () if view.weight.all() else _suspects(view, radii):
@@ -40,4 +40,4 @@ def gaps(view: View, radii: NDArray[np.intp]) -> Sources:
         if depth.max() < WIDEST - 0.5:
             places.append(np.argwhere(depth == depth.max()).mean(0) - 1 + [part.start for part in box])
             sizes.append(min(math.ceil(depth.max() + 1), WIDEST))
-    return Sources.at(np.reshape(places, (-1, len(radii))), np.array(sizes, np.intp))
+    return np.reshape(places, (-1, len(radii))), np.array(sizes, np.intp)

@@ -1,1 +1,0 @@
-"""Point sources: found and fitted first, so that the prior is left with what is extended."""

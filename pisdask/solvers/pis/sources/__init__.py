@@ -1,0 +1,1 @@
+"""Compact sources: their posterior, with the extended emission integrated out."""

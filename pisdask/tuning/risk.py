@@ -1,0 +1,101 @@
+"""Judging settings without a truth, by Stein's unbiased estimate of the prediction's squared error.
+
+A solve that follows the noise also follows a small nudge of the counts. So the error is the residuals' power plus twice
+the part of such a nudge that shows in the prediction. Each pixel's nudge is fixed by its place in the mosaic, so the
+estimate changes smoothly with the data.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from pisdask.arrays import Floats
+from pisdask.model.scene import PSF_DOUBT
+from pisdask.model.view import View
+from pisdask.operators.blur.fourier import fast_shape, transfer_function
+from pisdask.operators.blur.separable import box_mean
+from pisdask.psf import geometry
+from pisdask.regions import whole
+from pisdask.solvers.loop import METHODS, iterate
+from pisdask.solvers.method import Recipe, Weights
+from pisdask.solvers.problem import Problem
+from pisdask.tuning.misfit import Misfit, zones
+
+_NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
+_EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
+_LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
+_PERIODS = (31, 251, 257)  # of the nudges
+
+
+@cache
+def _signs(axes: int) -> Floats:
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), _PERIODS[-axes:])
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """For each zone of a view: the estimated `risk`, up to a constant, and how well the solve fits."""
+
+    risk: Floats
+    misfit: Misfit
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A view, and the `lights` of the compact sources that are found in it and in its nudged twin."""
+
+    view: View
+    recipe: Recipe
+    lights: Sequence[Floats | None] = (None, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which is quicker to rebuild than to send."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @cached_property
+    def _noise(self) -> Floats:
+        """A stand-in for the view's noise, with its variance and its correlation."""
+        view, signs = self.view, _signs(self.view.counts.ndim)
+        at = np.ix_(*(np.arange(part.start, part.stop) % n for part, n in zip(view.grid.region, signs.shape, strict=True)))
+        return np.asarray(view.noise.imposed(signs[at].astype(np.float32)) * np.sqrt(np.maximum(view.counts, 0)))
+
+    def twins(self) -> tuple[View, View]:
+        return self.view, replace(self.view, counts=self.view.counts + np.float32(_NUDGE) * self._noise)
+
+    @cached_property
+    def _problems(self) -> list[Problem]:
+        padding = METHODS[self.recipe.method].padding(Weights(), self.recipe)
+        return [Problem(view, padding, light) for view, light in zip(self.twins(), self.lights, strict=True)]
+
+    @cached_property
+    def _scoring(self) -> tuple[Floats, Floats]:
+        """What standardises the residuals, and the emphasis of each of their frequencies."""
+        view, shape = self.view, fast_shape(self.view.counts.shape)
+        good, kernel = view.weight > 0, view.response.kernel
+        local = np.maximum(box_mean(view.counts, _LOCAL), 0) / np.maximum(box_mean(good, _LOCAL), 1e-6)
+        # The floor keeps a lone photon from ruling the score.
+        excess = np.maximum(local - view.weight * view.background.total, 0)
+        variance = local + np.square(np.float32(PSF_DOUBT) * excess) + 10 / _LOCAL**good.ndim
+        power, whitening = np.abs(transfer_function(kernel, shape)) ** 2, view.noise.inverse(shape)
+        if view.response.throughput < 1:  # fine detail passes only through the focal spot
+            power /= geometry.spot_share(kernel) ** 2
+        return good / np.sqrt(variance), np.sqrt(whitening / (whitening * power + _EMPHASIS)).astype(np.float32)
+
+    def _emphasised(self, values: Floats) -> Floats:
+        """With the blur partly undone, since fine detail hardly counts in the blurred prediction."""
+        (scale, emphasis), shape = self._scoring, fast_shape(values.shape)
+        return np.asarray(fft.irfftn(fft.rfftn(values * scale, shape) * emphasis, shape)[whole(values.shape)])
+
+    def trials(self, weights: Weights, marks: Sequence[int]) -> Iterator[Trial]:
+        """Of one solve from the start, as a tile's is, after each of the rising numbers of iterations."""
+        view, noise = self.view, self._emphasised(self._noise)
+        states = [METHODS[self.recipe.method](problem, weights, self.recipe) for problem in self._problems]
+        for steps in np.diff([0, *marks]).tolist():
+            own, nudged = (iterate(state, steps).prediction() for state in states)
+            followed = self._emphasised(view.weight * (nudged - own)) / np.float32(_NUDGE)
+            risk = self._emphasised(view.counts - view.weight * own) ** 2 + 2 * noise * followed
+            yield Trial(zones(risk).sum(-1, dtype=float), Misfit.of(view, own))
