@@ -37,10 +37,10 @@ class Measured:
     """
 
     places: Kernel
-    fluxes: Kernel
-    covariances: Kernel
     place_errors: Kernel
+    fluxes: Kernel
     flux_errors: Kernel
+    covariances: Kernel
     covariance_errors: Kernel
     pointness: Kernel
     shares: Kernel

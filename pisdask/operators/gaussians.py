@@ -8,7 +8,7 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.operators.simd.compiled import kernel
 from pisdask.regions import Shape
 
-SAMPLED = 0.3  # px², the least variance of a Gaussian whose samples keep its centroid to 0.01 px
+SAMPLED = 0.4  # px², the least variance of a Gaussian whose samples keep its centroid to 0.01 px
 _EXTENT = 5  # standard deviations that are drawn
 _OFFSETS = np.arange(-3, 4)
 

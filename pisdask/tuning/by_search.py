@@ -9,7 +9,7 @@ from pisdask.calibration.sky import Sky, SkyEstimate
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
 from pisdask.tuning.misfit import blames_psf
-from pisdask.tuning.population import population
+from pisdask.tuning.population import with_population
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe
 from pisdask.tuning.search import Search
@@ -41,8 +41,7 @@ def _searched(request: Request, calibration: Calibration, sample: Sequence[View]
         # A point's core is only a part of its light, and what surrounds it is not known well enough to fit it.
         request = replace(request, points=weights.points)
     if request.open & {"point_size", "point_share"}:
-        size, share = population(sample, request.point_size, request.point_share, mapper)
-        weights = replace(weights, point_size=size, point_share=share)
+        weights = with_population(weights, request.open, sample, mapper)
     search = Search(request, weights, [Probe(view, replace(request.recipe, stop=None)) for view in sample], mapper)
     if request.open & {"sparsity", "smoothness"}:
         weights = search.weights()

@@ -1,6 +1,7 @@
 """The prior that the field's own sources set: how wide its points are, and what share of its sources they make."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,41 +10,42 @@ from scipy import special
 from pisdask.arrays import Kernel
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
+from pisdask.operators.gaussians import SAMPLED
 from pisdask.significance import SIGNIFICANT
+from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources import sizes
-from pisdask.solvers.pis.sources.fitting import share_of
-from pisdask.solvers.pis.sources.survey import surveyed
+from pisdask.solvers.pis.sources.detection import fitted, standing_out
 
 _SIZES = np.linspace(-1, 2, 151)  # px²; beyond them the PSF is wrong, or the sources are no points
 _SHARES = (np.arange(40) + 1 / 2) / 40
-K = dict(rounds=2, first=0.3, thr=SIGNIFICANT)
 
 
-def _evidence(size: float, share: float, tried: Kernel, shares: Kernel, view: View) -> Kernel:
-    """`[size, share]`: the log-likelihood of the view's sources, from a fit that assumes these."""
-    found = surveyed(view, size, share, True, pairs=False)
+def _evidence(assumed: Weights, tried: Kernel, shares: Kernel, view: View) -> Kernel:
+    """`[size, share]`: the log-likelihood of the view's sources, from a fit with the `assumed` prior."""
+    found = fitted(view, assumed, looks=2)
     assert found
-    fitter, known = found
-    weights = share_of(known.height / np.sqrt(fitter.residuals.clutter(known.places)) / K["thr"]) * (known.stamp == 1)
-    known, weights = known[weights > 0], weights[weights > 0]
-    # Each rung's log-evidence is a parabola in the size.
+    residuals, known = found[0].residuals, found[1]
+    counting = standing_out(residuals, known, SIGNIFICANT) * (known.stamp == 1)
+    known, counting = known[counting > 0], counting[counting > 0]
+    # A point's log-evidence is a parabola in the size. What is resolved has no say in that.
     low, middle, high = (
-        sizes.posterior(known.fisher, known.gradient, known.matrices(known.single) - np.diag(step / fitter.residuals.variances), share).evidence
+        sizes.posterior(known.fisher, known.gradient, known.excess - np.diag(step / residuals.variances), 1).evidence
         for step in (-1, 0, 1)
     )
-    steps, odds = (tried - size)[:, None, None], np.array([sizes.odds(own) for own in shares]).T
-    evidence = middle + steps * (high - low) / 2 + steps**2 * (high + low - 2 * middle) / 2
-    most = evidence.max(2, keepdims=True, initial=-np.inf)
-    each = np.logaddexp(np.log(np.exp(evidence - most) @ odds) + most, most.max(0) + K.get("stray", -8))
-    return np.asarray(weights @ each)
+    steps = tried[:, None] - assumed.point_size
+    point = middle[:, 0] + steps * (high - low)[:, 0] / 2 + steps**2 * (high + low - 2 * middle)[:, 0] / 2
+    gains = np.clip(point - special.logsumexp(middle[:, 1:], 1, sizes.odds(0)[1:]), -100, 100)
+    return np.array([np.log(share * np.exp(gains) + 1 - share) @ counting for share in shares]).T
 
 
-def population(sample: Sequence[View], size: float | None, share: float | None, mapper: Mapper) -> tuple[float, float]:
-    """The posterior means of those that are None."""
-    sizes, shares = (tried if given is None else np.array([given]) for tried, given in ((_SIZES, size), (_SHARES, share)))
-    size, share = K["first"] if size is None else size, float(shares.mean())
-    for _ in range(K["rounds"]):
-        evidence = sum(mapper(partial(_evidence, size, share, sizes, shares), sample))
-        chances = special.softmax(evidence - (sizes[:, None] - K["first"]) ** 2 / K.get("pv", .5))
-        size, share = round(float(chances.sum(1) @ sizes), 3), round(float(chances.sum(0) @ shares), 3)
-    return size, share
+def with_population(weights: Weights, wanted: frozenset[str], sample: Sequence[View], mapper: Mapper) -> Weights:
+    """With the posterior means of `point_size` and `point_share`, as far as those are `wanted`."""
+    tried = _SIZES if "point_size" in wanted else np.array([weights.point_size])
+    shares = _SHARES if "point_share" in wanted else np.array([weights.point_share])
+    prior = np.add.outer(-2 * (tried - SAMPLED) ** 2, np.zeros_like(shares))  # points are about as wide as a pixel
+    for look in range(3):
+        evidence = sum(mapper(partial(_evidence, weights, tried, shares), sample)) if look else 0
+        chances = special.softmax(evidence + prior)
+        size, share = (round(float(mean), 3) for mean in (chances.sum(1) @ tried, chances.sum(0) @ shares))
+        weights = replace(weights, point_size=size, point_share=share)
+    return weights

@@ -17,10 +17,11 @@ from scipy import ndimage, special
 from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
+from pisdask.model.view import View
 from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
-from pisdask.solvers.pis.sources.survey import compact_sources
+from pisdask.solvers.pis.sources.detection import compact_sources
 from pisdask.tuning.misfit import Misfit
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
@@ -32,11 +33,10 @@ _BOUNDS = np.log([[_CRISPEST, 1 / 10], [_SMOOTHEST + _CRISPEST, 10]])
 _STEPS = (1.1, 0.6)  # of each round: far enough to differ by more than chance, and near enough for a spline
 _STENCIL = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2)))  # in steps
-_THRESHOLDS = (SIGNIFICANT, 2 * SIGNIFICANT, math.inf)
 # Weights that are too weak leave fine noise, which the blurred data do not show. This is its cost for each pixel.
 _UNSEEN = 3e-4
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
-K = dict(burden=2.0, log=False)
+_ROUGHER = 10  # times as large is that difference between fits with sources and without
 
 
 def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
@@ -44,10 +44,9 @@ def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
     return next(probe.trials(weights, [iterations or Pis.iterations(probe.view.response.kernel, weights)]))
 
 
-def _lights(thresholds: Sequence[float], weights: Weights, item: tuple[Probe, int]) -> list[Floats]:
-    view = item[0].twins()[item[1]]
-    found = compact_sources(view, thresholds, weights.point_size, weights.point_share)
-    return [sources.light if sources else np.zeros_like(view.counts) for sources in found]
+def _light(weights: Weights, view: View) -> Floats | None:
+    sources = compact_sources(view, weights)
+    return sources.light if sources else None
 
 
 class Search:
@@ -59,6 +58,8 @@ class Search:
         self._chance = _CHANCE * math.sqrt(self._pixels)
         self._open = np.array([name in request.open for name in ("smoothness", "sparsity")])
         self.misfits: list[Misfit] = []  # for each view, the least of any trial
+        self._lights: list[Floats | None] = []  # of the sources, for each view and then its twin
+        self._trusts: list[Floats] = []
         self.spent = 0  # iterations on the whole sample
 
     def _at(self, place: Kernel) -> Weights:
@@ -78,17 +79,12 @@ class Search:
             self._trusts = [np.maximum(ndimage.maximum_filter(own.power, 3) / 2, 1) ** -2 for own in self.misfits]
         for n, trust in enumerate(self._trusts):
             risks += [(trust * trial.risk).sum() for trial in trials[n::count]]
-        if K["log"]:
-            print([(round(o.smoothness, 3), round(o.sparsity, 4)) for _, o in options], (risks - risks.min()).round())
         return risks
-
-    def _chances(self, risks: Kernel, costs: Kernel) -> Kernel:
-        """`costs` are the prior's, in units of the unseen noise."""
-        return np.asarray(special.softmax(-(risks + _UNSEEN * self._pixels * costs) / self._chance))
 
     def _mean(self, places: Kernel, risks: Kernel) -> Kernel:
         off = (places - [math.log(2 * USUAL.smoothness), 0]) * self._open
-        return np.asarray(self._chances(risks, (off**2 * np.where(off < 0, 1, 1 / 5)).sum(1)) @ places)
+        costs = risks + _UNSEEN * self._pixels * (off**2 * np.where(off < 0, 1, 1 / 5)).sum(1)
+        return np.asarray(special.softmax(-costs / self._chance) @ places)
 
     def _along_valley(self) -> Kernel:
         places = np.array([(along, 0) for along in np.linspace(*_BOUNDS[:, 0], 5)])
@@ -107,26 +103,28 @@ class Search:
             place = self._mean(places, np.maximum(spline(places[:, self._open]), 0) ** 2)
         return place
 
-    def _with_sources(self, thresholds: Sequence[float]) -> Floats:
-        """For each view, `[twin, threshold]` of the sources' light."""
-        items = list(itertools.product(self._probes, range(2)))
-        found = self._mapper(partial(_lights, thresholds, self._given), items)
-        return [np.array(found[n : n + 2]) for n in range(0, len(found), 2)]
+    def _lit(self, share: float) -> list[Probe]:
+        """With that share of the sources' light."""
+        lights = [None if light is None or not share else light * np.float32(share) for light in self._lights]
+        return [replace(probe, lights=lights[2 * n : 2 * n + 2]) for n, probe in enumerate(self._probes)]
 
-    def _lit(self, lights: Sequence[Floats], chances: Kernel) -> list[Probe]:
-        means = (np.tensordot(chances.astype(np.float32), own, (0, 1)) for own in lights)
-        return [replace(probe, lights=tuple(own) if own.any() else (None, None)) for probe, own in zip(self._probes, means, strict=True)]
+    def _threshold(self, weights: Weights) -> float:
+        """It rises as sources become unlikely to help, by the field's share of points and by the risk."""
+        lit, plain = self._risks([(self._probes, weights), (self._lit(0), weights)])
+        chance = special.expit((plain - lit) / self._chance / _ROUGHER + special.logit(weights.point_share))
+        # A slight chance is not worth their cost.
+        share = round(max(4 * float(chance) - 1, 0) / 3, 2)
+        self._probes = self._lit(share)
+        return share and rounded(SIGNIFICANT / share, 3)
 
     def weights(self) -> Weights:
-        thresholds = _THRESHOLDS if "points" in self._request.open else (self._given.points or math.inf,)
-        lights, each = self._with_sources(thresholds), np.eye(len(thresholds))
-        self._probes = self._lit(lights, each[0])
+        points, choosing = self._given.points, "points" in self._request.open
+        first = replace(self._given, points=SIGNIFICANT if choosing else points)
+        self._lights = self._mapper(partial(_light, first), [view for probe in self._probes for view in probe.twins()])
+        self._probes = self._lit(1)
         place = self._along_valley() if self._open[0] else np.zeros(2)
-        points = self._given.points
-        if len(thresholds) > 1 and any((own[0, 0] != own[0, -1]).any() for own in lights):
-            chances = self._chances(self._risks([(self._lit(lights, one), self._at(place)) for one in each]), K["burden"] * np.array([1, 1, 0]))
-            self._probes, rarity = self._lit(lights, chances), round(max(4 * float(chances @ np.reciprocal(thresholds)) - 1 / SIGNIFICANT, 0) / 3, 3)
-            points = rarity and rounded(1 / rarity, 3)
+        if choosing and not self._request.recipe.resolution:
+            points = self._threshold(self._at(place))
         found = self._at(self._polished(place))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse

@@ -21,7 +21,7 @@ from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.pis.finishing import balanced, smoothed
 from pisdask.solvers.pis.gradient import Gradient
-from pisdask.solvers.pis.sources.survey import compact_sources
+from pisdask.solvers.pis.sources.detection import compact_sources
 from pisdask.solvers.pis.sources.residuals import widths_of
 from pisdask.solvers.problem import Problem
 
@@ -91,7 +91,7 @@ class Pis(Method):
 
     @classmethod
     def compact(cls, view: View, weights: Weights) -> CompactSources | None:
-        return compact_sources(view, [weights.points or math.inf], weights.point_size, weights.point_share)[0]
+        return compact_sources(view, weights)
 
     @classmethod
     def extended(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Extended:

@@ -35,7 +35,7 @@ class Mixture:
             places = held @ at / fluxes[:, None]
             apart = at - places[:, None]
             moments = (apart * held[..., None]).swapaxes(1, 2) @ apart / fluxes[:, None, None]
-            parts = Gaussians(places, fluxes, clipped(moments, SAMPLED / 2))
+            parts = Gaussians(places, fluxes, clipped(moments, SAMPLED / 3))
         return cls(parts)
 
     def terms(self, places: Kernel, covariances: Kernel, offsets: Floats, order: int) -> Floats:

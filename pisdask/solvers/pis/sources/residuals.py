@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.scene import PSF_DOUBT
@@ -15,15 +16,19 @@ from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.solvers.pis.sources.mixture import Mixture
 
-STAMP = 1.4  # its radius in FWHM; a wider one takes in more neighbours than light
+_STAMP = 1.4  # its radius in FWHM; a wider one takes in more neighbours than light
 _NEIGHBOURHOOD = 2.5  # FWHM, of the box that gives the level and the clutter when applied twice
 _DARKEST = 0.02  # photons, the least mean assumed of a pixel
-K = dict(narrow=0.5, parts=1, wide=1)
 
 
 def widths_of(kernel: Kernel, point_size: float) -> Kernel:
     """The FWHM of the image of a point."""
     return np.asarray(np.sqrt(np.square(geometry.fwhm(kernel)) + FWHM_PER_SIGMA**2 * max(point_size, 0)))
+
+
+def radii_of(kernel: Kernel, point_size: float) -> NDArray[np.intp]:
+    """Of the usual stamp."""
+    return np.asarray(np.ceil(_STAMP * widths_of(kernel, point_size)), np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +56,7 @@ class Stamps:
         """Fisher's matrix of `terms`, the log-likelihood's gradient and χ², with a free level taken out of each."""
         precision = self.weight / self.mean
         rows = np.concatenate([terms, residuals[:, None]], 1).astype(float)
-        if K.get("level", 1):
-            rows -= K.get("level", 1) * (rows @ precision[..., None]) / np.maximum(precision.sum(1), 1e-30)[:, None, None]
+        rows -= (rows @ precision[..., None]) / np.maximum(precision.sum(1), 1e-30)[:, None, None]
         products = rows * precision[:, None] @ rows.swapaxes(1, 2)
         return products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
 
@@ -69,16 +73,15 @@ class Residuals:
     def __init__(self, view: View, point_size: float, largest: int) -> None:
         kernel, self.point_size = view.response.kernel, point_size
         self.widths = widths_of(kernel, point_size)
-        self.variances, self._radii = (self.widths / FWHM_PER_SIGMA) ** 2, np.ceil(STAMP * self.widths).astype(int)
+        self.variances, self._radii = (self.widths / FWHM_PER_SIGMA) ** 2, radii_of(kernel, point_size)
         self._grid = grid = view.grid.with_margins((self._radii * largest + 1).tolist())
         self._corner, self.shape = np.array([part.start for part in grid.window]), view.grid.shape
         self._counts, self._weight, self._sky = map(grid.padded, (view.counts, view.weight, view.background.total))
         self._blur, self._mixture = view.response.operators(grid)(()), cache(partial(Mixture.of, kernel, self.variances))
         sides = (2 * np.round(_NEIGHBOURHOOD * self.widths / 2) + 1).astype(int)
         self._around = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
-        self._around2 = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in (sides * K["wide"]).astype(int) | 1]
         self._covered = np.maximum(filtered(self._weight, self._around), np.float32(1e-6))
-        self._good = np.maximum(filtered(self._weight > 0, self._around2), np.float32(1e-6))
+        self._good = np.maximum(filtered(self._weight > 0, self._around), np.float32(1e-6))
         self._subtract(grid.zeros())
 
     def light(self, sources: Gaussians) -> Floats:
@@ -102,19 +105,18 @@ class Residuals:
         # While a fit is under way, a source's excess light can take the level far below the sky.
         self._mean = np.maximum(light + np.maximum(self._sky + level, self._sky / 2), np.float32(_DARKEST))
         self._standard = self._left / np.sqrt(np.maximum(self._weight, np.float32(1e-30)) * self._mean)
-        heights = self._filtered(K["narrow"] * self.variances)
-        self._clutter = filtered(heights * heights * (self._weight > 0), self._around2) / self._good
+        heights = self._filtered(self.variances / 2)  # a shape's misfit is finer than the PSF
+        self._clutter = filtered(heights * heights * (self._weight > 0), self._around) / self._good
 
     def _filtered(self, variances: Kernel) -> Floats:
         return filtered(self._standard, [(taps := gaussian_taps(own, 1e-3)) / np.linalg.norm(taps) for own in variances])
 
     def heights(self) -> Floats:
         """Over the view, in standard deviations: what a filter matched to a point finds."""
-        return self._filtered(self.variances * K.get("det", 1))[self._grid.window]
+        return self._filtered(self.variances)[self._grid.window]
 
     def clutter(self, places: Kernel) -> Kernel:
         """The variance of the residuals at the PSF's scale, over that of noise. It is never taken for less."""
-        from scipy import ndimage
         return np.maximum(ndimage.map_coordinates(self._clutter, (places.clip(0, np.subtract(self.shape, 1)) + self._corner).T, order=1), 1, dtype=float)
 
     def pixels(self, size: int) -> Floats:
@@ -129,4 +131,4 @@ class Residuals:
         at = ((middles + self._corner) @ strides)[:, None] + offsets @ strides
         weight, mean, left = (array.ravel()[at] for array in (self._weight, self._mean, self._left))
         residuals = left / np.where(weight > 0, weight, 1)
-        return Stamps(middles, offsets.T.astype(np.float32), self._mixture(size + K["parts"]), weight, mean, residuals)
+        return Stamps(middles, offsets.T.astype(np.float32), self._mixture(size + 1), weight, mean, residuals)

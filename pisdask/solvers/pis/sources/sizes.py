@@ -12,14 +12,13 @@ from scipy import special
 from pisdask.arrays import Kernel
 from pisdask.model.scene import PSF_DOUBT
 
-RUNGS = np.array([0, 0.05, 0.4, 1.3])  # the mean excess of each
-_SPREADS = np.array([PSF_DOUBT, 0.15, 0.3, 0.8])
-K = dict(iso=0.6)
+RUNGS = np.array([0, 0.1, 0.4, 1.3])  # the mean excess of each
+_SPREADS = np.array([PSF_DOUBT, 0.13, 0.3, 0.8])  # its standard deviation, such that neighbouring rungs overlap
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The mean step of each source's parameters, their variances, and the log-evidence of each rung."""
+    """The mean step of each source's parameters, their variances, and each rung's log-evidence and probability."""
 
     steps: Kernel
     variances: Kernel
@@ -35,12 +34,13 @@ def odds(point_share: float) -> Kernel:
 def posterior(fisher: Kernel, gradient: Kernel, excess: Kernel, point_share: float) -> Posterior:
     """The parameters are the flux, the place and the upper triangle of `excess[source, axis, axis]`.
 
-    Each is in a unit by which one step could hardly move it, which is all that holds the first two kinds.
+    The flux is in units of itself, and the place in standard deviations of a point's image. Their prior is only that
+    a step is of about one such unit.
     """
     rows, columns = np.triu_indices(excess.shape[1])
     first, diagonal = 1 + excess.shape[1], rows == columns
     held = np.tile(np.eye(fisher.shape[1]), (len(RUNGS), 1, 1))
-    spread = (1 - K["iso"]) * np.diag(1 / (2 - diagonal)) + K["iso"] * np.outer(diagonal, diagonal)
+    spread = (np.diag(1 / (2 - diagonal)) + np.outer(diagonal, diagonal)) / 2  # as much in shape as in size
     held[:, first:, first:] = np.linalg.inv(spread) / _SPREADS[:, None, None] ** 2
     apart = np.zeros((len(excess), *held.shape[:2]))
     apart[..., first:] = RUNGS[:, None] * diagonal - excess[:, None, rows, columns]

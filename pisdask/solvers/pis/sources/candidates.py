@@ -1,0 +1,85 @@
+"""What is known of each possible source while the fit is under way."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pisdask.arrays import Kernel
+from pisdask.significance import SIGNIFICANT
+from pisdask.solvers.pis.sources.sizes import RUNGS
+
+WORTH_A_FIT = 0.6  # of the significance that is asked for; a source's share rises from there, so none enters with a jump
+
+
+def share_of(ratio: Kernel) -> Kernel:
+    """From 0 to 1 as a significance over the one that is asked for goes through 1, without a corner."""
+    rise = np.clip((ratio - WORTH_A_FIT) / (1 - WORTH_A_FIT) / 2, 0, 1)
+    return np.asarray(rise * rise * (3 - 2 * rise))
+
+
+@dataclass(eq=False)
+class Candidates:
+    """Each is fitted in a stamp of `stamp` times the usual radius, and stands `height` standard deviations high.
+
+    `single[n]` is its flux, its place and the upper triangle of its excess, which `sizes` defines. `chances` are those
+    of each rung. `fisher` and `gradient` are its log-likelihood's, for the steps of `sizes.posterior`.
+    `pair[n, star]` is a flux and a place too, and `paired` is the probability that it is those two points.
+    """
+
+    stamp: NDArray[np.intp]
+    height: Kernel
+    single: Kernel
+    single_errors: Kernel
+    chances: Kernel
+    fisher: Kernel
+    gradient: Kernel
+    pair: Kernel
+    pair_errors: Kernel
+    paired: Kernel
+
+    @classmethod
+    def at(cls, places: Kernel, stamp: NDArray[np.intp]) -> "Candidates":
+        count, axes = places.shape
+        single, pair = ((axes + 1) * (axes + 2) // 2,), (2, 1 + axes)
+        shapes = (), single, single, RUNGS.shape, 2 * single, single, pair, pair, ()
+        made = cls(stamp, *(np.zeros((count, *own)) for own in shapes))
+        made.places[:] = places
+        return made
+
+    def __len__(self) -> int:
+        return len(self.stamp)
+
+    def __getitem__(self, chosen: NDArray[np.generic]) -> "Candidates":
+        return Candidates(*(values[chosen] for values in vars(self).values()))
+
+    def __setitem__(self, chosen: NDArray[np.generic], other: "Candidates") -> None:
+        for values, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            values[chosen] = new
+
+    def __add__(self, other: "Candidates") -> "Candidates":
+        return Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def fluxes(self) -> Kernel:
+        return self.single[:, 0]
+
+    @property
+    def places(self) -> Kernel:
+        return self.single[:, 1 : self.pair.shape[2]]
+
+    @property
+    def presence(self) -> Kernel:
+        """How surely it is more than noise."""
+        return share_of(self.height / SIGNIFICANT)
+
+    @property
+    def excess(self) -> Kernel:
+        return self.matrices(self.single)
+
+    def matrices(self, values: Kernel) -> Kernel:
+        """`[n, axis, axis]`, from the upper triangles in `single` or in its errors."""
+        axes = self.places.shape[1]
+        index = np.zeros((axes, axes), int)
+        index[np.triu_indices(axes)] = np.arange(1 + axes, values.shape[1])
+        return values[:, np.maximum(index, index.T)]

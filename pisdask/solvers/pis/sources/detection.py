@@ -1,0 +1,82 @@
+"""From a view to its compact sources, and to the share of each that is taken from the extended emission."""
+
+import numpy as np
+import scipy  # loads its slow subpackages on first use
+
+from pisdask.arrays import Kernel
+from pisdask.model.scene import CompactSources, Measured
+from pisdask.model.view import View
+from pisdask.psf.stars.finder import find_stars
+from pisdask.significance import SIGNIFICANT
+from pisdask.solvers.method import Weights
+from pisdask.solvers.pis.sources.candidates import WORTH_A_FIT, Candidates, share_of
+from pisdask.solvers.pis.sources.fitting import Fitter
+from pisdask.solvers.pis.sources.gaps import gaps
+from pisdask.solvers.pis.sources.residuals import Residuals, radii_of
+
+_SWEEPS = (5, 6, 13)  # after each look for peaks; pairs are tried after the last
+_ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
+
+
+def fitted(view: View, weights: Weights, looks: int = len(_SWEEPS)) -> tuple[Fitter, Candidates] | None:
+    """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there is nothing to fit."""
+    known = Candidates.at(*gaps(view, radii_of(view.response.kernel, weights.point_size)))
+    if not (looks or len(known)):
+        return None
+    fitter = Fitter(Residuals(view, weights.point_size, known.stamp.max(initial=1)), weights.point_share)
+    for _ in range(sum(_SWEEPS) * bool(len(known))):
+        known = fitter.sweep(known, False)
+    for look, sweeps in enumerate(_SWEEPS[:looks], 1):
+        known += _peaks(fitter.residuals, known)
+        for _ in range(sweeps * bool(len(known))):
+            known = fitter.sweep(known, look == len(_SWEEPS))
+    return fitter, known
+
+
+def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
+    """One within a FWHM of a known source is left to that source's shape."""
+    heights = residuals.heights()
+    places = find_stars(heights, heights > WORTH_A_FIT * SIGNIFICANT - 1, (3,) * heights.ndim).astype(float)
+    places = places[scipy.spatial.KDTree(known.places / residuals.widths).query(places / residuals.widths)[0] > 1]
+    return Candidates.at(places, np.ones(len(places), np.intp))
+
+
+def standing_out(residuals: Residuals, known: Candidates, threshold: float) -> Kernel:
+    """How far each stands `threshold` standard deviations above the noise and the clutter, from 0 to 1."""
+    excess = residuals.clutter(known.places) - 1
+    spread = np.sqrt(1 + _ROUGHNESS * excess**2 / (excess + _ROUGHNESS - 1))  # a small excess may be chance
+    return share_of(known.height / spread / np.where(known.stamp > 1, SIGNIFICANT, threshold or np.inf))
+
+
+def compact_sources(view: View, weights: Weights) -> CompactSources | None:
+    """Points and pairs, and what is barely resolved as far as a Gaussian fits it. The rest is extended emission.
+
+    That rest then counts as clutter, so the knots of a galaxy or a filament hold each other back.
+    """
+    if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
+        return None
+    fitter, known = found
+    residuals = fitter.residuals
+    single = known.chances[:, 0] + known.chances[:, 1] / residuals.clutter(known.places) ** 2
+    shares = compact = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * single)
+    for _ in range(2):
+        residuals.subtract(fitter.gaussians(known, shares))
+        shares = compact * standing_out(residuals, known, weights.points)
+    if not shares.any():
+        return None
+    measured = _measured(fitter, known, shares, view.response.throughput)
+    return CompactSources(measured, weights.point_size, residuals.light(fitter.gaussians(known, shares)))
+
+
+def _measured(fitter: Fitter, known: Candidates, shares: Kernel, throughput: float) -> Measured:
+    def rows(values: Kernel, errors: Kernel, shapes: tuple[Kernel, Kernel], pointness: Kernel, part: Kernel) -> Measured:
+        place = slice(1, known.pair.shape[2])
+        fluxes = values[:, 0] / throughput, errors[:, 0] / throughput
+        return Measured(values[:, place], errors[:, place], *fluxes, *shapes, pointness, shares * part)
+
+    shapes = fitter.covariances(known), fitter.unit * known.matrices(known.single_errors)
+    found = rows(known.single, known.single_errors, shapes, known.chances[:, 0], 1 - known.paired)
+    points = np.broadcast_to(fitter.point, shapes[0].shape), np.zeros_like(shapes[1])
+    for star in range(2):
+        found += rows(known.pair[:, star], known.pair_errors[:, star], points, np.ones(len(known)), known.paired)
+    return found[found.shares > 0]
