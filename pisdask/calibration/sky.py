@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
@@ -16,22 +17,20 @@ from pisdask.calibration.survey import Bins
 from pisdask.errors import InputError
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
+from pisdask.significance import SIGNIFICANT
 
 Values = NDArray[np.float64]
 PREFIX = "mesh:"
 _MOST_ZONES = 8  # a side; the survey has about as many blocks
-_SMALLEST_ZONE = 80  # pixels a side; a smaller one would follow the objects
-_EXPLAINED = 0.3  # a mesh must leave less than this share of the dark places' unevenness
+_SMALLEST_ZONE = 79  # pixels a side; a smaller one would follow the objects. No usual size of image is a multiple.
+_EXPLAINED = 0.2  # a mesh that leaves this share of the dark places' unevenness counts fully; at twice that, not at all
 _ENOUGH_BINS = 50  # measure a level to a seventh of their noise
-_DARKEST = (0.02, 0.2)  # the share of the bins that gives the floor: as small as still has enough of them
-_DARK = (0.25, 0.45)  # quantiles of the ordinary dark places, which lie on the floor too where the sky is blank
-_DARK_IN_ZONE = 0.4  # the share of a zone's bins that gives its level
-_HIDDEN_RISE = 0.7  # of the rise to the ordinary dark places: light that is assumed under the darkest too
-_HAZY_RISE = 2.0  # the same in a widefield stack, whose haze reaches every place
+_ENOUGH_PHOTONS = 200  # tell a dark place from one that is a fifth brighter
+_DARKEST = 0.02  # the share of the bins that gives the floor
+_DARK = 0.4  # the share of the ordinary dark places, which lie on the floor too where the sky is blank
+_HAZY_RISE = 3.0  # times the usual lowering, in a widefield stack, whose haze reaches every place
 _MOST_LOWERED = 0.3  # of the floor's height above no light, which is always kept
-_FAINT = 3  # photons, below which dark and bright are told apart over 5 bins a side instead of 3
 _ROUNDS = 4  # of measuring a mesh; each takes out most of the slope that is left
-_BUMP = (4, 3)  # times the zones' usual deviation and a zone's own error, which the sky does not reach
 
 
 @dataclass(frozen=True)
@@ -90,108 +89,142 @@ class _Floor:
     error: float
     rise: float
 
-    @property
-    def safe(self) -> float:
-        return self.level - self.error - _HIDDEN_RISE * self.rise
+
+@dataclass(frozen=True, eq=False)
+class _Places:
+    """Bins, with a row for each half of their pixels. The local mean of the other half is a value's `guide`.
+
+    `shared` is the covariance of a value's noise with its guide's.
+    """
+
+    guide: Values
+    value: Values
+    weight: Values
+    shared: Values
+
+    def part(self, members: NDArray[np.intp], taper: Values) -> "_Places":
+        weight = self.weight[members] * taper[members]
+        return _Places(self.guide[:, members], self.value[:, members], weight, self.shared[members])
+
+    def less(self, model: Values) -> "_Places":
+        return replace(self, guide=self.guide - model, value=self.value - model)
+
+    def levels(self, *shares: float) -> list[tuple[float, float]]:
+        """For the darkest places, up to each of the ascending `shares` of all: their mean, and its standard error.
+
+        A place counts by the chance that it is so dark, given its guide's noise. So none flips in or out, and many
+        count where they are level.
+        """
+        limits, (first, second) = np.quantile(self.guide, shares), self.guide
+        variance = np.mean(((first - second) ** 2 + self.shared)[np.minimum(first, second) <= limits[-1]]) / 2
+        # The scale of a logistic distribution with that variance.
+        scale = math.sqrt(3 * variance) / math.pi + float(np.spacing(np.float32(abs(limits[-1]))))
+        found = []
+        for limit in limits:
+            chance = scipy.special.expit((limit - self.guide) / scale)
+            weight = chance * self.weight
+            weight /= weight.sum()
+            mean = np.vdot(weight, self.value)
+            # By Stein's lemma, this is what the choice takes from values that share noise with their guide.
+            bias = np.vdot(weight, (1 - chance) * self.shared) / scale
+            found.append((float(mean + bias), float(np.linalg.norm(weight * (self.value - mean)))))
+        return found
+
+    def floor(self) -> _Floor:
+        (level, error), (usual, _) = self.levels(_DARKEST, _DARK)
+        return _Floor(level, error, max(usual - level, 0))
 
 
 class SkyEstimate:
-    """The level of the darkest places.
+    """The level of the darkest places, as a continuous function of the data.
 
     One half of the pixels picks those places and the other measures them, so noise does not bias the level.
-    `shared` is the part of their noise's variance that the halves have in common, which opposite draws cancel.
+    `shared` is the part of their noise's variance that the halves have in common.
     """
 
     def __init__(self, found: Sequence[Bins], camera: Camera, shape: Shape, shared: float = 0.0) -> None:
-        self._shape, self._offset, self._least = shape, camera.offset, camera.zero
-        self._found = [bins for bins in found if np.isfinite(bins.first).any()]
-        rng, halves = np.random.default_rng(0), []
-        for bins in self._found:
-            level = max(float(np.nanquantile(bins.first, _DARK[0])) - camera.zero, 0) if shared else 0.0
-            draw = rng.normal(0, math.sqrt(shared * level / camera.gain / bins.pixels), bins.first.shape)
-            halves.append((self._flat_fielded(bins.first + draw, bins), self._flat_fielded(bins.second - draw, bins)))
-        # Faint data need a wider look to tell dark from bright.
-        photons = np.mean([np.nanmean(bins.first) - camera.zero for bins in self._found] or [0]) * camera.gain
-        width = 3 if photons > _FAINT else 5
-        self._guide = np.concatenate([_local_mean(first, width).ravel() for first, _ in halves] or [np.empty(0)])
-        self._value = np.concatenate([second.ravel() for _, second in halves] or [np.empty(0)])
-        self._usable = np.isfinite(self._value) & np.isfinite(self._guide)
-
-    def _flat_fielded(self, half: Floats, bins: Bins) -> Values:
-        values = half.astype(float)
-        return values if bins.exposure is None else (values - self._offset) / bins.exposure + self._offset
-
-    def _spread(self, planes: Sequence[Values]) -> Values:
-        pairs = zip(planes, self._found, strict=True)
-        return np.concatenate([np.broadcast_to(plane, bins.first.shape).ravel() for plane, bins in pairs])
-
-    def _floor(self, members: NDArray[np.intp], model: Values) -> _Floor:
-        guide, values = self._guide[members] - model[members], self._value[members] - model[members]
-        darkest, dark, middle = np.quantile(guide, [np.clip(_ENOUGH_BINS / len(guide), *_DARKEST), *_DARK])
-        low, usual = values[guide <= darkest], values[(guide >= dark) & (guide <= middle)]
-        plain = values[guide <= middle]
-        error = float(low.std() / math.sqrt(len(low)))
-        rise = max(float(usual.mean() - low.mean()) - 2 * error, 0) if len(usual) else 0.0
-        # Where the darker half is level, all of it measures the sky.
-        if not rise:
-            return _Floor(float(plain.mean()), float(plain.std() / math.sqrt(len(plain))), 0)
-        return _Floor(float(low.mean()), error, rise)
+        self._shape, self._camera, self._shared = shape, camera, shared
+        self._found = [bins for bins in found if bins.good.any()]
 
     def estimate(self, psf: Psf) -> Sky:
-        """A mesh if that makes the dark places level, or else one number. Under a haze they follow that instead.
+        """A mesh as far as that makes the dark places level, or else one number. Under a haze they follow that instead.
 
         Too high a sky clips the scene, and too low a one costs little. So the estimate is lowered the more, the
-        less the dark places look like blank sky.
+        less the dark places look like blank sky: by as much as the ordinary ones lie above the darkest.
         """
-        members, hazy = np.flatnonzero(self._usable), bool(psf.haze)
-        if not len(members):
-            return Sky.of(self._offset)
-        flat = self._floor(members, np.zeros(len(self._value)))
-        digits = 1 - math.floor(math.log10(max(flat.error, 1e-7 * abs(flat.level), 1e-30)))
-        if flat.rise and not hazy and (mesh := self._mesh(members, flat.level)) is not None:
-            rest = self._floor(members, self._model(mesh))
-            if rest.rise + rest.error < _EXPLAINED * flat.rise:
-                return Sky.of(np.maximum(mesh + rest.safe, self._least), digits)
-        safe = flat.safe - hazy * (_HAZY_RISE - _HIDDEN_RISE) * flat.rise
-        return Sky.of(max(safe, self._least + _MOST_LOWERED * (flat.level - self._least), self._least), digits)
+        if not self._found:
+            return Sky.of(self._camera.offset)
+        places, zero = self._places(), self._camera.zero
+        flat = places.floor()
+        lowered = flat.level - flat.error - (_HAZY_RISE if psf.haze else 1) * flat.rise
+        sky: Values | float = max(lowered, _MOST_LOWERED * flat.level, 0)
+        if flat.rise and not psf.haze and (mesh := self._mesh(places)) is not None:
+            rest = places.less(self._model(mesh)).floor()
+            doubt = rest.rise + rest.error
+            if trust := np.clip(2 - doubt / (_EXPLAINED * flat.rise), 0, 1):
+                sky = sky + trust * (np.maximum(mesh + rest.level - doubt, 0) - sky)
+        step = max(flat.error / 100, float(np.spacing(np.float32(abs(zero + flat.level)))))
+        return Sky.of(zero + sky, -math.floor(math.log10(step)))
+
+    def _places(self) -> _Places:
+        """In input units above no light."""
+        camera, pixels, halves = self._camera, self._found[0].pixels, []
+        for bins in self._found:
+            light = np.array([bins.first, bins.second], float) - camera.offset
+            light = light if bins.exposure is None else light / bins.exposure
+            halves.append(np.where(bins.good, light + (camera.offset - camera.zero), 0))
+        value = np.concatenate([pair[:, bins.good > 0] for pair, bins in zip(halves, self._found, strict=True)], 1)
+        weight = self._gathered([bins.good for bins in self._found]).astype(float)
+        # Faint data need a wider look to tell dark from bright.
+        photons = max(np.average(value.mean(0), weights=weight), 0) * camera.gain * pixels / 2
+        most = self._found[0].good.size
+        needed = _ENOUGH_PHOTONS / (photons + _ENOUGH_PHOTONS / most)
+        width = (3 ** len(self._shape) + needed) ** (1 / len(self._shape))
+        taps = np.clip((width + 1) / 2 - np.abs(np.arange(-(width // 2) - 1, width // 2 + 2)), 0, 1)
+        guides, seen = [], []
+        for pair, bins in zip(halves, self._found, strict=True):
+            sums = np.array([*(pair * bins.good), bins.good])
+            for axis in range(1, sums.ndim):
+                sums = ndimage.correlate1d(sums, taps, axis, mode="constant")
+            guides.append(sums[1::-1, bins.good > 0] / sums[2, bins.good > 0])
+            seen.append(sums[2])
+        guide = np.concatenate(guides, 1)
+        variance = np.maximum(guide.mean(0), 0) / (camera.gain * pixels * width ** len(self._shape))
+        # Beside an edge or a gap a guide is noisier, and so more often the darkest.
+        return _Places(guide, value, weight * self._gathered(seen) ** 2, self._shared * variance)
+
+    def _gathered(self, planes: Sequence[NDArray[Any]]) -> Values:
+        """The values at the bins that hold data."""
+        pairs = zip(planes, self._found, strict=True)
+        return np.concatenate([np.broadcast_to(plane, bins.good.shape)[bins.good > 0] for plane, bins in pairs])
 
     def _model(self, mesh: Values) -> Values:
         sky = Sky.of(mesh, 300)
-        return self._spread([sky.at(bins.rows, bins.columns, self._shape) for bins in self._found])
+        return self._gathered([sky.at(bins.rows, bins.columns, self._shape) for bins in self._found])
 
-    def _mesh(self, members: NDArray[np.intp], level: float) -> Values | None:
+    def _mesh(self, places: _Places) -> Values | None:
         zones = [min(_MOST_ZONES, max(1, n // _SMALLEST_ZONE)) for n in self._shape[-2:]]
-        row_zones = self._spread([(b.rows * zones[0] // self._shape[-2])[:, None] for b in self._found])
-        zone = row_zones * zones[1] + self._spread([b.columns * zones[1] // self._shape[-1] for b in self._found])
-        groups = [members[zone[members] == index] for index in range(math.prod(zones))]
+        rows = self._gathered([(b.rows[:, None] + 0.5) * zones[0] / self._shape[-2] for b in self._found])
+        columns = self._gathered([(b.columns + 0.5) * zones[1] / self._shape[-1] for b in self._found])
+        zone = rows.astype(np.uint8) * zones[1] + columns.astype(np.uint8)
+        groups = [np.flatnonzero(zone == index) for index in range(math.prod(zones))]
         seen = np.array([len(group) >= _ENOUGH_BINS for group in groups]).reshape(zones)
         if seen.sum() < 2:
             return None
         nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
-        mesh = np.full(zones, level)
+        taper = np.abs(np.sin(np.pi * rows) * np.sin(np.pi * columns))  # so it matters little where a zone ends
+        mesh, measured = np.zeros(zones), np.zeros((*zones, 2))
         # Within a zone the darkest places lie on its dark side, until the slope has been taken out.
         for _ in range(_ROUNDS):
-            model = self._model(mesh)
-            measured = np.zeros((len(groups), 2))
-            for index in np.flatnonzero(seen):
-                guide, values = (array[groups[index]] - model[groups[index]] for array in (self._guide, self._value))
-                dark = values[guide <= np.quantile(guide, _DARK_IN_ZONE)]
-                measured[index] = dark.mean(), dark.std() / math.sqrt(len(dark))
-            mesh = _without_bumps(
-                (mesh + measured[:, 0].reshape(zones))[nearest], measured[:, 1].reshape(zones)[nearest]
-            )
+            rest = places.less(self._model(mesh))
+            measured[seen] = [rest.part(groups[i], taper).levels(_DARK)[0] for i in np.flatnonzero(seen)]
+            mesh = _without_bumps((mesh + measured[..., 0])[nearest], measured[..., 1][nearest])
         return mesh
-
-
-def _local_mean(values: Values, width: int) -> Values:
-    known = np.isfinite(values)
-    total, count = (ndimage.uniform_filter(array, width) for array in (np.where(known, values, 0), known.astype(float)))
-    return np.asarray(np.where(known, total / np.maximum(count, 1e-9), np.nan))
 
 
 def _without_bumps(mesh: Values, errors: Values) -> Values:
     """Lower the zones that an object fills: those that stand far above what their neighbours suggest."""
     around = np.pad(mesh, 1, "reflect", reflect_type="odd")
     expected = ndimage.median_filter(around, 3)[1:-1, 1:-1]
-    usual = _BUMP[0] * np.quantile(np.abs(mesh - expected), 0.75) + _BUMP[1] * errors
-    return np.where(mesh > expected + usual, expected, mesh)
+    usual = SIGNIFICANT * np.hypot(np.quantile(np.abs(mesh - expected), 0.75), errors)
+    return np.asarray(np.clip(2 * (expected + usual) - mesh, expected, mesh))

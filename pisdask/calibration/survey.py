@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
+from pisdask.arrays import Flags, Floats
 from pisdask.calibration.patch import Patch
 from pisdask.images.sampling import Block, blocks, even_parts
 from pisdask.psf import geometry
@@ -55,7 +56,8 @@ class Bins:
     first: NDArray[np.float32]
     second: NDArray[np.float32]
     exposure: NDArray[np.float32] | None
-    pixels: int  # in each
+    pixels: int  # in a whole bin
+    good: NDArray[np.uint8]  # how many of them each holds; 0, with NaN for its means, unless both halves have some
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,59 +115,68 @@ def variety(patch: Patch) -> int:
     return int(np.count_nonzero(np.abs(np.diff(line)) > 0))
 
 
-def _binned(array: NDArray[np.float32], sides: Sequence[int]) -> NDArray[np.float32]:
-    """Means over bins, NaN where any pixel is."""
+def _summed(array: NDArray[Any], sides: Sequence[int]) -> NDArray[Any]:
+    """Over bins, of which the last along each axis may be cut short."""
     for axis, side in enumerate(sides):
-        count = array.shape[axis] // side
-        parts = (array[(slice(None),) * axis + (slice(i, count * side, side),)] for i in range(side))
-        array = np.asarray(sum(parts)) / np.float32(side)
+        before = (slice(None),) * axis
+        total = array[*before, ::side].copy()
+        for part in (array[*before, i::side] for i in range(1, side)):
+            total[*before, : part.shape[axis]] += part
+        array = total
     return array
 
 
 def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
     """`coarse` doubles the bins, which bounds what a large mosaic sends back."""
-    values = patch.values
-    sides = [min(n, 2 * _BIN if coarse and values.ndim == 2 else _BIN) for n in values.shape]
-    board = np.asarray(sum(np.indices(values.shape, np.int32, sparse=True)) % 2 == 0)
-    share = _binned(board.astype(np.float32), sides)
-    if values.size == 1:
-        first = second = values
-    else:
-        first, second = _binned(values * board, sides) / share, _binned(values * ~board, sides) / (1 - share)
-    rows, columns = (
-        part.start + np.arange(n) * side + (side - 1) / 2
-        for part, n, side in list(zip(patch.region, first.shape, sides, strict=True))[-2:]
-    )
-    exposure = None if patch.exposure is None else _binned(patch.exposure, sides)
+    values, known = patch.values, np.isfinite(patch.values)
+    sides = [2 * _BIN if coarse and values.ndim == 2 else _BIN] * values.ndim
+    board = reduce(np.bitwise_xor, np.indices(values.shape, np.uint8, sparse=True)) & 1 == 1
+    halves = (known & ~board, known & board) if values.size > 1 else (known, known)
+    counts = [_summed(half.view(np.uint8), sides) for half in halves]
+    good = np.where(np.minimum(*counts), counts[0] + counts[1], 0)
+
+    def means(array: Floats, chosen: Flags, count: NDArray[np.uint8]) -> Floats:
+        whole = np.float32(math.prod(sides))  # dividing first keeps the sum in range
+        return np.asarray(_summed(np.where(chosen, array, 0) / whole, sides) / np.where(good, count / whole, np.nan))
+
+    first, second = map(partial(means, values), halves, counts)
+    exposure = None if patch.exposure is None else means(patch.exposure, known, good)
+    starts = [np.arange(part.start, part.stop, side) for part, side in zip(patch.region, sides, strict=True)]
+    rows, columns = ((starts[i] + np.append(starts[i][1:], patch.region[i].stop) - 1) / 2 for i in (-2, -1))
     cells = []
     for box in itertools.product(*map(even_parts, values.shape, cell)):
         inner = tuple(slice(part.start // side, part.stop // side) for part, side in zip(box, sides, strict=True))
-        if pixels := int(np.isfinite(values[box]).sum()):
+        if pixels := int(known[box].sum()):
             a, b = (half[inner][np.isfinite(first[inner])].astype(float) for half in (first, second))
             # Noise cancels from the covariance of the two halves, which leaves the scene's own variance.
             contrast = max(float(np.mean((a - a.mean()) * (b - b.mean()))), 0) * pixels if a.size else 0.0
             cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast, patch.region))
-    return Finding(cells, Bins(rows, columns, first, second, exposure, math.prod(sides)))
+    return Finding(cells, Bins(rows, columns, first, second, exposure, math.prod(sides), good))
 
 
 def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
-    """Cells drawn evenly along the order of their contrast, with a chance that grows with it.
+    """One cell from each of several ranges of contrast, drawn with a chance that grows with it.
 
     Blank sky says little about the weights, so a mostly empty mosaic is represented by the parts that hold
-    something. The square root keeps one bright star from standing for everything.
+    something. The square root keeps one bright star from standing for everything. A cell's luck belongs to its place
+    and not to its rank, so like data get the same cells.
     """
     typical = np.mean([math.prod(regions.extent(cell.region)) for cell in cells])
     count = max(1, round(SAMPLE_PIXELS / typical))
-    rest = sorted(cells, key=lambda cell: (cell.contrast, cell.pixels))
-    if len(rest) <= count:
-        return rest
-    chances = np.sqrt([cell.contrast for cell in rest])
+    if len(cells) <= count:
+        return list(cells)
+    contrasts, pixels = np.array([(cell.contrast, cell.pixels) for cell in cells]).T
+    order = np.lexsort((pixels, contrasts))
+    luck, chances = np.random.default_rng(0).exponential(size=len(cells))[order], np.sqrt(contrasts[order])
     chances = np.maximum(chances - np.median(chances), 0) + _BLANK_CHANCE * chances
-    chances = chances + 1e-6 * (chances.max() or 1) * np.array([cell.pixels for cell in rest]) / typical
-    chosen: list[Cell] = []
+    chances = chances + 1e-6 * (chances.max() or 1) * pixels[order] / typical
+    chosen: list[int] = []
     while len(chosen) < count and chances[top := int(chances.argmax())] * (count - len(chosen)) >= chances.sum():
-        chosen.append(rest[top])
+        chosen.append(top)
         chances[top] = 0
-    left = count - len(chosen)
-    marks = (np.arange(left) + 0.5) / max(left, 1) * chances.sum()
-    return chosen + [rest[index] for index in np.searchsorted(np.cumsum(chances), marks)]
+    edges = np.append(0, np.cumsum(chances)) * (count - len(chosen)) / (chances.sum() or 1)
+    for part in reversed(range(count - len(chosen))):
+        shares = np.diff(np.clip(edges, part, part + 1))
+        shares[chosen] = -1
+        chosen.append(int(np.argmax(shares / luck)))
+    return [cells[index] for index in sorted(order[chosen])]
