@@ -23,7 +23,7 @@ from pisdask.inputs.job import Job, assemble
 from pisdask.model.result import IMAGE
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.outputs.history import check_history, recorder
-from pisdask.pipeline.outputs.poor_fit import judge, tuning_warnings
+from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings
 from pisdask.pipeline.tiling.plan import Plan, make_plan
 from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
 from pisdask.pipeline.tiling.windows import largest_window, restore_window
@@ -103,6 +103,7 @@ def _restore_now(job: Job) -> Any:
             record(index, outcomes[index].history)
     if outliers := sum(outcome.account.outliers for outcome in outcomes.values()):
         _LOG.info("outliers: %d pixels were filled in", outliers)
+    lost_sources(sum(outcome.account.lost for outcome in outcomes.values()))
     judge((outcome.fit for outcome in outcomes.values()), calibrations.values(), job, _LOG.info)
     return result
 

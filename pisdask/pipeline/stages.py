@@ -31,7 +31,7 @@ from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start, decide
 from pisdask.pipeline.outputs.history import has_history, recorder
 from pisdask.pipeline.outputs.on_cluster import OnCluster
-from pisdask.pipeline.outputs.poor_fit import judge, tuning_warnings, typical
+from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings, typical
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
 from pisdask.pipeline.outputs.worker_access import vetted
@@ -84,7 +84,7 @@ class Stages:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
-        poor = judge(fits, tuned, self._job, partial(self._say, "warning"))
+        poor = judge(fits, tuned, self._job, partial(self._say, "warning")) + lost_sources(record.lost_sources)
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
@@ -226,6 +226,7 @@ class Stages:
             tally = Feeder(watch, work, largest_window(plan, layers, room, shard), tracker, keep_history).execute()
         total = tally.account
         counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers, "padding": total.padding}
+        counted["lost_sources"] = max(total.lost, record.lost_sources)
         record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)
         summary = replace(
             summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed

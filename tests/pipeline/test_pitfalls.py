@@ -175,4 +175,5 @@ def test_noise_free_data_are_sharpened_with_a_warning():
 
 def test_a_masked_array_is_read_as_nan():
     image = np.ma.masked_greater(STAR, 380)
-    np.testing.assert_array_equal(np.isnan(pisdask.restore(image, P, **COUNTS)), image.mask)
+    with pytest.warns(PisdaskWarning, match="centre on NaN"):
+        np.testing.assert_array_equal(np.isnan(pisdask.restore(image, P, **COUNTS)), image.mask)

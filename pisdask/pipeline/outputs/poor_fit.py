@@ -26,6 +26,18 @@ def tuning_warnings(calibrations: Iterable[Calibration]) -> list[str]:
     return list(dict.fromkeys(message for calibration in calibrations for message in calibration.warnings))
 
 
+def lost_sources(count: int) -> list[str]:
+    """Warn of sources whose light is not in the result, and return what was told."""
+    if not count:
+        return []
+    message = (
+        f"{count} source{'s have their centres' if count > 1 else ' has its centre'} on NaN or infinite pixels. Those "
+        "stay NaN, so the light that was gathered there is missing; flag them in --mask to have them filled in"
+    )
+    warn(message)
+    return [message]
+
+
 def judge(
     fits: Iterable[float | None], calibrations: Collection[Calibration], job: Job, say: Callable[[str], None]
 ) -> list[str]:

@@ -44,6 +44,7 @@ class Record(BaseModel):
     flux_ratio: FiniteFloat | None = None
     outliers: int = 0
     padding: int = 0
+    lost_sources: int = 0
     sources: dict[str, str | list[str]] = {}
     fits: list[list[FiniteFloat | None]] = []
     seconds: dict[str, FiniteFloat] = {}

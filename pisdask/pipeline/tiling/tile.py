@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
@@ -14,10 +15,11 @@ from pisdask.calibration.flaws.screening import Screened
 from pisdask.calibration.patch import Patch
 from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import DATA, Decoder, single
-from pisdask.model.result import IMAGE
+from pisdask.model.result import IMAGE, PREDICTION
 from pisdask.operators.blur.space_variant.patchwork import known_near
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region
+from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import solve
 from pisdask.solvers.method import Recipe
 from pisdask.tuning.misfit import fit_of
@@ -27,12 +29,16 @@ Read = Callable[[Region], Floats]  # gives the stacked layers of any region, wit
 
 @dataclass(frozen=True)
 class Account:
-    """The flux of the good pixels, at the exposure that they were taken with, and how many pixels had each flaw."""
+    """The flux of the good pixels, at the exposure that they were taken with, and how many pixels had each flaw.
+
+    `lost` counts the sources whose centres are missing pixels. Only a solve shows them.
+    """
 
     before: float = 0.0
     after: float = 0.0
     outliers: int = 0
     padding: int = 0
+    lost: int = 0
 
     def __add__(self, other: "Account") -> "Account":
         return Account(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
@@ -81,6 +87,14 @@ class _ScreenedTile:
         return Account(before, later, outliers, padding)
 
 
+def _sources_in(missing: Flags, image: Floats, prediction: Floats, core: Region) -> int:
+    """The peaks of the `image`, in photons, that have gathered significant light into missing pixels of `core`."""
+    if not missing.any():
+        return 0
+    gathered = missing & (image[core] - prediction[core] > SIGNIFICANT * np.sqrt(np.abs(prediction[core]) + 1))
+    return int(np.count_nonzero(gathered & (image == ndimage.maximum_filter(np.nan_to_num(image), 3))[core]))
+
+
 @dataclass(frozen=True, eq=False)
 class Restorer:
     """Holds all that is the same for every tile, so tiles agree without blending."""
@@ -108,7 +122,7 @@ class Restorer:
         """
         decoder, layout, own = self.decoder, self.decoder.layout, self._screened(block, outer, tile)
         tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA]
-        missing = ~np.isfinite(given)
+        missing, lost = ~np.isfinite(given) & (own.layers.get("mask", 0) == 0), 0
         absent = own.padding if decoder.nodata is None else own.padding | (given == single(decoder.nodata))
         image = np.full(given.shape, np.nan, np.float32)
         fit: float | None = None
@@ -120,13 +134,16 @@ class Restorer:
             result = solve(view, self.recipe, tuned.weights, tuned.iterations, self.history)
             image = tuned.photometry.values(result.planes[IMAGE][core], patch.part(core).exposure)
             fit, history = fit_of(view, result, core), result.history
+            lost = _sources_in(missing, result.planes[IMAGE], result.planes[PREDICTION], core)
         if patch.exposure is not None:
             image[~(own.layers["exposure"] > 0)] = np.nan
         # Deep inside a saturated area the input is the best that is known.
         full = own.screened.saturated[core] if decoder.saturation is None else given >= single(decoder.saturation)
+        full &= np.isfinite(given)
         np.copyto(image, given, where=absent | (np.isnan(image) & full))
         image[missing] = np.nan
-        return Restored(tile, {IMAGE: image.reshape(regions.extent(tile))}, Outcome(own.account(image), fit, history))
+        outcome = Outcome(replace(own.account(image), lost=lost), fit, history)
+        return Restored(tile, {IMAGE: image.reshape(regions.extent(tile))}, outcome)
 
     def _patch(self, read: Read, tile: Region, part: Region) -> Patch:
         """Of the tile's own plane."""
