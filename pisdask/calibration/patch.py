@@ -1,11 +1,14 @@
 """A piece of the input, and its conversion to photons."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pisdask.arrays import Floats
 from pisdask.regions import Region, placed
+
+LARGEST = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,11 @@ class Photometry:
         return max((level - self.camera.offset) * self.camera.gain * self.exposure + self.camera.read_noise**2, 0)
 
     def counts(self, patch: Patch) -> tuple[Floats, Floats]:
-        """With their weight. Both are 0 at bad pixels."""
-        camera, good = self.camera, np.isfinite(patch.values)
-        counts = np.subtract(patch.values, camera.zero, dtype=float)
-        counts = np.multiply(counts, camera.gain, out=np.empty(good.shape, np.float32))
+        """With their weight. Both are 0 at bad pixels, and where single precision could not hold the counts' square."""
+        light = np.subtract(patch.values, self.camera.zero, dtype=float)
+        most = math.sqrt(LARGEST) / self.camera.gain
+        good = (light < most) & (light > -most)
+        counts = np.multiply(light, self.camera.gain, out=np.zeros(good.shape, np.float32), where=good)
         weight = (good if patch.exposure is None else patch.exposure / self.exposure).astype(np.float32)
         for array in (counts, weight):
             if patch.depth is not None:

@@ -10,7 +10,7 @@ from pisdask.calibration.flaws import outliers
 from pisdask.calibration.flaws.padding import PaddingRule
 from pisdask.calibration.flaws.saturation import find_spill
 from pisdask.calibration.noise.depth import DepthRule
-from pisdask.calibration.patch import Patch, Photometry
+from pisdask.calibration.patch import LARGEST, Patch, Photometry
 from pisdask.model.pixel_noise import Correlation, Noise, WhiteNoise
 
 
@@ -40,13 +40,14 @@ class Flaws:
 
     def screen(self, patch: Patch, photometry: Photometry, psf: Kernel) -> Screened:
         padding = self.padding.find(patch.values)
-        nothing = np.zeros_like(padding)
+        nothing, odd = np.zeros_like(padding), (np.abs(patch.values) > LARGEST / 2) & ~padding  # two would overflow
         saturated = nothing if self.saturation is None else (patch.values >= np.float32(self.saturation)) & ~padding
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
-        patch, odd = self._without(patch, rim | saturated), nothing
+        patch = self._without(patch, rim | saturated | odd)
         if self.outliers:
             counts = photometry.counts(patch)
-            odd = outliers.find_outliers(*counts, outliers.sharpness_of(psf), self.noise.share) | find_spill(*counts)
+            odd |= outliers.find_outliers(*counts, outliers.sharpness_of(psf), self.noise.share) | find_spill(*counts)
+            odd |= (counts[1] == 0) & np.isfinite(patch.values)
         return Screened(self._without(patch, odd) if odd.any() else patch, padding, saturated, odd)
 
     def _without(self, patch: Patch, bad: Flags) -> Patch:

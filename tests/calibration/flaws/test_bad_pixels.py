@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields import FIXED, P, flags, poisson, star
+from fields import COUNTS, FIXED, P, flags, poisson, star
 
 import pisdask
 
@@ -36,3 +36,14 @@ def test_the_summary_lists_a_lost_source(restore_cli):
     np.save("psf.npy", P)
     warnings = restore_cli("in.npy", "out.zarr", "--psf", "psf.npy", *flags(SHARP)).json["warnings"]
     assert any("centre on NaN" in message for message in warnings)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"gain": 3}, {"outliers": "keep"}, dict.fromkeys(COUNTS)], ids=["counts", "camera", "keep", "auto"]
+)
+@pytest.mark.parametrize("at", [np.s_[10, 10], np.s_[9:12, 9:12]], ids=["pixel", "block"])
+@pytest.mark.parametrize("value", [np.finfo(np.float32).max, np.finfo(np.float32).min, 1e30])
+def test_a_value_beyond_single_precision_is_filled_in(value, at, options):
+    result = pisdask.restore(with_value(value, at), P, **SHARP | options)
+    assert result[at] == pytest.approx(10, abs=3)
+    assert (result - 10).sum() == pytest.approx(1e5, rel=0.02)
