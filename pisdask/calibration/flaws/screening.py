@@ -53,4 +53,6 @@ class Flaws:
     def _without(self, patch: Patch, bad: Flags) -> Patch:
         if bad.any():
             patch = replace(patch, values=np.where(bad, np.float32(np.nan), patch.values))
-        return replace(patch, depth=self.depth.of(patch))
+        if (depth := self.depth.of(patch)) is None:
+            return patch
+        return replace(patch, values=np.where(np.isnan(depth), np.float32(np.nan), patch.values), depth=depth)

@@ -13,21 +13,20 @@ from numpy.typing import NDArray
 from pisdask.arrays import Floats
 from pisdask.images.image import Image
 
-_POWERS = {"variance": 0.5, "weight": -0.5, "error": 1.0}  # which turn a map into a standard deviation
-NOISE_MAPS = tuple(_POWERS)
+NOISE_MAPS = ("variance", "weight", "error")
 _SCATTERED = 0.02  # of all pixels; a detector has fewer dead ones
 
 
 def as_deviation(layer: Image, kind: str) -> Image:
     """NaN where the map is zero, negative or not finite."""
-    return layer.mapped(partial(_deviation, _POWERS[kind]), np.float32)
+    return layer.mapped(partial(_deviation, kind), np.float32)
 
 
-def _deviation(power: float, values: NDArray[Any]) -> Floats:
+def _deviation(kind: str, values: NDArray[Any]) -> Floats:
     with np.errstate(all="ignore"):
         given = np.ma.filled(values.astype(float), np.nan)
-        root = given if power == 1 else np.sqrt(given)  # unlike a general power, it is the same on every machine
-        deviation = (root if power > 0 else 1 / root).astype(np.float32)
+        root = given if kind == "error" else np.sqrt(given)  # unlike a general power, it is the same on every machine
+        deviation = (1 / root if kind == "weight" else root).astype(np.float32)
     return np.where(np.isfinite(deviation) & (deviation > 0), deviation, np.float32(np.nan))
 
 

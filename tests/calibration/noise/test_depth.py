@@ -48,3 +48,20 @@ def test_gamma_ray_sources_sharpen_with_exposure_and_background(exposed):
 
     assert within(result, 15) == pytest.approx(scene.sum(), rel=0.1)
     assert within(result, 3) > 2 * within(counts / exposure - sky, 3)
+
+
+@pytest.mark.parametrize("columns", [80, 140])
+@pytest.mark.parametrize(
+    ("kind", "usual", "mark"), [("error", 17, 1e30), ("error", 17, 9999), ("variance", 300, 1e30), ("weight", 1, 1e-30)]
+)
+def test_a_placeholder_is_as_a_zero(kind, usual, mark, columns):
+    marked = np.broadcast_to(np.arange(160) < columns, DEPTH.shape)
+    image = np.where(marked, np.random.default_rng(0).normal(0, 50, DEPTH.shape), poisson(stars(DEPTH.shape, P, 300)))
+    found, told = (pisdask.restore(image, P, **FEW, **{kind: np.where(marked, value, usual)}) for value in (mark, 0))
+    np.testing.assert_allclose(found, told, rtol=1e-4)
+
+
+def test_errors_near_zero_do_not_pass_for_the_real_ones():
+    image = poisson(stars(DEPTH.shape, P, 300))
+    depth = screened(image, error=np.where(np.indices(DEPTH.shape)[1] < 100, 1e-20, 17)).patch.depth
+    assert np.nanmedian(depth[:, 100:]) == pytest.approx(1)
