@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from pisdask import regions
 from pisdask.arrays import Flags, Floats
 from pisdask.operators.simd.compiled import kernel
+from pisdask.significance import SIGNIFICANT
 
 _CHANCE = 1e-11  # that noise gives a run at one pixel: about once in a terabyte
 _SHORTEST_RUN = 8  # quantised or compressed data repeat a value more often than their noise suggests
 _LONGEST_RUN = 24  # a tile's halo must hold a run; where more equal pixels are needed, they must form a square
 _MOST_PIXELS = 15**2  # so the square fits the narrowest halo too
+_WIDE_AREA = 9**2  # pixels; wider than bad columns, which are better filled in
 _VALUES_JUDGED = 4  # the commonest; both ends of the range and a fill or two
 _FAR = 4  # pixels from an area; blur would still be rising here, and a resampler's blend is over
 _ABRUPT = 0.75  # of the far level, reached in one step. A PSF of 2 px FWHM takes a true edge to about 0.5.
@@ -45,10 +48,34 @@ class PaddingRule:
             found &= values != np.float32(value)
             if least:
                 found |= _area(values, value, least)
+        around = (0,) * (values.ndim - 2) + (_side(_MOST_PIXELS),) * 2
+        for value in np.unique(values[found]) if found.any() else ():
+            equal, least = values == value, dict(self.known).get(float(value), self.least)
+            box = regions.grown(ndimage.find_objects((found & equal).view(np.uint8))[0], around, values.shape)
+            found[box] &= ~_among_photons(equal[box], np.isfinite(values[box]), _CHANCE ** (1 / least))
         return found
 
 
-ZERO_AREAS = PaddingRule(known=((0.0, 9**2),))  # wider than bad columns, which are better filled in
+def zero_areas(values: Floats) -> Flags:
+    return _area(values, 0, _WIDE_AREA)
+
+
+def _among_photons(equal: Flags, known: Flags, chance: float) -> Flags:
+    """Where `equal` pixels are data, since they are commoner than `chance` even beyond the odd pixels among them.
+
+    Past the edge of padding the data go on. Past a lone photon on a faint sky, along either axis, the zeros do.
+    """
+    other, flat = known & ~equal, (1,) * (equal.ndim - 2)
+    sides = [ndimage.correlate1d(equal.view(np.uint8), [1, 0, 1], axis, mode="constant") * other for axis in (-2, -1)]
+    if not all((side == 2).any() for side in sides):
+        return np.zeros_like(equal)
+    side = 2 * _side(_MOST_PIXELS) + 1
+    down, across, tried = (
+        side**2 * ndimage.uniform_filter(count.astype(np.float32), (*flat, side, side), mode="constant")
+        for count in (sides[0] == 2, sides[1] == 2, np.minimum(sides, 1).sum(0))
+    )
+    expected = chance * np.abs(tried)
+    return np.asarray(equal & (2 * np.minimum(down, across) > expected + SIGNIFICANT * np.sqrt(expected + 1)))
 
 
 @kernel("f4[:, :, ::1], i8, b1[:, :, ::1]")

@@ -10,7 +10,7 @@ from scipy import ndimage
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
 from pisdask.calibration.calibrated import Calibration
-from pisdask.calibration.flaws.padding import ZERO_AREAS
+from pisdask.calibration.flaws.padding import zero_areas
 from pisdask.calibration.flaws.screening import Screened
 from pisdask.calibration.patch import Patch
 from pisdask.inputs.job import Job
@@ -161,7 +161,7 @@ class Restorer:
         screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.psfs[channel].sharpest)
         core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
-            padding = padding | (ZERO_AREAS.find(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
+            padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
         return _ScreenedTile(
             tuned, screened, core, {name: layer[core] for name, layer in layers.items()}, padding[core]
         )

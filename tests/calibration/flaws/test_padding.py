@@ -6,6 +6,7 @@ from fields import P, blurred, gaussian, poisson, texture
 from tuned import FEW, calibrated, camera_of, screened, stars
 
 import pisdask
+from pisdask.calibration.flaws.padding import measure_padding
 
 Y, X = np.indices((150, 180))
 Z, _, DEEP_X = np.indices((16, 48, 72))
@@ -64,3 +65,19 @@ def test_a_difference_image_is_named_and_a_subtracted_sky_is_not():
     uneven = np.where(np.arange(128) < 25, 3, 1) * np.random.default_rng(0).normal(0, 30, (128, 128))
     for image in (first - 100, first - 100 + uneven):
         assert not calibrated(image, **FEW).warnings
+
+
+@pytest.mark.parametrize("seen", [True, False], ids=["sampled", "missed"])
+@pytest.mark.parametrize("sky", [0.1, 0.3, 1])
+def test_a_faint_corner_is_data_and_an_empty_one_is_not(sky, seen):
+    y, x = np.indices((400, 400))
+    faint, empty = (y < 70) & (x < 70), (y > 250) & (x > 250)
+    image = poisson(np.where(faint, sky, 100) * ~empty).astype(np.float32)
+    found = measure_padding([image if seen else image[100:240]]).find(image)
+    assert found[faint].mean() < 0.01
+    assert found[empty].all()
+
+
+def test_dead_columns_beside_each_other_are_padding():
+    image = poisson(np.where(np.isin(X, (70, 72, 74)), 0, 100)).astype(np.float32)
+    np.testing.assert_array_equal(measure_padding([image]).find(image), image == 0)
