@@ -21,7 +21,7 @@ _WIDE_AREA = 9**2  # pixels; wider than bad columns, which are better filled in
 _VALUES_JUDGED = 4  # the commonest; both ends of the range and a fill or two
 _FAR = 4  # pixels from an area; blur would still be rising here, and a resampler's blend is over
 _ABRUPT = 0.75  # of the far level, reached in one step. A PSF of 2 px FWHM takes a true edge to about 0.5.
-_ABRUPT_AT_TOP = 0.9  # a saturated star falls more steeply than faint light rises
+LIT = 0.1  # of its height, which the light beside a clipped star reaches. Beside padding there is only the scene.
 _CLEAR = 4.0  # standard deviations between data and padding, from which blended pixels can be told from dark ones
 
 
@@ -41,6 +41,17 @@ class PaddingRule:
     def reach(self) -> int:
         """How far a tile must see to judge its pixels as the whole mosaic would, where the sample showed padding."""
         return self.rim + max((n if n <= _LONGEST_RUN else _side(n) for _, n in self.known), default=0)
+
+    def stars_among(self, flat: Flags, values: Floats) -> Flags:
+        """The `flat` tops of a value that the sample did not show, towards which the light rises."""
+        labels, stars = ndimage.label(flat)[0], np.zeros_like(flat)
+        for number, tight in enumerate(ndimage.find_objects(labels), 1):
+            box = regions.grown(tight, (_FAR,) * flat.ndim, flat.shape)
+            area = labels[box] == number
+            if (value := float(values[box][area].max())) not in dict(self.known):
+                rings = _rings([values[box]], value, self.least)
+                stars[box] |= area & bool(rings and all(map(len, rings)) and _steps(rings)[0] < 1 - LIT)
+        return stars
 
     def find(self, values: Floats) -> Flags:
         found = _in_runs(values, self.least) if self.least else np.zeros(values.shape, bool)
@@ -133,6 +144,13 @@ def _rings(pieces: Sequence[Floats], value: float, least: int) -> list[Floats] |
     return [np.concatenate(ring) for ring in rings] if areas else None
 
 
+def _steps(rings: Sequence[Floats]) -> list[float]:
+    """How much of the way to the furthest ring the data have come at each."""
+    bright = np.quantile(rings[-1], 0.75)
+    means = [float(np.minimum(ring, bright).mean()) for ring in rings]
+    return [mean / max(means[-1], 1e-30) for mean in means]
+
+
 def _judged(pieces: Sequence[Floats], value: float, highest: float) -> tuple[int, int]:
     """How many pixels of `value` make padding, or 0 if its areas are data; and the width of their rim.
 
@@ -150,10 +168,10 @@ def _judged(pieces: Sequence[Floats], value: float, highest: float) -> tuple[int
     far = rings[-1]
     if 4 * len(far) < len(rings[0]):  # the data are mere islands
         return 0, 0
-    dark, middle, bright = np.quantile(far, [0.16, 0.5, 0.75])
-    steps = [np.minimum(ring, bright).mean() / max(np.minimum(far, bright).mean(), 1e-30) for ring in rings]
+    dark, middle = np.quantile(far, [0.16, 0.5])
+    steps = _steps(rings)
     if value == highest or middle <= _CLEAR * (middle - dark):
-        return least * bool(steps[0] >= (_ABRUPT_AT_TOP if value == highest else _ABRUPT)), 0
+        return least * bool(steps[0] >= (1 - LIT if value == highest else _ABRUPT)), 0
     rim = sum(bool(np.quantile(ring, 0.16) < dark - _CLEAR * (middle - dark) / 2) for ring in rings[:2])
     return (least, rim) if steps[1] >= _ABRUPT else (0, 0)
 

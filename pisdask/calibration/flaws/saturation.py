@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
+from scipy import ndimage
 
-from pisdask.arrays import Flags, Floats
+from pisdask import regions
+from pisdask.arrays import Flags, Floats, Kernel
+from pisdask.calibration.flaws.padding import LIT
+from pisdask.significance import SIGNIFICANT
 
 _LEAST_PILE = 6  # pixels; the brightest few of an integer image can be equal by chance
 _NEIGHBOURS = 4  # distinct values that the pile is compared with
 _HIGHER = 4.0  # times their largest count. Every tail of a noise distribution falls instead.
 _MOST_SHARE = 0.3  # of the pixels; beyond it the value is the scene's own level
+_FINE = 100  # steps between values above the median, from which noise seldom makes a flat top
 _TRAIL = 3  # missing pixels before it
-_STEEPER, _SURE = 2.0, 8.0  # it exceeds so many times the fall between the next two, by so many standard deviations
 
 
 def saturation_of(pieces: Sequence[Floats]) -> float | None:
@@ -27,8 +32,59 @@ def saturation_of(pieces: Sequence[Floats]) -> float | None:
     return float(top) if len(below) == _NEIGHBOURS and pile > _HIGHER * below.max() else None
 
 
+def top_of(pieces: Sequence[Floats]) -> float | None:
+    """The least value at which stars could be clipped, if the sample shows no pile."""
+    values = np.concatenate([piece[np.isfinite(piece)] for piece in pieces])
+    if len(distinct := np.unique(values).astype(float)) < 2:
+        return None
+    return float(max(distinct[-1], np.median(values) + _FINE * np.diff(distinct).min()))
+
+
+def find_clipped(values: Floats, top: float) -> Flags:
+    """Peaks from `top` up that are flat over three pixels, or whose value fills all its bits, as 4095 and 65535 do."""
+    found = np.asarray(values >= np.float64(top))
+    if not found.any():
+        return found
+    box = regions.grown(ndimage.find_objects(found.view(np.uint8))[0], (1,) * found.ndim, found.shape)
+    high, flat = np.where(found[box], values[box], -np.inf), (1,) * (found.ndim - 2)
+    peak = found[box] & (high == ndimage.maximum_filter(high, (*flat, 3, 3)))
+    # Peaks that touch are equal.
+    around = np.ones((*flat, 3, 3), np.uint8)
+    level = peak & (ndimage.correlate(peak.view(np.uint8), around, mode="constant") >= 3)
+    full = np.frexp(high + 1)[0] == np.frexp(1)[0]
+    found[box] = peak & (ndimage.binary_dilation(level, around) | full)
+    return found
+
+
+def raised_to_clip(light: Floats, given: Floats, clipped: Flags, psf: Kernel, blurred: Floats | None = None) -> Floats:
+    """What to add to the restored `light` where `clipped`, so that `blurred` it has the flux that was `given`.
+
+    All are without the sky. The light is scaled, so a sharp star stays sharp. Fluxes are summed over the size of the
+    `psf`, so tiles agree. Hot pixels and trails of charge are left out, as too thin or not lit.
+    """
+    if blurred is None:
+        whole = np.pad(np.nan_to_num(np.where(np.isnan(light), given, light)), [(n // 2,) for n in psf.shape], "edge")
+        blurred = scipy.signal.fftconvolve(whole, psf, "valid")
+    lit, wide = blurred > LIT * given, ndimage.binary_opening(clipped, np.ones((1,) * (light.ndim - 2) + (2, 2)))
+    star = clipped & (light > 0) & ((wide & lit) | (blurred > given / 2))
+    # Some light did lie above the clip. To ask for half of what the fit put there leaves a right fit alone.
+    short = np.where(clipped, np.maximum(given - blurred, (given - blurred) / 2), given - blurred)
+    known = np.isfinite(short) & (star | ~clipped)
+    missing, total, inside = (
+        ndimage.uniform_filter(np.where(where, array, 0).astype(float), psf.shape, mode="constant")[star]
+        for where, array in ((known, short), (known, blurred), (star, light))
+    )
+    added = np.zeros_like(light)
+    # A few clipped pixels in a bright scene do not answer for the noise of all of it.
+    added[star] = light[star] * np.maximum(missing, 0) / np.maximum(inside, LIT * total)
+    return added
+
+
 def find_spill(counts: Floats, weight: Floats) -> Flags:
-    """The pixel at each end of a trail of bled charge, which is neither full nor free of it."""
+    """The pixel at each end of a trail of bled charge, which is neither full nor free of it.
+
+    The light drops after it far more than between the next two pixels, which sets it apart from a star's flank.
+    """
     found, missing = np.zeros(counts.shape, bool), weight == 0
     if not missing.any():
         return found
@@ -40,6 +96,6 @@ def find_spill(counts: Floats, weight: Floats) -> Flags:
             first, *rest = np.nonzero(ends)
             places = [(first + _TRAIL + n, *rest) for n in range(3)]
             own, near, far = (values[at] / weights[at] for at in places)
-            noise = np.sqrt((np.maximum(own, 0) + 1) / weights[places[0]])
-            out[places[0]] |= own - near > _STEEPER * np.maximum(near - far, 0) + _SURE * noise
+            noise = np.sqrt((np.abs(own) + np.abs(near) + 1) / weights[places[0]])
+            out[places[0]] |= own - near > np.maximum(near - far, 0) / LIT + SIGNIFICANT * noise
     return found

@@ -8,7 +8,7 @@ from scipy import ndimage
 from pisdask.arrays import Flags, Kernel
 from pisdask.calibration.flaws import outliers
 from pisdask.calibration.flaws.padding import PaddingRule
-from pisdask.calibration.flaws.saturation import find_spill
+from pisdask.calibration.flaws.saturation import find_clipped, find_spill
 from pisdask.calibration.noise.depth import DepthRule
 from pisdask.calibration.patch import LARGEST, Patch, Photometry
 from pisdask.model.pixel_noise import Correlation, Noise, WhiteNoise
@@ -33,6 +33,7 @@ class Flaws:
     outliers: bool = False  # whether to look for them
     depth: DepthRule = DepthRule()
     correlation: Correlation | None = None
+    top: float | None = None  # from this value up, each patch looks for clipped stars that the sample missed
 
     @property
     def noise(self) -> Noise:
@@ -40,8 +41,13 @@ class Flaws:
 
     def screen(self, patch: Patch, photometry: Photometry, psf: Kernel) -> Screened:
         padding = self.padding.find(patch.values)
-        nothing, odd = np.zeros_like(padding), (np.abs(patch.values) > LARGEST / 2) & ~padding  # two would overflow
-        saturated = nothing if self.saturation is None else (patch.values >= np.float32(self.saturation)) & ~padding
+        saturated = np.zeros_like(padding) if self.top is None else find_clipped(patch.values, self.top)
+        if (flat := saturated & padding).any():
+            padding &= ~self.padding.stars_among(flat, patch.values)
+        if self.saturation is not None:
+            saturated |= patch.values >= np.float32(self.saturation)
+        odd = (np.abs(patch.values) > LARGEST / 2) & ~padding  # the sum of two would overflow
+        saturated &= ~(padding | odd)
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
         patch = self._without(patch, rim | saturated | odd)
         if self.outliers:

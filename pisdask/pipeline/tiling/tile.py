@@ -11,14 +11,15 @@ from pisdask import regions
 from pisdask.arrays import Flags, Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.flaws.padding import zero_areas
+from pisdask.calibration.flaws.saturation import raised_to_clip
 from pisdask.calibration.flaws.screening import Screened
 from pisdask.calibration.patch import Patch
 from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import DATA, Decoder, single
-from pisdask.model.result import IMAGE, PREDICTION
+from pisdask.model.result import IMAGE, PREDICTION, Result
 from pisdask.operators.blur.space_variant.patchwork import known_near
 from pisdask.psf.prepare import Psf
-from pisdask.regions import Region
+from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import solve
 from pisdask.solvers.method import Recipe
@@ -64,17 +65,34 @@ class Restored:
 
 @dataclass(frozen=True, eq=False)
 class _ScreenedTile:
-    """`screened` includes the halo, in which the tile is `core`. The rest has the tile's own shape."""
+    """All includes the halo, in which the tile is `core`. `clipped` includes the user's `--saturation`."""
 
     tuned: Calibration
     screened: Screened
     core: Region
     layers: dict[str, Floats]
     padding: Flags
+    clipped: Flags
+
+    def image(self, result: Result, psf: Psf, shape: Shape) -> Floats:
+        """The tile in input units, with no clipped star fainter than it came. It lies in a plane of `shape`."""
+        patch, photometry = self.screened.patch, self.tuned.photometry
+        if not self.clipped.any():
+            return photometry.values(result.planes[IMAGE][self.core], patch.part(self.core).exposure)
+        image = photometry.values(result.planes[IMAGE], patch.exposure)
+        given, offset = self.layers[DATA], photometry.camera.offset
+        if (exposure := self.layers.get("exposure")) is not None:
+            given = (given - offset) / np.where(exposure > 0, exposure, np.nan) + offset
+        given = np.where(self.clipped | np.isfinite(patch.values), given, np.nan)
+        sky = self.tuned.sky.on(patch.region, shape) if patch.background is None else patch.background
+        # What is written must have the flux. Only the solver knows the stray light, though.
+        blurred = photometry.values(result.planes[PREDICTION], patch.exposure) - sky if psf.haze else None
+        image += raised_to_clip(image - sky, given - sky, self.clipped, psf.kernel, blurred)
+        return image[self.core]
 
     def account(self, result: Floats) -> Account:
         patch = self.screened.patch.part(self.core)
-        given = self.layers[DATA]
+        given = self.layers[DATA][self.core]
         # A clipped star's core must count, since its wings' light goes there.
         good, after = np.isfinite(patch.values) | self.screened.saturated[self.core], result.reshape(given.shape)
         if patch.exposure is not None:
@@ -82,7 +100,7 @@ class _ScreenedTile:
             after = (after.astype(float) - offset) * patch.exposure + offset
         before, later = (float(values.sum(where=good, dtype=float)) for values in (given, after))
         outliers, padding = (
-            int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding)
+            int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding[self.core])
         )
         return Account(before, later, outliers, padding)
 
@@ -121,9 +139,12 @@ class Restorer:
         `read` must reach as far around the tile as the plan's `reach`.
         """
         decoder, layout, own = self.decoder, self.decoder.layout, self._screened(block, outer, tile)
-        tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA]
-        missing, lost = ~np.isfinite(given) & (own.layers.get("mask", 0) == 0), 0
-        absent = own.padding if decoder.nodata is None else own.padding | (given == single(decoder.nodata))
+        tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA][own.core]
+        missing, absent, lost = ~np.isfinite(given), own.padding[core], 0
+        if "mask" in own.layers:
+            missing &= own.layers["mask"][core] == 0
+        if decoder.nodata is not None:
+            absent = absent | (given == single(decoder.nodata))
         image = np.full(given.shape, np.nan, np.float32)
         fit: float | None = None
         history: list[float] = []
@@ -132,15 +153,13 @@ class Restorer:
             place = tuple(tile[axis] for axis in layout.spatial)
             view = tuned.tile_view(patch, psf, layout.plane_shape, partial(self._patch, read, tile), place)
             result = solve(view, self.recipe, tuned.weights, tuned.iterations, self.history)
-            image = tuned.photometry.values(result.planes[IMAGE][core], patch.part(core).exposure)
+            image = own.image(result, psf, layout.plane_shape)
             fit, history = fit_of(view, result, core), result.history
             lost = _sources_in(missing, result.planes[IMAGE], result.planes[PREDICTION], core)
         if patch.exposure is not None:
-            image[~(own.layers["exposure"] > 0)] = np.nan
+            image[~(own.layers["exposure"][core] > 0)] = np.nan
         # Deep inside a saturated area the input is the best that is known.
-        full = own.screened.saturated[core] if decoder.saturation is None else given >= single(decoder.saturation)
-        full &= np.isfinite(given)
-        np.copyto(image, given, where=absent | (np.isnan(image) & full))
+        np.copyto(image, given, where=absent | (np.isnan(image) & own.clipped[core]))
         image[missing] = np.nan
         outcome = Outcome(replace(own.account(image), lost=lost), fit, history)
         return Restored(tile, {IMAGE: image.reshape(regions.extent(tile))}, outcome)
@@ -162,6 +181,5 @@ class Restorer:
         core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
-        return _ScreenedTile(
-            tuned, screened, core, {name: layer[core] for name, layer in layers.items()}, padding[core]
-        )
+        clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
+        return _ScreenedTile(tuned, screened, core, layers, padding, clipped & np.isfinite(layers[DATA]))
