@@ -10,7 +10,7 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.flaws.negatives import has_negative_sources
 from pisdask.calibration.flaws.outliers import are_spiky, despiked
 from pisdask.calibration.flaws.padding import measure_padding
-from pisdask.calibration.flaws.saturation import saturation_of
+from pisdask.calibration.flaws.saturation import saturation_of, top_of
 from pisdask.calibration.flaws.screening import Flaws, Screened
 from pisdask.calibration.noise.camera import Given, Kind, Range, fit_camera, rounded
 from pisdask.calibration.noise.depth import measure_depth
@@ -62,7 +62,8 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     if checks.padding:
         flaws = replace(flaws, padding=measure_padding([piece.values for piece in pieces]))
     if checks.saturation:
-        flaws = replace(flaws, saturation=saturation_of([part.patch.values for part in screened()]))
+        values = [part.patch.values for part in screened()]
+        flaws = replace(flaws, saturation=saturation_of(values), top=top_of(values))
     if pieces[0].variance is not None:
         flaws = replace(flaws, depth=measure_depth([part.patch for part in screened()]))
     sample = screened()
