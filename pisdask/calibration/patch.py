@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pisdask.arrays import Floats
-from pisdask.regions import Region, placed
+from pisdask.regions import Region, Shape, placed
 
 LARGEST = float(np.finfo(np.float32).max)
 
@@ -35,13 +35,14 @@ class Patch:
     background: Floats | None = None
     variance: Floats | None = None  # of the values, perhaps only up to a factor
     depth: Floats | None = None  # made from the variance, by `noise.depth`
+    plane: Shape = ()  # its shape, if that is known
 
     def part(self, box: Region) -> "Patch":
-        maps = (
+        exposure, background, variance, depth = (
             None if layer is None else layer[box]
             for layer in (self.exposure, self.background, self.variance, self.depth)
         )
-        return Patch(self.values[box], placed(box, self.region), *maps)
+        return Patch(self.values[box], placed(box, self.region), exposure, background, variance, depth, self.plane)
 
 
 @dataclass(frozen=True)

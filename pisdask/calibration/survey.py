@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
+from pisdask.calibration.flaws.border import measure_border
 from pisdask.calibration.patch import Patch
 from pisdask.images.sampling import Block, blocks, even_parts
 from pisdask.psf import geometry
@@ -88,6 +89,25 @@ def piece_of(read: Reader, count: int, block: Block) -> Patch:
     return best if variety(best) else piece
 
 
+def _read(read: Reader, block: Block) -> Patch:
+    return read(*block)
+
+
+def _dim_edges(read: Reader, found: Sequence[Block], shape: Shape, mapper: Mapper) -> list[Patch]:
+    """A strip along each edge of the plane that has a dim border, which the middles of the blocks would not show."""
+    strips = []
+    for axis, last in itertools.product((len(shape) - 2, len(shape) - 1), (False, True)):
+        line = (
+            slice(max(shape[axis] - _LEAST_SIDE, 0), shape[axis]) if last else slice(0, min(_LEAST_SIDE, shape[axis]))
+        )
+        if there := [
+            block for block in found if block[1][axis].start <= line.start and line.stop <= block[1][axis].stop
+        ]:
+            plane, region = there[len(there) // 2]
+            strips.append((plane, (*region[:axis], line, *region[axis + 1 :])))
+    return [strip for strip in mapper(partial(_read, read), strips) if any(measure_border([strip]))]
+
+
 def first_look(
     read: Reader, planes: int, shape: Shape, cell: Shape, mapper: Mapper, attempts: int
 ) -> tuple[list[Patch], list[Block]]:
@@ -106,7 +126,9 @@ def first_look(
         if sum(bool(variety(piece)) for piece in pieces.values()) >= _LEAST_PIECES:
             break
     varied = sorted(pieces.values(), key=lambda piece: not variety(piece))
-    return varied[:PIECES], list(chosen.values())
+    surveyed = list(chosen.values())
+    whole = all(regions.extent(piece.region) == shape for piece in varied)
+    return varied[:PIECES] + ([] if whole else _dim_edges(read, surveyed, shape, mapper)), surveyed
 
 
 def variety(patch: Patch) -> int:

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from pisdask.arrays import Flags, Kernel
 from pisdask.calibration.flaws import outliers
+from pisdask.calibration.flaws.border import NO_BORDER, Border, find_border
 from pisdask.calibration.flaws.padding import PaddingRule
 from pisdask.calibration.flaws.saturation import find_clipped, find_spill
 from pisdask.calibration.noise.depth import DepthRule
@@ -34,6 +35,7 @@ class Flaws:
     depth: DepthRule = DepthRule()
     correlation: Correlation | None = None
     top: float | None = None  # from this value up, each patch looks for clipped stars that the sample missed
+    border: Border = NO_BORDER
 
     @property
     def noise(self) -> Noise:
@@ -49,6 +51,8 @@ class Flaws:
         odd = (np.abs(patch.values) > LARGEST / 2) & ~padding  # the sum of two would overflow
         saturated &= ~(padding | odd)
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
+        if any(self.border):
+            rim = rim | find_border(patch, self.border)
         patch = self._without(patch, rim | saturated | odd)
         if self.outliers:
             counts = photometry.counts(patch)
