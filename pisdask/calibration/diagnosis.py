@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from pisdask.arrays import Kernel
+from pisdask.calibration.flaws.border import measure_border
 from pisdask.calibration.flaws.negatives import has_negative_sources
 from pisdask.calibration.flaws.outliers import are_spiky, despiked
 from pisdask.calibration.flaws.padding import measure_padding
@@ -61,6 +62,7 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
 
     if checks.padding:
         flaws = replace(flaws, padding=measure_padding([piece.values for piece in pieces]))
+        flaws = replace(flaws, border=measure_border([part.patch for part in screened()]))
     if checks.saturation:
         values = [part.patch.values for part in screened()]
         flaws = replace(flaws, saturation=saturation_of(values), top=top_of(values))
@@ -165,6 +167,9 @@ def _notes(
         values, counts = np.unique(padded, return_counts=True)
         text = f"areas of the constant value {values[counts.argmax()]:g} hold no data, and come back as they are"
         notes.append(("padding", f"{text}; --padding data restores them too"))
+    if any(flaws.border):
+        text = f"a dim border of up to {max(flaws.border)} pixels is left out and filled in"
+        notes.append(("padding", f"{text}; --padding data keeps it"))
     if flaws.saturation is not None:
         text = f"values pile up at {flaws.saturation:g}, so those pixels are fitted from their surroundings"
         notes.append(("saturation", text))
