@@ -22,7 +22,6 @@ _VALUES_JUDGED = 4  # the commonest; both ends of the range and a fill or two
 _FAR = 4  # pixels from an area; blur would still be rising here, and a resampler's blend is over
 _ABRUPT = 0.75  # of the far level, reached in one step. A PSF of 2 px FWHM takes a true edge to about 0.5.
 LIT = 0.1  # of its height, which the light beside a clipped star reaches. Beside padding there is only the scene.
-_CLEAR = 4.0  # standard deviations between data and padding, from which blended pixels can be told from dark ones
 
 
 @dataclass(frozen=True)
@@ -170,9 +169,10 @@ def _judged(pieces: Sequence[Floats], value: float, highest: float) -> tuple[int
         return 0, 0
     dark, middle = np.quantile(far, [0.16, 0.5])
     steps = _steps(rings)
-    if value == highest or middle <= _CLEAR * (middle - dark):
+    # Blended pixels can be told from dark ones only where the data stand clear of the padding.
+    if value == highest or middle <= SIGNIFICANT * (middle - dark):
         return least * bool(steps[0] >= (1 - LIT if value == highest else _ABRUPT)), 0
-    rim = sum(bool(np.quantile(ring, 0.16) < dark - _CLEAR * (middle - dark) / 2) for ring in rings[:2])
+    rim = sum(bool(np.quantile(ring, 0.16) < dark - SIGNIFICANT * (middle - dark) / 2) for ring in rings[:2])
     return (least, rim) if steps[1] >= _ABRUPT else (0, 0)
 
 

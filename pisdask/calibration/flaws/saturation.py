@@ -11,25 +11,19 @@ from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.calibration.flaws.padding import LIT
 from pisdask.significance import SIGNIFICANT
 
-_LEAST_PILE = 6  # pixels; the brightest few of an integer image can be equal by chance
 _NEIGHBOURS = 4  # distinct values that the pile is compared with
-_HIGHER = 4.0  # times their largest count. Every tail of a noise distribution falls instead.
-_MOST_SHARE = 0.3  # of the pixels; beyond it the value is the scene's own level
 _FINE = 100  # steps between values above the median, from which noise seldom makes a flat top
 _TRAIL = 3  # missing pixels before it
 
 
 def saturation_of(pieces: Sequence[Floats]) -> float | None:
-    """The highest value, if many more pixels have it than any value just below."""
+    """The highest value, if significantly more pixels have it than any value just below. Every tail of noise falls."""
     values = np.concatenate([piece[np.isfinite(piece)] for piece in pieces])
-    if not len(values):
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= _NEIGHBOURS or np.median(values) == distinct[-1]:  # then it is the scene's own level
         return None
-    top = values.max()
-    pile = int(np.count_nonzero(values == top))
-    if not _LEAST_PILE <= pile <= _MOST_SHARE * len(values):
-        return None
-    below = np.unique(values[values < top], return_counts=True)[1][-_NEIGHBOURS:]
-    return float(top) if len(below) == _NEIGHBOURS and pile > _HIGHER * below.max() else None
+    below = counts[-_NEIGHBOURS - 1 : -1].max()
+    return float(distinct[-1]) if counts[-1] >= below + SIGNIFICANT * np.sqrt(below) else None
 
 
 def top_of(pieces: Sequence[Floats]) -> float | None:
