@@ -36,6 +36,7 @@ _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2))) 
 # Weights that are too weak leave fine noise, which the blurred data do not show. This is its cost for each pixel.
 _UNSEEN = 3e-4
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
+_ZONE_CHANCE = 50  # a difference within one zone that chance reaches
 _ROUGHER = 10  # times as large is that difference between fits with sources and without
 
 
@@ -59,7 +60,7 @@ class Search:
         self._open = np.array([name in request.open for name in ("smoothness", "sparsity")])
         self.misfits: list[Misfit] = []  # for each view, the least of any trial
         self._lights: list[Floats | None] = []  # of the sources, for each view and then its twin
-        self._trusts: list[Floats] = []
+        self._trust = np.ones(1)
         self.spent = 0  # iterations on the whole sample
 
     def _at(self, place: Kernel) -> Weights:
@@ -68,18 +69,25 @@ class Search:
         sparsity = USUAL.sparsity * math.exp(place[1]) * (USUAL.smoothness / (smoothness + _CRISPEST)) ** 0.5
         return replace(given, smoothness=smoothness, sparsity=sparsity if self._open[1] else given.sparsity)
 
-    def _risks(self, options: Sequence[tuple[Sequence[Probe], Weights]], judging: bool = True) -> Kernel:
-        """A place that no weights fit, such as a flaw, would reward what bends the image to hide it, so it counts less."""
+    def _zoned(self, options: Sequence[tuple[Sequence[Probe], Weights]], judging: bool = True) -> Kernel:
+        """`[option, zone]` of the risk.
+
+        A zone that no weights fit, such as a flaw, would reward what bends the image to hide it. So it counts less,
+        from the trials on that are `judging`.
+        """
         count, most, kernel = len(self._probes), self._request.iterations, self._probes[0].view.response.kernel
         trials = self._mapper(partial(_tried, most), [(probe, own) for probes, own in options for probe in probes])
         self.spent += 2 * sum(most or Pis.iterations(kernel, own) for _, own in options)
-        risks = np.zeros(len(options))
-        self.misfits = [Misfit.least([trial.misfit for trial in trials[n::count]] + self.misfits[n : n + 1]) for n in range(count)]
+        self.misfits = [
+            Misfit.least([trial.misfit for trial in trials[n::count]] + self.misfits[n : n + 1]) for n in range(count)
+        ]
         if judging:
-            self._trusts = [np.maximum(ndimage.maximum_filter(own.power, 3) / 2, 1) ** -2 for own in self.misfits]
-        for n, trust in enumerate(self._trusts):
-            risks += [(trust * trial.risk).sum() for trial in trials[n::count]]
-        return risks
+            powers = np.concatenate([ndimage.maximum_filter(own.power, 3).ravel() for own in self.misfits])
+            self._trust = np.maximum(powers / 2, 1) ** -2
+        return np.concatenate([trial.risk.ravel() for trial in trials]).reshape(len(options), -1) * self._trust
+
+    def _risks(self, places: Kernel, judging: bool = True) -> Kernel:
+        return np.asarray(self._zoned([(self._probes, self._at(place)) for place in places], judging).sum(1))
 
     def _mean(self, places: Kernel, risks: Kernel) -> Kernel:
         off = (places - [math.log(2 * USUAL.smoothness), 0]) * self._open
@@ -88,7 +96,7 @@ class Search:
 
     def _along_valley(self) -> Kernel:
         places = np.array([(along, 0) for along in np.linspace(*_BOUNDS[:, 0], 5)])
-        return self._mean(places, self._risks([(self._probes, self._at(place)) for place in places]))
+        return self._mean(places, self._risks(places))
 
     def _polished(self, place: Kernel) -> Kernel:
         """By a spline through the trials around it. The risk's root has gentler walls than the risk."""
@@ -96,7 +104,7 @@ class Search:
         for step in _STEPS:
             place = np.clip(place, _BOUNDS[0] + step, _BOUNDS[1] - step)
             tried = np.concatenate([tried, place + step * stencil])
-            risks = np.append(risks, self._risks([(self._probes, self._at(own)) for own in tried[len(risks) :]], not len(risks)))
+            risks = np.append(risks, self._risks(tried[len(risks) :], not len(risks)))
             roots = np.sqrt(risks - risks.min() + self._chance)
             spline = scipy.interpolate.RBFInterpolator(tried[:, self._open], roots, smoothing=1e-3, kernel="cubic")
             places = np.clip(place + step * _GRID * self._open, *_BOUNDS)
@@ -110,8 +118,9 @@ class Search:
 
     def _threshold(self, weights: Weights) -> float:
         """It rises as sources become unlikely to help, by the field's share of points and by the risk."""
-        lit, plain = self._risks([(self._probes, weights), (self._lit(0), weights)])
-        chance = special.expit((plain - lit) / self._chance / _ROUGHER + special.logit(weights.point_share))
+        lit, plain = self._zoned([(self._probes, weights), (self._lit(0), weights)])
+        gain = np.arcsinh((plain - lit) / _ZONE_CHANCE).sum()  # no single source decides for all
+        chance = special.expit(gain * _ZONE_CHANCE / self._chance / _ROUGHER + 2 * (special.logit(weights.point_share) + 2))
         # A slight chance is not worth their cost.
         share = round(max(4 * float(chance) - 1, 0) / 3, 2)
         self._probes = self._lit(share)

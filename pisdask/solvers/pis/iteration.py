@@ -31,10 +31,9 @@ MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _PACE, _LEAST_ITERATIONS = 20, 24
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
-_DAMPING = (0.01, 0.25, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
+_MOST_DAMPING = 0.7  # that leaves the step stable
 _LIFT = 0.2  # of the sky's noise; more would cost faint sources their flux
 _FAINT_SKY = 0.3  # photons a pixel, above which the frame smooths noise away by itself
-_CRISP = 0.02  # the smoothness at which the soft threshold and the Wiener shrinkage share the sparsity equally
 _SMOOTH = 0.1  # from here on the soft threshold's share, under 4%, is not worth its square root
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
@@ -59,7 +58,9 @@ class Pis(Method):
         step = None if (exposure := problem.local_exposure()) is None else 1 / exposure
         self._work, background = problem.grid.zeros(), problem.grid.zeros()
         self._work[...] = problem.start()
-        self._sweep = Sweep(np.sqrt(self._work), problem.free, step, _damping(weights.smoothness), strength, threshold)
+        # Without damping, fine detail that the data cannot see would hardly settle.
+        damping = min((weights.smoothness / 4) ** 2, _MOST_DAMPING)
+        self._sweep = Sweep(np.sqrt(self._work), problem.free, step, damping, strength, threshold)
         # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
         # Raising the sky there by about its noise keeps them from growing.
         lift = _LIFT * bool(weights.sparsity)
@@ -123,9 +124,3 @@ class Pis(Method):
 
     def prediction(self) -> Floats:
         return self.problem.with_background(self._gradient.blurred(self.amplitude**2))
-
-
-def _damping(smoothness: float) -> float:
-    """The weight on roughness. Without it, fine detail that the data cannot see would never settle."""
-    linear, square, most = _DAMPING
-    return min(linear * smoothness + square * smoothness**2, most)

@@ -49,7 +49,7 @@ def standing_out(residuals: Residuals, known: Candidates, threshold: float) -> K
 
 
 def compact_sources(view: View, weights: Weights) -> CompactSources | None:
-    """Points and pairs, and what is barely resolved as far as a Gaussian fits it. The rest is extended emission.
+    """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission.
 
     That rest then counts as clutter, so the knots of a galaxy or a filament hold each other back.
     """
@@ -57,7 +57,7 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
         return None
     fitter, known = found
     residuals = fitter.residuals
-    single = known.chances[:, 0] + known.chances[:, 1] / residuals.clutter(known.places) ** 2
+    single = known.chances[:, 0] + known.chances[:, 1:-1].sum(1) / residuals.clutter(known.places) ** 2
     shares = compact = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * single)
     for _ in range(2):
         residuals.subtract(fitter.gaussians(known, shares))
