@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from pisdask.arrays import Kernel
 from pisdask.calibration.patch import Patch
@@ -12,8 +13,7 @@ from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 
 _SIGNIFICANT = 8.0  # standard deviations; noise stays within 6, and a sky that was subtracted unevenly adds to it
 _AROUND = 15  # pixels a side, over which the noise of a place is measured
-_WHOLE = 0.9  # of the smoothing's weight that must fall on good pixels
-_QUARTILE = 0.6745  # of a Gaussian, in standard deviations
+_QUARTILE = float(special.ndtri(3 / 4))  # of a Gaussian, in standard deviations
 
 
 def has_negative_sources(pieces: Sequence[Patch], psf: Kernel) -> bool:
@@ -23,16 +23,14 @@ def has_negative_sources(pieces: Sequence[Patch], psf: Kernel) -> bool:
         good = np.isfinite(piece.values)
         if not (good.any() and (unit := -piece.values[good].min()) > 0):
             continue
-        values, covered = np.where(good, piece.values / unit, np.float32(0)), filtered(good, taps)
-        smooth, usable = filtered(values, taps), good & (covered > _WHOLE)
-        if not usable.any():
-            continue
-        low, sky = np.quantile(smooth[usable], [0.25, 0.5])
+        values = np.where(good, piece.values, np.median(piece.values[good])) / unit
+        smooth = filtered(values, taps)
+        low, sky = np.quantile(smooth[good], [0.25, 0.5])
         depth = min(sky, 0) - smooth
-        if sky > low and (deep := usable & (depth > _SIGNIFICANT * (sky - low) / _QUARTILE)).any():
+        if sky > low and (deep := good & (depth > _SIGNIFICANT * (sky - low) / _QUARTILE)).any():
             # Where the noise is stronger than elsewhere, as in a shallow part of a mosaic, its dips are deeper too.
             rough = box_mean(np.abs(values - smooth) * good, _AROUND)
-            local = np.maximum(rough[deep] / max(np.median(rough[usable]), 1e-30), 1)
+            local = np.maximum(rough[deep] / max(np.median(rough[good]), 1e-30), 1)
             if (depth[deep] > _SIGNIFICANT * (sky - low) / _QUARTILE * local).any():
                 return True
     return False
