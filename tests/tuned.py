@@ -2,6 +2,7 @@
 
 import numpy as np
 from fields import P, blurred, decibels
+from scipy import special
 from skimage.restoration import richardson_lucy
 
 from pisdask.images.image import from_array
@@ -43,3 +44,11 @@ def best_richardson_lucy(counts, psf, truth, most=100):
     padded, inner = np.pad(counts, 16, "reflect"), (slice(16, -16),) * counts.ndim
     stops = [n for n in (2, 3, 5, 8, 12, 20, 35, 60, 100) if n <= most]
     return max(decibels(richardson_lucy(padded, psf, n, clip=False)[inner], truth) for n in stops)
+
+
+def undersampled_stars(side, fwhm, count, seed=0):
+    """Counts of Gaussian stars of 100 to 30,000 photons, anywhere within their pixels, on a sky of 50."""
+    rng = np.random.default_rng(seed)
+    edges = np.arange(side + 1) - rng.uniform(0, side, (2, count, 1))
+    rows, columns = np.diff(special.ndtr(edges * 2.355 / fwhm))
+    return rng.poisson((rows.T * 10 ** rng.uniform(2, 4.5, count)) @ columns + 50)

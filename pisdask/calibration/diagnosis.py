@@ -1,28 +1,41 @@
 """From a few pieces of a channel to its flaws and its camera. Each step works on what the earlier ones left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from pisdask.arrays import Kernel
 from pisdask.calibration.flaws.border import measure_border
 from pisdask.calibration.flaws.negatives import has_negative_sources
-from pisdask.calibration.flaws.outliers import are_spiky, despiked
 from pisdask.calibration.flaws.padding import measure_padding
 from pisdask.calibration.flaws.saturation import saturation_of, top_of
 from pisdask.calibration.flaws.screening import Flaws, Screened
-from pisdask.calibration.noise.camera import Given, Kind, Range, fit_camera, rounded
+from pisdask.calibration.noise.camera import (
+    EVIDENCE,
+    Given,
+    Kind,
+    Range,
+    camera_of,
+    fit_camera,
+    noise_free_camera,
+    rounded,
+    zero_of_counts,
+)
 from pisdask.calibration.noise.depth import measure_depth
-from pisdask.calibration.noise.levels import Levels, white_levels
-from pisdask.calibration.noise.spectrum import Spectrum, measure_spectrum
+from pisdask.calibration.noise.levels import MARGIN, Places, measure_levels
+from pisdask.calibration.noise.smooth import is_filtered, is_noise_free, measure_smooth
+from pisdask.calibration.noise.spectrum import measure_spectrum
 from pisdask.calibration.patch import Camera, Patch, Photometry
+from pisdask.model.pixel_noise import Correlation
 
-_HIDDEN = 0.5  # noise that is less than this share of the power at every frequency was not really seen
-_EXPOSED_EVIDENCE = 10.0  # log-likelihood; without it a background image is multiplied by the exposure
-_ROUGHER = 4.0  # times the given camera's variance, from which ordinary pixels would pass for outliers
+_ROUNDS = 3  # of finding outliers. Where they are many, the first finds only the strong ones.
 _ROUGH = "none are looked for, since the pixels vary far more than the given camera allows; check --gain"
+_SMOOTH = (
+    "the image has no fine noise: it was already filtered, or its noise went through the PSF, as in a radio map. That "
+    "limits what can be sharpened; restore the unfiltered image, or give --correlation none if it has no noise at all"
+)
 _NEGATIVE = (
     "the image has negative sources, as a difference image does. The model has no negative light, so they come out "
     "too shallow; restore the images before subtracting them, or give such places to --mask"
@@ -72,60 +85,66 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     if not any(np.isfinite(part.patch.values).any() for part in sample):
         flaws = Flaws(depth=flaws.depth)
         sample = screened()
-    noise, spiky = _MeasuredNoise.of(sample, psf, checks), False
-    first = fit_camera(noise.levels, noise.span, hidden=noise.hidden)
-    if first.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
+    noise = _noise_of(sample, psf, checks)
+    if noise.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
         flaws = Flaws(depth=flaws.depth)
         sample = screened()
     elif checks.outliers:
-        if spiky := first.kind == "camera" and are_spiky([part.patch.values for part in sample]):
-            noise = _MeasuredNoise.of(sample, psf, checks, spiky)
-            first = fit_camera(noise.levels, noise.span)
-        flaws = replace(flaws, outliers=True, correlation=noise.spectrum.correlation)
-        photometry = replace(photometry, camera=first.camera)
-        sample = screened()
-    if spiky or any(part.outliers.any() for part in sample):
-        noise = _MeasuredNoise.of(sample, psf, checks)
-    fit = fit_camera(noise.levels, noise.span, given, noise.hidden)
-    flaws = replace(flaws, correlation=None if fit.kind == "noise-free" else noise.spectrum.correlation)
-    photometry = replace(photometry, camera=fit.camera)
-    if rough := flaws.outliers and _is_rougher(sample, fit_camera(noise.levels, noise.span).camera, fit.camera):
+        for _ in range(_ROUNDS):
+            flaws = replace(flaws, outliers=True, correlation=noise.correlation)
+            photometry, before = replace(photometry, camera=noise.camera()), sample
+            sample = screened()
+            if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(before, sample, strict=True)):
+                break
+            noise = _noise_of(sample, psf, checks)
+    flaws, photometry = replace(flaws, correlation=noise.correlation), replace(photometry, camera=noise.camera(given))
+    if rough := flaws.outliers and _is_rougher(sample, noise.camera(), photometry.camera):
         flaws = replace(flaws, outliers=False)
     photometry = replace(photometry, exposed=_is_exposed([part.patch for part in sample], photometry))
     notes = tuple(_notes(flaws, photometry, pieces, sample)) + (("outliers", _ROUGH),) * rough
-    negative = fit.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
-    return Diagnosis(flaws, photometry, fit.kind, notes, (_NEGATIVE,) * negative, noise.span.least == noise.span.most)
+    negative = noise.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
+    warnings = (_NEGATIVE,) * negative + (_SMOOTH,) * noise.is_smooth
+    return Diagnosis(flaws, photometry, noise.kind, notes, warnings, noise.span.least == noise.span.most)
 
 
 @dataclass(frozen=True, eq=False)
-class _MeasuredNoise:
-    levels: Levels
+class _Noise:
+    kind: Kind
     span: Range
-    spectrum: Spectrum
+    camera: Callable[..., Camera]  # of what is given
+    correlation: Correlation | None = None
+    is_smooth: bool = False
 
-    @classmethod
-    def of(cls, sample: Sequence[Screened], psf: Kernel, checks: Checks, spiky: bool = False) -> "_MeasuredNoise":
-        """Photon counts are white, whatever fine texture may suggest."""
-        pieces = [(despiked(part.patch.values) if spiky else part.patch.values, part.patch.depth) for part in sample]
-        levels, span = white_levels(pieces, psf), Range.of([values for values, _ in pieces])
-        if span.whole_numbers and fit_camera(levels, span).kind == "counts":
-            return cls(levels, span, Spectrum())
-        spectrum = measure_spectrum(pieces, psf)
-        if spectrum.seen < _HIDDEN and fit_camera(levels, span, hidden=True).kind == "noise-free":
-            return cls(levels, span, Spectrum(seen=0))
-        spectrum = spectrum if checks.correlation else Spectrum(seen=spectrum.seen)
-        return cls(spectrum.levels or levels, span, spectrum)
 
-    @property
-    def hidden(self) -> bool:
-        return self.spectrum.seen < _HIDDEN
+def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks) -> _Noise:
+    pieces = [(part.patch.values, part.patch.depth) for part in sample]
+    span = Range.of([values for values, _ in pieces])
+    places = Places.of(pieces, span.least, span.most)
+    free = _Noise("noise-free", span, partial(noise_free_camera, span))
+    if not len(places.mean):
+        return _Noise("counts", span, partial(camera_of, 1, 0)) if span.least >= 0 and span.step == 1 else free
+    levels, correlation = measure_levels(places, psf, span.rounding), None
+    if checks.correlation and (smooth := measure_smooth(pieces, places, psf, levels, span.rounding)):
+        return _Noise("camera", span, partial(fit_camera, smooth[0], span), smooth[1], is_smooth=True)
+    faint = is_noise_free(places, psf)
+    if not faint and (zero := zero_of_counts(levels, span)) is not None:
+        return _Noise("counts", span, partial(camera_of, span.step, zero))  # white, whatever fine texture may suggest
+    if checks.correlation and not (faint and places.blank):
+        levels, correlation = measure_spectrum(pieces, psf, levels, span)
+    if faint and not correlation:
+        return free
+    is_smooth = checks.correlation and is_filtered(levels, correlation, span.rounding)
+    return _Noise("camera", span, partial(fit_camera, levels, span), correlation, is_smooth)
 
 
 def _is_rougher(sample: Sequence[Screened], measured: Camera, taken: Camera) -> bool:
-    """Whether the data's own noise far exceeds that of the camera that is `taken`, at their mean value."""
+    """Whether the data's own noise far exceeds that of the camera that is `taken`, at their mean value.
+
+    Ordinary pixels would then pass for outliers.
+    """
     level = np.concatenate([part.patch.values[np.isfinite(part.patch.values)] for part in sample]).mean(dtype=float)
     own, allowed = ((level - camera.zero) / camera.gain for camera in (measured, taken))
-    return bool(own > _ROUGHER * allowed > 0)
+    return bool(own > MARGIN * allowed > 0)
 
 
 def _typical_exposure(pieces: Sequence[Patch]) -> float:
@@ -153,9 +172,7 @@ def _is_exposed(patches: Sequence[Patch], photometry: Photometry) -> bool:
         mean = model + np.maximum(light.sum() - model.sum(), 0) * exposure / exposure.sum() + 1e-9 * light.mean()
         return float(np.sum(mean - light * np.log(mean)) * photometry.camera.gain)
 
-    return bool(
-        background.any() and light.any() and misfit(background) < misfit(background * exposure) - _EXPOSED_EVIDENCE
-    )
+    return bool(background.any() and light.any() and misfit(background) < misfit(background * exposure) - EVIDENCE)
 
 
 def _notes(

@@ -5,49 +5,38 @@ opposite neighbours catch thin hits on bright sources, and the median of 5 x 5 c
 looks only a few pixels far, so that tiles agree.
 """
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
-from scipy import ndimage
 
 from pisdask.arrays import Flags, Floats, Kernel
-from pisdask.calibration.noise.levels import windows_of
 from pisdask.operators.simd.compiled import kernel, part
 from pisdask.significance import SIGNIFICANT
 
 _NARROWER = 0.7  # stars survive under a PSF that is this much narrower than the one given
-_SAFE = (1.5, 1.5, 4.0)  # the ratios at a FWHM of 2.6 px; such stars survive whatever PSF is given
-_CORE = 0.2  # of the PSF's peak. Further out a measured PSF is noisy; `_CROWD` spares the rings there.
-_NEVER = 1e4  # a ratio at which the PSF is as sharp as a pixel
-_BESIDE = 2.5  # the same near an outlier, where a track goes on
+_SAFE = 1.5  # the ratio along an axis at a FWHM of 2.6 px; such stars survive whatever PSF is given
+_BESIDE = 2.5  # standard deviations that are enough near an outlier, where a track goes on
 _GAP = 4  # pixels over which a track may be too faint to see
 _AROUND = 4  # pixels on each side that set the local floor
 _LEAST_OF_MANY = 2.0  # standard deviations by which the least of those lies below their mean
 _CROWD = 20  # pixels around that are nearly as high; a track has fewer, and a diffraction ring more
-_MEDIAN_VARIANCE = 0.07  # of 25 values, over that of one
+_MEDIAN_VARIANCE = math.pi / 2 / 25  # of 25 Gaussian values, over that of one
 _ROUNDS = 8  # each follows a track further
-_SIDE, _WINDOWS = 10, 1024  # as large as the groups in which noise is measured, and enough for a share to 2%
-_SPIKE = 8.0  # times the median size of a difference, which is 5 standard deviations
-_MANY = 0.1  # of the windows; fewer are passed over when the camera is fitted
 
 
 def sharpness_of(psf: Kernel) -> Floats:
     """How far starlight can stand above its neighbours along y, along x and their median, as ratios.
 
-    The first row has a margin for the PSF's error. The second, for pixels near an outlier, has none.
+    A model's wings are seldom right, so stars may have none: they may be the Gaussian that curves as the PSF's peak
+    does. The first row has a margin for the PSF's width. The second, for pixels near an outlier, has none.
     """
-    peak = np.unravel_index(psf.argmax(), psf.shape)
-    plane, middle = np.pad(psf[peak[:-2]], 2), np.add(peak[-2:], 2)
-    narrow = ndimage.affine_transform(plane, np.eye(2) / _NARROWER, middle - middle / _NARROWER)
-    own = np.maximum(_ratios(plane), np.sqrt(_SAFE))
-    return np.array([np.maximum(np.maximum(own, _ratios(narrow)), _SAFE), own], np.float32)
-
-
-def _ratios(plane: Kernel) -> Kernel:
-    around = [(np.roll(plane, 1, axis) + np.roll(plane, -1, axis)) / 2 for axis in (0, 1)]
-    around.append(ndimage.median_filter(plane, 5))
-    core = plane >= _CORE * plane.max()
-    return np.array([np.max(plane[core] / np.maximum(other[core], plane.max() / _NEVER / 2)) for other in around])
+    *depth, y, x = np.unravel_index(psf.argmax(), psf.shape)
+    near = np.pad(psf[tuple(depth)] / psf.max(), 2)[y : y + 5, x : x + 5]
+    least = np.finfo(np.float32).eps
+    falls = -np.log(np.maximum(near, least))  # a Gaussian's grow with the distance's square
+    axes = np.maximum([falls[1::2, 2].mean(), falls[2, 1::2].mean()], math.log(_SAFE) * _NARROWER**2)
+    own = np.append(axes, max(np.median(falls), np.median(np.add.outer(*np.outer(axes, np.arange(-2, 3) ** 2)))))
+    return np.exp(np.minimum([own / _NARROWER**2, own], -math.log(least))).astype(np.float32)
 
 
 @part
@@ -61,7 +50,7 @@ def _floor(level: Floats, weight: Floats, y: int, x: int, sign: float) -> tuple[
             for j in range(max(x - _AROUND, 0), min(x + _AROUND + 1, columns)):
                 if weight[i, j] > 0:
                     floor = min(floor, sign * level[i, j])
-                    crowd += counting and sign * level[i, j] > floor + (own - floor) / _SAFE[0]
+                    crowd += counting and sign * level[i, j] > floor + (own - floor) / _SAFE
     return floor + _LEAST_OF_MANY * np.sqrt(abs(floor) / weight[y, x]), crowd
 
 
@@ -98,7 +87,7 @@ def _replacement(
     found, best = False, own
     for kind in range(3 if crowd < _CROWD else 0):
         mean, trust = _neighbours(level, weight, y, x, kind, spare)
-        if trust > 0 and ratios[kind] < _NEVER:
+        if trust > 0:
             bound = max(floor + ratios[kind] * max(sign * mean - floor, 0.0), sign * mean)
             variance = max(sign * bound, abs(mean)) * photon + ratios[kind] ** 2 * (abs(mean) + 4 * photon) / trust
             # The second term is the Poisson distribution's longer tail.
@@ -147,22 +136,3 @@ def find_outliers(counts: Floats, weight: Floats, ratios: Floats, noise_share: f
     for plane in np.ndindex(counts.shape[:-2]):
         _find(level[plane], weight[plane], ratios, found[plane])
     return found
-
-
-def are_spiky(pieces: Sequence[Floats]) -> bool:
-    """A first look that needs no noise model, for data with so many outliers that they would pass for the noise."""
-    shape = (1,) * (pieces[0].ndim - 2) + (_SIDE, _SIDE)
-    windows = np.concatenate([windows_of(piece, None, shape, shape, _WINDOWS // len(pieces))[0] for piece in pieces])
-    bends = np.abs(np.diff(np.diff(windows, axis=-1), axis=-2)).reshape(len(windows), (_SIDE - 1) ** 2)
-    usual = np.median(bends, 1)
-    return bool(np.count_nonzero((usual > 0) & (bends.max(1) > _SPIKE * usual)) > _MANY * len(windows))
-
-
-def despiked(values: Floats) -> Floats:
-    """With the median of 3 x 3 for each pixel that lies much further from it than the pixels around do."""
-    flat, good = (1,) * (values.ndim - 2), np.isfinite(values)
-    filled = np.where(good, values, np.median(values[good]) if good.any() else 0)
-    median = ndimage.median_filter(filled, (*flat, 3, 3))
-    distance = np.abs(filled - median)
-    usual = ndimage.uniform_filter(ndimage.median_filter(distance, (*flat, 3, 3)), (*flat, _SIDE - 1, _SIDE - 1))
-    return np.where(good & (distance > _SPIKE * usual) & (usual > 0), median, values)

@@ -1,4 +1,8 @@
-"""Fitting the camera: the variance of its values is `(mean - zero) / gain`."""
+"""Fitting the camera: the variance of its values is `(mean - zero) / gain`.
+
+Data often leave the slope open: a flat sky has one brightness, and undersampled stars hide their own noise. So the
+simplest camera that fits is taken: photon counts, then a variance in proportion to the light, then any line.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,62 +11,61 @@ from typing import Literal
 
 import numpy as np
 
-from pisdask.arrays import Flags, Floats
-from pisdask.calibration.noise.levels import Levels, Values
+from pisdask.arrays import Floats
+from pisdask.calibration.noise.levels import MARGIN, Levels, Values
 from pisdask.calibration.patch import Camera
+from pisdask.significance import SIGNIFICANT
 
 Kind = Literal["counts", "camera", "noise-free"]
 Given = tuple[float | None, float | None, float | None]  # gain, offset and read noise
+NOTHING_GIVEN: Given = (None, None, None)
+EVIDENCE = SIGNIFICANT**2 / 2  # the log-likelihood by which a simpler model must lose
 
 _NOISE_FREE_PEAK = 1e5  # photons that data without noise are taken to have; the usual weights then smooth little
 _MOST_SKY = 1e4  # photons; beyond this Poisson noise is as good as Gaussian
-_ROUNDING = 3e-7  # of a value in single precision
-_NO_NOISE = 3e-4  # of the range; a scene that leaks into the measure stays below it
-_PILED = 0.01  # the share of pixels at the lowest value from which that is no photon, or a black level
-_UNCLIPPED = (1.5, 3.5)  # standard deviations above a black level, from which it cuts off little, and nothing
-_LEAST_GROUPS = 100  # measure a variance to a tenth
-_SAME_STEP = 0.25  # how far the step above the lowest value may differ from a photon's worth, and be one
-_SPARSE = (0.3, 0.2)  # at this quantile of the groups that vary, fewer photons a pixel than this leave others blank
-_BINS, _PER_BIN, _BRIGHT_BIN = 12, 30, 12  # of the curve; the groups that each needs, and that the brightest has
-_SANE = (8, 0.9)  # times this quantile of a bin's variances, which neither Gaussian nor sparse Poisson noise reaches
-_LINE_ERROR, _COUNTS_ERROR = 0.01, 0.04  # of a bin's variance however many groups it has: when fitting, when testing
-_COUNTS_EVIDENCE = 8.0  # misfit by which a free line must beat variance = mean; its two parameters gain 1 by chance
-_LEAKS = np.append(0, np.geomspace(1e-5, 1, 16))  # of the light's square; see `_line`
-_LEAK_COST = 6.0  # what a leak must explain, as it could also stand in for part of the slope
-
-
-@dataclass(frozen=True)
-class NoiseFit:
-    camera: Camera
-    kind: Kind
+_PILED = 0.01  # the share of pixels at the lowest value that is a pile
+_CHANCE = 2.0  # the log-likelihood that one needless parameter seldom gains
+_GRID = 81  # slopes and levels that are tried at a time
 
 
 @dataclass(frozen=True)
 class Range:
-    """Of a sample's good pixels. `step` leads from the lowest value to the next, and `piled` is the lowest's share."""
+    """Of a sample's good pixels. `step` is the spacing of their values, and `piled` the lowest value's share."""
 
     least: float
     most: float
     step: float
     piled: float
-    whole_numbers: bool
 
     @classmethod
     def of(cls, pieces: Sequence[Floats]) -> "Range":
-        values = np.concatenate([piece[np.isfinite(piece)] for piece in pieces])
-        least, most = float(values.min()), float(values.max())
-        step = float(values.min(initial=most, where=values > least)) - least
-        whole = bool(np.all(np.abs(values - np.rint(values)) <= 1e-4))
-        return cls(least, most, step, float(np.mean(values == least)), whole)
+        values, counts = np.unique(np.concatenate([piece[np.isfinite(piece)] for piece in pieces]), return_counts=True)
+        gaps, whole = np.diff(values.astype(float)), np.rint(values)
+        if np.all(np.abs(values - whole) <= 1e-4):
+            gaps = np.diff(np.unique(whole).astype(float))
+        elif 2 * len(values) > counts.sum():  # values that seldom repeat have no spacing
+            gaps = gaps[:0]
+        step = float(gaps[np.rint(gaps / gaps.min()) == 1].mean()) if len(gaps) else 0.0
+        return cls(float(values[0]), float(values[-1]), step, float(counts[0] / counts.sum()))
+
+    @property
+    def is_piled(self) -> bool:
+        """Whether the lowest value is no photon, or a black level."""
+        return self.piled > _PILED
+
+    @property
+    def rounding(self) -> float:
+        """The variance that storing the values may have added. The steps of faint counts are no rounding."""
+        return 0.0 if self.is_piled else self.step**2 / 12
 
 
-@dataclass(frozen=True, eq=False)
-class _Curve:
-    """Variance against mean in bins of brightness, with each variance's relative error."""
+@dataclass(frozen=True)
+class _Line:
+    """`level` is the variance in the darkest bin, and `cost` the least misfit of the lines that were averaged."""
 
-    mean: Values
-    variance: Values
-    error: Values
+    slope: float
+    level: float
+    cost: float
 
 
 def rounded(value: float, digits: int = 5) -> float:
@@ -70,111 +73,81 @@ def rounded(value: float, digits: int = 5) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def fit_camera(levels: Levels, span: Range, given: Given = (None, None, None), hidden: bool = False) -> NoiseFit:
-    """Estimate the values that are None. `hidden` says that the scene outshines the noise at every frequency."""
-    (gain, offset, read_noise), least, most = given, span.least, span.most
-    # Blank areas have no noise, and say nothing of the camera. Faint counts are mostly blank, though.
-    varying = levels.variance > (_ROUNDING * np.abs(levels.mean) + 1e-10 * (most - least)) ** 2
-    keep = varying | (levels.mean == least) if _sparse(levels.mean, levels.variance, varying, least) else varying
-    levels = levels.where(keep)
-    curve = _curve(levels) if keep.any() else None
-    kind: Kind
-    if least >= 0 and span.whole_numbers and (_is_poisson(curve) if curve else least < most):
-        kind, slope, zero = "counts", 1.0, 0.0
-    elif curve is None or (hidden and (keep.mean() < 0.5 or _faintest(curve) < (_NO_NOISE * (most - least)) ** 2)):
-        kind, zero = "noise-free", min(least, 0.0)
-        slope = (most - zero) / _NOISE_FREE_PEAK or 1.0
-    else:
-        known = (
-            None if gain is None else 1 / gain,
-            None if offset is None or read_noise is None else (offset, read_noise),
-        )
-        kind, (slope, zero) = "camera", _line(curve, *known, levels.leaky)
-        height = (levels.mean - least) / np.sqrt(slope * np.maximum(levels.mean - zero, 1e-300))
-        clear = height > _UNCLIPPED[bool(np.count_nonzero(height > _UNCLIPPED[1]) >= _LEAST_GROUPS)]
-        if span.piled > _PILED and abs(span.step / slope - 1) < _SAME_STEP and abs(zero - least) < slope / 2:
-            slope, zero = span.step, least  # rescaled counts: the lowest value is no photon
-        elif span.piled > _PILED and clear.sum() >= _LEAST_GROUPS:
-            beyond = _line(_curve(levels.where(clear)), *known, levels.leaky)
-            slope, zero = beyond if beyond[1] < min(zero, least - beyond[0] / 2) else (slope, zero)
-    return NoiseFit(_camera(slope, zero, gain, offset, read_noise), kind)
+def noise_free_camera(span: Range, given: Given = NOTHING_GIVEN) -> Camera:
+    zero = min(span.least, 0.0)
+    return camera_of((span.most - zero) / _NOISE_FREE_PEAK or 1.0, zero, given)
 
 
-def _sparse(mean: Values, variance: Values, varying: Flags, least: float) -> bool:
-    """Whether the faintest groups that vary hold only a photon or two, so that blank ones are to be expected."""
-    if not varying.any():
-        return False
-    light, scatter = mean[varying] - least, variance[varying]
-    return bool(np.quantile(light**2 / scatter, _SPARSE[0]) < _SPARSE[1])
+def zero_of_counts(levels: Levels, span: Range) -> float | None:
+    """The value of no photon, if a camera whose steps are photons fits about as well as any."""
+    if not span.step:
+        return None
+    # No single bin can cost much, so a small image needs less evidence.
+    limit = _line(levels, span, None, None).cost + min(EVIDENCE, _CHANCE * (len(levels.mean) + 1))
+    for zero in [0.0] * (span.least >= 0) + [span.least] * span.is_piled:
+        if _line(levels, span, span.step, (zero, 0.0)).cost < limit:
+            return zero
+    return None
 
 
-def _curve(levels: Levels) -> _Curve:
-    order = np.argsort(levels.mean, kind="stable")
-    mean, variance = levels.mean[order], levels.variance[order]
-    # Equal shares of the groups, and ever smaller ones towards the bright end.
-    tail = len(mean) - _BRIGHT_BIN * 2 ** np.arange(max(0, int(math.log2(max(len(mean) / (2 * _LEAST_GROUPS), 1)))) + 1)
-    edges = np.unique(
-        np.concatenate([np.linspace(0, len(mean), min(_BINS, len(mean) // _PER_BIN) + 1), tail, [0, len(mean)]]).astype(
-            int
-        )
-    )
-    edges = edges[(edges >= 0) & ((edges >= _BRIGHT_BIN) | (edges == 0) | (edges == len(mean)))]
-    rows = []
-    for means, variances in zip(np.split(mean, edges[1:-1]), np.split(variance, edges[1:-1]), strict=True):
-        sane = variances <= _SANE[0] * np.quantile(variances, _SANE[1])
-        if variances[sane].mean() > 0:
-            rows.append((means[sane].mean(), variances[sane].mean(), levels.scatter / math.sqrt(sane.sum())))
-    return _Curve(*np.array(rows).T)
+def fit_camera(levels: Levels, span: Range, given: Given = NOTHING_GIVEN) -> Camera:
+    """Estimate the values that are None."""
+    gain, offset, read_noise = given
+    slope, known = gain and 1 / gain, None if offset is None or read_noise is None else (offset, read_noise)
+    line, origin, dark = _line(levels, span, slope, known), span.least * span.is_piled, float(levels.mean[0])
+    simple = line if known or dark <= origin else _line(levels, span, slope, (origin, 0.0))
+    # The free line takes over by degrees, so that like data get a like camera.
+    share = float(np.clip((simple.cost - line.cost) / _CHANCE - 1, 0, 1))
+    if simple is not line and not share:
+        return camera_of(simple.slope, origin, given)
+    slope = simple.slope * (line.slope / simple.slope) ** share
+    return camera_of(slope, dark - simple.level * (line.level / simple.level) ** share / slope, given)
 
 
-def _faintest(curve: _Curve) -> float:
-    return float(curve.variance[: max(1, len(curve.variance) // 3)].mean())
+def _misfit(levels: Levels, span: Range, slopes: Values, at_dark: Values) -> Values:
+    """The negative log-likelihood of lines. A few bins far above a line count for little, as flaws only add variance.
 
-
-def _misfit(curve: _Curve, model: Values, tolerance: float) -> Values:
-    """Summed over the last axis. Sharp sources add variance, so a few bins far above the model count for little."""
-    misfit = np.log(curve.variance / np.maximum(model, 1e-300)) / np.hypot(curve.error, tolerance)
-    return np.asarray(np.where(misfit > 0, 2 * np.log1p(misfit**2 / 4), 8 * np.log1p(misfit**2 / 16)).sum(-1))
-
-
-def _is_poisson(curve: _Curve) -> bool:
-    """Whether a variance equal to the mean fits nearly as well as the best line."""
-    slope, zero = _line(curve, None, None)
-    counts, line = (_misfit(curve, model, _COUNTS_ERROR) for model in (curve.mean, slope * (curve.mean - zero)))
-    return bool(counts < line + _COUNTS_EVIDENCE)
-
-
-def _line(
-    curve: _Curve, slope: float | None, known_zero: tuple[float, float] | None, leaky: bool = False
-) -> tuple[float, float]:
-    """The slope and zero of the line through the curve, fitted so that a few bins above it do not matter.
-
-    Under a `leaky` PSF the scene's own detail adds a variance that grows with the square of its light.
+    The scene may have raised a bin by its leak. A black level lowers it, by the share of it that is cut off
+    or by the variance at that level, whichever is less.
     """
-    dark, floor = float(curve.mean[0]), _faintest(curve)
-    lift, flattest = curve.mean - dark, math.sqrt(floor / _MOST_SKY)
-    bends = (_LEAKS if leaky else _LEAKS[:1])[:, None, None, None]
-    least, most = (1e-2, 1e6) if known_zero else (1, 1e4)
-    slopes = np.array([slope]) if slope else flattest * np.geomspace(least, most, 81)
-    levels = floor * np.geomspace(0.01, 3, 1 if known_zero else 61)
-    for finer in (True, False):
-        at_dark = np.broadcast_to(levels, (len(slopes), len(levels)))
-        if known_zero:
-            at_dark = (slopes * (dark - known_zero[0]) + (slopes * known_zero[1]) ** 2)[:, None]
-        model = at_dark[..., None] + slopes[:, None, None] * lift + bends * lift**2
-        cost = _misfit(curve, model, _LINE_ERROR) + _LEAK_COST * (bends[..., 0] > 0)
-        _, i, j = np.unravel_index(cost.argmin(), cost.shape)
+    line, cut = (at_dark + slopes * (mean - levels.mean[0]) for mean in (levels.mean, span.least))
+    model = np.maximum(np.maximum(line * (1 - levels.lowest), line - np.maximum(cut, 0)) / levels.variance, 1e-30)
+    error = np.hypot(levels.error, levels.lowest / MARGIN)
+    leak = levels.leak + span.step**2 * levels.lowest * (1 - levels.lowest)  # rounding may toss a coin there
+    above = np.maximum(1 - model, 0) / np.hypot(error * np.sqrt(np.maximum(model, error)), leak / levels.variance)
+    below = np.maximum(np.log(model), 0) / error
+    return np.asarray(np.sum(2 * np.log1p(above**2 / 4) + 8 * np.log1p(below**2 / 16), -1))
+
+
+def _line(levels: Levels, span: Range, slope: float | None, known: tuple[float, float] | None) -> _Line:
+    """The mean of all lines by their likelihood, with the `known` offset and read noise."""
+    dark, floor = float(levels.mean[0]), float(levels.variance[: len(levels.mean) // 3 + 1].mean())
+    flattest = math.sqrt(floor / _MOST_SKY)
+    least, most = (1e-2, 1e6) if known else (1, 1e4)
+    slopes = np.array([slope]) if slope else flattest * np.geomspace(least, most, _GRID)
+    heights = floor * np.geomspace(1e-3, 3, 1 if known else _GRID)
+    for finer in (True, True, False):
+        column = slopes[:, None]
+        at_dark = column * (dark - known[0]) + (column * known[1]) ** 2 if known else heights + 0 * column
+        cost = _misfit(levels, span, column[..., None], at_dark[..., None])
         if finer:
-            slopes, levels = _around(slopes, int(i)), _around(levels, int(j))
-    return float(slopes[i]), dark - float(at_dark[i, j] / slopes[i])
+            likely = cost <= cost.min() + EVIDENCE
+            slopes, heights = _spanning(slopes, likely.any(1)), _spanning(heights, likely.any(0))
+    # The grids are geometric, but all slopes and levels are equally likely beforehand.
+    weight = np.exp(cost.min() - cost) * np.maximum(at_dark / floor, 1e-30) * column / slopes[0]
+    weight /= weight.sum()
+    level = max(float(np.sum(weight * at_dark)), floor * 1e-30)
+    return _Line(float(weight.sum(1) @ slopes), level, float(cost.min()))
 
 
-def _around(grid: Values, index: int) -> Values:
-    return np.geomspace(grid[max(index - 2, 0)], grid[min(index + 2, len(grid) - 1)], min(len(grid), 33))
+def _spanning(grid: Values, likely: Values) -> Values:
+    first, last = np.flatnonzero(likely)[[0, -1]]
+    return np.geomspace(grid[max(first - 2, 0)], grid[min(last + 2, len(grid) - 1)], len(grid))
 
 
-def _camera(slope: float, zero: float, gain: float | None, offset: float | None, read_noise: float | None) -> Camera:
+def camera_of(slope: float, zero: float, given: Given = NOTHING_GIVEN) -> Camera:
     """The data fix only `offset - read_noise² / gain`; unless one of the two is given, the smaller is taken as 0."""
+    gain, offset, read_noise = given
     gain = gain or rounded(1 / slope)
     if offset is None:
         offset = rounded(max(zero, 0) if read_noise is None else zero + read_noise**2 / gain, 8)

@@ -1,77 +1,140 @@
-"""Local means and variances, from which the camera is fitted."""
+"""The noise's variance at each brightness, measured between the sources.
 
+It is measured at the highest frequencies of both axes, where a blurred scene has little power. Undersampled stars do
+reach them, but they are sparse, and show where they are by their curvature.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from pisdask.arrays import Floats, Kernel
-from pisdask.regions import Shape
+from pisdask.significance import SIGNIFICANT
 
 Values = NDArray[np.float64]
-_GROUP = 6  # residuals a side that are averaged together
-_ORDER = 4  # of the differences that give them; a star of 3 px FWHM then leaves a thousandth of its peak
-_GROUP_SCATTER = 0.9  # the relative standard deviation of one group's variance, for Gaussian noise
-LEAKY = 1e-3  # of a point source's power; a Gaussian of 2 px FWHM lets about this much through
-_MOST_GROUPS = 2**15  # measure each point of the camera's curve to 2%
-_BRIGHTEST = 1 / 32  # of the windows taken, which are chosen for their light
+Piece = tuple[Floats, Floats | None]  # values, with their depth if that varies
+TOLERANCE = 0.02  # the relative error of a variance, however many pixels measure it
+MARGIN = 4.0  # a power clearly outweighs one that is this many times less, even under a rough model of the blur
+ORDER = 4  # of the differences; a star of 3 px FWHM then leaves a thousandth of its peak
+_MOST_PLACES = 2**20  # from so many pixels on, every other place along each axis is enough
+_AROUND = 3  # pixels on each side, whose mean sorts a place into its bin
+_BINS, _PER_BIN = 12, 32  # equal shares of the places, and the fewest independent ones in a bin
+_ROUNDS = 5  # of weighting a bin's places
+PRECISION = float(np.finfo(np.float32).eps)
+
+
+def taps_of(differences: int) -> Values:
+    """A filter of so many differences, and of sums for the rest of its length, that keeps white noise's variance."""
+    taps = np.poly([1] * differences + [-1] * (ORDER - differences))
+    return np.asarray(taps / np.linalg.norm(taps))
+
+
+_LOW, _SLOPE, _BEND, _HIGH = map(taps_of, (0, 1, 2, ORDER))
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Small neighbourhoods that are not blank, from dark to bright. The squares are those at a depth of 1.
+
+    In white noise `fine` and `curvature` both average its variance.
+    """
+
+    mean: Values
+    fine: Values  # the square of the highest difference along both axes
+    curvature: Values  # the mean square of all three second derivatives
+    lowest: Values  # the share of the pixels that have the sample's lowest value
+    blank: bool  # whether most neighbourhoods are left out for that
+    overlap: float  # neighbours share their noise, so this many count as one
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece], least: float, most: float) -> "Places":
+        step = 1 + (sum(values.size for values, _ in pieces) >= _MOST_PLACES)
+        around, mean, fine, curvature, lowest = np.concatenate([_measures(*p, least, step) for p in pieces], 1)
+        varying = np.flatnonzero(fine + curvature > (PRECISION * (np.abs(mean) + PRECISION * (most - least))) ** 2)
+        kept = varying[np.argsort(around[varying])]
+        overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
+        return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], 2 * len(kept) < len(mean), overlap)
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """One entry per small group of pixels. Each variance is that at a depth of 1, with the relative error `scatter`."""
+    """One entry per bin of brightness. About `leak` of its `variance` may be the scene's, and `error` is relative."""
 
     mean: Values
     variance: Values
-    scatter: float
-    leaky: bool  # whether the PSF lets the scene's detail through to where the variance is measured
+    leak: Values
+    error: Values
+    lowest: Values
 
-    def where(self, kept: NDArray[np.bool_]) -> "Levels":
-        return Levels(self.mean[kept], self.variance[kept], self.scatter, self.leaky)
-
-
-def windows_of(
-    values: Floats, depth: Floats | None, shape: Shape, steps: Sequence[int], most: int
-) -> tuple[Values, Values]:
-    """About `most` windows without bad pixels, and the depth of each."""
-    if any(n < side for n, side in zip(values.shape, shape, strict=True)):
-        return np.empty((0, *shape)), np.empty(0)
-    grid, axes = tuple(slice(None, None, step) for step in steps), tuple(range(1, 1 + len(shape)))
-    views = [np.lib.stride_tricks.sliding_window_view(a, shape)[grid] for a in (values, depth) if a is not None]
-    counts = views[0].shape[: len(shape)]
-    middle = views[0][(slice(None),) * len(shape) + tuple(slice(n // 4, n - n // 4, 2) for n in shape)]
-    brightness = middle.mean(tuple(range(-len(shape), 0))).ravel()
-    usable = np.flatnonzero(np.isfinite(brightness))
-    taken = usable[np.linspace(0, len(usable) - 1, min(len(usable), most)).astype(int)]
-    if len(usable) > most:  # the brightest windows fix the gain, and a sparse field has few of them
-        bright = int(most * _BRIGHTEST) + 1
-        taken = np.union1d(taken, usable[np.argpartition(brightness[usable], -bright)[-bright:]])
-    windows, *depths = (view[np.unravel_index(taken, counts)].astype(float) for view in views)
-    whole = np.isfinite(windows).all(axes)
-    return windows[whole], 1 / (1 / depths[0][whole]).mean(axes) if depths else np.ones(whole.sum())
+    def times(self, factor: float) -> "Levels":
+        return replace(self, variance=factor * self.variance, leak=factor * self.leak)
 
 
-def _filtered(planes: Values, taps: Values) -> Values:
-    band = sum(tap * np.eye(_GROUP, _GROUP + _ORDER, i) for i, tap in enumerate(taps))
-    return np.asarray(band @ planes @ np.transpose(band))
+def gaussian_variance(squares: Values, share: float = 0.5) -> float:
+    """Of the Gaussian whose squares have the same quantile."""
+    return float(np.quantile(squares, share) / special.chdtri(1, 1 - share))
 
 
-def white_levels(pieces: Sequence[tuple[Floats, Floats | None]], psf: Kernel) -> Levels:
-    """Measured at the highest frequencies of both axes, where a blurred scene has no power.
+def filtered(values: Floats | Values, down: Values, across: Values, step: int = 1) -> Values:
+    rows, columns = (max(n - ORDER, 0) for n in values.shape[-2:])
+    lines = np.asarray(sum(tap * values[..., i : i + rows : step, :] for i, tap in enumerate(down)))
+    return np.asarray(sum(tap * lines[..., i : i + columns : step] for i, tap in enumerate(across)))
 
-    Each piece is its values with its depth, if that varies.
-    """
-    side, flat = _GROUP + _ORDER, (1,) * (pieces[0][0].ndim - 2)
-    most = _MOST_GROUPS // len(pieces)
-    found = [windows_of(*piece, (*flat, side, side), (*flat, _GROUP, _GROUP), most) for piece in pieces]
-    groups, depth = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    groups = groups.reshape(-1, side, side)
-    low = special.binom(_ORDER, np.arange(_ORDER + 1))
-    low /= np.linalg.norm(low)
-    high = low * (-1.0) ** np.arange(_ORDER + 1)
-    variance, plane = np.mean(_filtered(groups, high) ** 2, (1, 2)), psf.reshape(-1, *psf.shape[-2:]).sum(0)
-    leak = np.sum(ndimage.convolve(np.pad(plane, _ORDER), np.outer(high, high)) ** 2)
-    # A residual's variance is the mean of its pixels' variances, weighted by the squares of the taps.
-    return Levels(np.mean(_filtered(groups, low**2), (1, 2)), variance * depth, _GROUP_SCATTER, bool(leak > LEAKY))
+
+def _squares(values: Values, step: int) -> tuple[Values, Values]:
+    pairs = (_HIGH, _HIGH), (_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW)
+    fine, *bends = (filtered(values, *pair, step) ** 2 for pair in pairs)
+    return fine, np.mean(bends, 0)
+
+
+def _measures(values: Floats, depth: Floats | None, least: float, step: int) -> Values:
+    """A row for the brightness around each place without bad pixels, and one for each array of `Places`."""
+    # A difference's variance is the mean of its pixels' variances, weighted by the squares of the taps.
+    shares, wide = _HIGH**2, values.astype(float)
+    mean, lowest = (filtered(array, shares, shares, step) for array in (wide, values == least))
+    squares = np.array(_squares(wide, step)) / (1 if depth is None else filtered(1 / depth, shares, shares, step))
+    good = np.isfinite(mean)
+    total, count = (
+        ndimage.uniform_filter(a, 2 * (_AROUND // step) + 1, axes=(-2, -1))
+        for a in (np.where(good, mean, 0), good.astype(float))
+    )
+    return np.array([total[good] / count[good], mean[good], *squares[:, good], lowest[good]])
+
+
+def leak_of(psf: Kernel) -> float:
+    """What a point adds to `fine`, over what it adds to `curvature`, with a margin for the PSF's error."""
+    fine, curvature = _squares(np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(ORDER, ORDER)] * 2), 1)
+    return MARGIN * float(fine.sum() / curvature.sum())
+
+
+def measure_levels(places: Places, psf: Kernel, rounding: float) -> Levels:
+    """In equal shares of the places, and ever smaller ones towards the bright end."""
+    count, fewest = len(places.mean), round(_PER_BIN * places.overlap)
+    even = np.linspace(0, count, np.clip(count // fewest, 1, _BINS) + 1).astype(int)
+    halves = (count - even[-2]) // 2 ** np.arange(1, count.bit_length())
+    edges = np.union1d(even, count - halves[halves >= fewest])
+    # The data bound the leak too, so that the model of a sharp PSF does not matter. It varies from place to place.
+    leak = MARGIN * min(leak_of(psf), float(places.fine.sum() / max(places.curvature.sum(), places.fine.sum())))
+    rows = np.array([_level(places, part, leak) for part in map(slice, edges[:-1], edges[1:])])
+    levels = Levels(*rows[np.argsort(rows[:, 0])].T)
+    return replace(levels, variance=np.maximum(levels.variance, rounding))  # an error even where it leaves plateaus
+
+
+def _level(places: Places, part: slice, leak: float) -> tuple[float, ...]:
+    """A place counts for less once the scene could add more to it than the bin's error. Outliers do not count."""
+    fine, curvature = places.fine[part], places.curvature[part]
+    least = PRECISION**2 * float((curvature + fine).min())  # a made-up image may have no fine detail at all
+    variance, error = max(gaussian_variance(fine), least), 1.0
+    for _ in range(_ROUNDS):
+        weight = (fine <= SIGNIFICANT**2 * variance) / (1 + (leak * curvature / (error * variance)) ** 2)
+        weight /= weight.sum()
+        variance, error = (
+            max(float(weight @ fine), least),
+            math.sqrt(2 * places.overlap * weight @ weight + TOLERANCE**2),
+        )
+    scene = max(float(weight @ curvature) - variance, 0)
+    return float(weight @ places.mean[part]), variance, leak * scene, error, float(weight @ places.lowest[part])

@@ -6,41 +6,24 @@ full at the other axes' high frequencies, which no blurred scene reaches.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
 from scipy import fft
 
 from pisdask.arrays import Floats, Kernel
-from pisdask.calibration.noise.levels import LEAKY, Levels, windows_of
+from pisdask.calibration.noise.camera import Range, fit_camera, rounded
+from pisdask.calibration.noise.levels import MARGIN, TOLERANCE, Levels, Piece
 from pisdask.model.pixel_noise import Correlation, Values
 from pisdask.regions import Shape
 
 _SIDE, _DEPTH = 16, 8  # of a window: enough to resolve a resampler's curve, and small enough to fit between sources
-_PIXELS = 2**20  # in all windows together
-_LEAST_WINDOWS = 12  # fewer could not show even a strong correlation
-_QUIET = 0.4  # the share of the windows that is measured
-_SELECTING = 1.5  # the frequency steps by which they are chosen. That biases those and the next, which are left out.
-_SPIKE = 4.5  # standard deviations, beyond which a window holds an outlier,
-_SPIKIER = 1.15  # unless it is within this factor of the typical window, as where the noise has long tails
-_MODEL_ERROR = 0.015  # of the power at a frequency, however many windows measure it
-_SCENE_ERROR = 0.12  # the same where the scene could be all of it
-_EVIDENCE = 2.0  # χ² that correlation must explain for each parameter that it adds; chance gives 1
+_PIXELS = 2**21  # in all windows together
+_LEAST_WINDOWS = 30  # fewer could not show even a strong correlation
+_ROUNDS = 8  # of weighting the windows
+_RING = 3  # the lowest frequency measured: the first weights the windows, and the taper ties the second to it
 _BEND = 2.0  # the weight of a curve's second differences, which steadies it where the scene hides it
-_CLEAN_SHARE = 0.2  # of the frequencies: those with the least of the scene measure bright places too
-_FAINT_LEAK = 1e-4  # the PSF's power over the noise's at which a frequency counts as clean anyway
-_UNLIKE_SCENE = 0.01  # the same, below which the noise is surely not the scene
 _MOST_WHITENING = 3.0  # more would raise what a resampler erased, and the errors of the model with it
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """`levels` come with a `correlation`. `seen` is the noise's share of the power where that is largest."""
-
-    correlation: Correlation | None = None
-    levels: Levels | None = None
-    seen: float = 1.0
 
 
 def _folded(power: Values, axes: Sequence[int]) -> Values:
@@ -51,17 +34,12 @@ def _folded(power: Values, axes: Sequence[int]) -> Values:
     return power
 
 
-def _steps(shape: Shape) -> Values:
-    """Each frequency's distance from 0 within the plane."""
-    return np.asarray(np.hypot(*np.indices(shape)[-2:]))
-
-
 def _taper(shape: Shape) -> Values:
     window = math.prod(np.ix_(*(np.sin(math.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape)))
     return np.asarray(window / np.linalg.norm(window))
 
 
-def _transfer(psf: Kernel, shape: Shape) -> Values:
+def transfer_of(psf: Kernel, shape: Shape) -> Values:
     """The PSF's power as tapered windows show it."""
     lags = scipy.signal.fftconvolve(psf, np.flip(psf))
     for axis, n in enumerate(shape):
@@ -72,112 +50,109 @@ def _transfer(psf: Kernel, shape: Shape) -> Values:
     return np.asarray(np.maximum(lags / lags.flat[0], 1e-12))
 
 
-class _SpectrumFit:
-    """`power = floor + Π curves + transfer · scene`, where the scene's spectrum falls with frequency.
+def _windows(values: Floats, depth: Floats | None, shape: Shape, most: int) -> tuple[Values, Values]:
+    """Up to `most` windows that have no bad pixels and are not blank, and the depth of each."""
+    if any(n < side for n, side in zip(values.shape, shape, strict=True)):
+        return np.empty((0, *shape)), np.empty(0)
+    grid, axes = (slice(None, None, _SIDE // 4),) * 2, tuple(range(1, 1 + len(shape)))
+    views = [np.lib.stride_tricks.sliding_window_view(a, shape) for a in (values, depth) if a is not None]
+    views = [view[(slice(None),) * (len(shape) - 2) + grid] for view in views]
+    corners = np.sum([views[0][(slice(None),) * len(shape) + (end,) * len(shape)] for end in (0, -1)], 0)
+    usable = np.flatnonzero(np.isfinite(corners))
+    taken = np.unravel_index(usable[np.linspace(0, len(usable) - 1, min(len(usable), most)).astype(int)], corners.shape)
+    windows, *depths = (view[taken].astype(float) for view in views)
+    kept = np.ptp(windows, axes) > 0
+    return windows[kept], 1 / (1 / depths[0][kept]).mean(axes) if depths else np.ones(kept.sum())
 
-    The parameters are logarithms: the floor, the scene's level, its slopes, and then the curves.
+
+def measure_spectrum(
+    pieces: Sequence[Piece], psf: Kernel, levels: Levels, span: Range
+) -> tuple[Levels, Correlation | None]:
+    """With the `levels`, which are those of the highest frequencies, scaled to frequency 0."""
+    deep = psf.ndim == 3 and min(len(values) for values, _ in pieces) >= _DEPTH
+    for shape in [(_DEPTH, _SIDE, _SIDE)] * deep + [(1, _SIDE, _SIDE)[-psf.ndim :]]:
+        found = [_windows(*piece, shape, _PIXELS // math.prod(shape) // len(pieces) + 1) for piece in pieces]
+        windows, depth = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        if len(windows) >= _LEAST_WINDOWS:
+            break
+    else:
+        return levels, None
+    taper, axes, camera = _taper(shape), tuple(range(1, windows.ndim)), fit_camera(levels, span)
+    light = np.tensordot(windows, taper**2, len(shape)) - camera.zero
+    variance = np.maximum(light / camera.gain, levels.variance.min() * (1 - levels.lowest.max())) / depth
+    # Each plane loses its own mean, or a lamp's flicker would pass for correlation.
+    windows -= (windows * taper).sum((-2, -1), keepdims=True) / taper.sum((-2, -1), keepdims=True)
+    windows *= taper / np.sqrt(variance).reshape(-1, *[1] * len(shape))
+    powers = _folded(np.abs(fft.rfftn(windows, axes=axes)) ** 2, axes[:-1])
+    # So many windows cover the same noise.
+    overlap = max(len(windows) / float(np.sum(taper**4)) / sum(np.isfinite(values).sum() for values, _ in pieces), 1)
+    factor, correlation = _measured(powers, span.rounding / variance, overlap, transfer_of(psf, shape))
+    return levels.times(factor), correlation
+
+
+def _measured(powers: Values, rounding: Values, overlap: float, transfer: Values) -> tuple[float, Correlation | None]:
+    """At each frequency, a window counts for less once its sources could outweigh the noise there."""
+    shape, transfer, powers = powers.shape[1:], transfer.ravel(), powers.reshape(len(powers), -1)
+    places = np.indices(shape).reshape(len(shape), -1)
+    steps = places[-2:].max(0)
+    sources, used = powers[:, steps < _RING - 1].sum(1), steps >= _RING
+    leaks = np.outer(sources, powers.sum(0) / sources.sum())
+    fine = powers[:, steps > _SIDE // 4].mean(1)
+    sane = fine <= MARGIN * np.median(fine)  # the others hold an outlier, or a sharp star
+    power = np.median(powers, 0)
+    for _ in range(_ROUNDS):
+        weights = sane[:, None] / (1 + leaks / power) ** 4
+        weights /= weights.sum(0)
+        power = np.sum(weights * powers, 0)
+    error = np.sqrt(overlap * np.sum(weights**2, 0) + TOLERANCE**2)
+    # What is left of the scene is at most all the power in a ring of low frequencies, and falls as that of the PSF
+    # or of the bright windows does.
+    ring = (steps == _RING) & (places[:-2].sum(0) == 0)
+    sparse = np.maximum(powers.mean(0) - power, 0) / powers[:, ring].sum(1).mean()
+    scene = powers[:, ring].sum(1) @ weights * np.maximum(transfer / transfer[ring].sum(), sparse)
+    bounds = np.log(np.maximum([scene + rounding @ weights, power], 1e-30))[:, used]
+    curves = np.hstack([np.eye(n)[place] for n, place in zip(shape, places, strict=True)])
+    bends = scipy.linalg.block_diag(*(np.diff(np.eye(n)[np.r_[1 % n, :n]], 2, 0) for n in shape))
+    _, white = _fitted(np.ones((used.sum(), 1)), np.zeros((0, 1)), bounds, error[used])
+    logarithms, shaped = _fitted(curves[used], _BEND * bends, bounds, error[used])
+    # Chance explains a half for each parameter. Correlation sets in by degrees, so that like data get a like model.
+    share = min((white - shaped) / max(sum(shape), shaped) - 1, 1)
+    noise = np.exp(max(share, 0) * curves @ logarithms).reshape(shape)
+    if share <= 0 or (factor := _at_zero(noise)) <= 1:  # resampling only ever takes from the highest frequencies
+        return 1, None
+    return factor, correlation_of(noise / factor, transfer.reshape(shape))
+
+
+def _fitted(terms: Values, bends: Values, bounds: Values, error: Values) -> tuple[Values, float]:
+    """The flattest sum of `terms` that explains the power, and its misfit.
+
+    `bounds` holds the logarithms of the most that is not noise, and of the power.
     """
 
-    def __init__(self, power: Values, transfer: Values, windows: int) -> None:
-        self._power, self._transfer = power, transfer
-        self.waves = np.ix_(*(np.linspace(0, math.pi, n) for n in power.shape))
-        steps = _steps(power.shape)
-        self._used = steps > _SELECTING + 0.7
-        self._radius = np.hypot(self.waves[-1], self.waves[-2]) + 0.2
-        lowest = self._used & (steps < _SELECTING + 2) & (np.indices(power.shape)[:-2].sum(0) == 0)
-        hidden = np.minimum(transfer / power * power[lowest].sum() / transfer[lowest].sum(), 1)
-        # A taper makes neighbouring frequencies share their noise, and so do overlapping windows.
-        self._error = np.sqrt(2 / windows + _MODEL_ERROR**2 + (_SCENE_ERROR * hidden) ** 2)
-        self._scene = math.log(power[lowest].sum() / transfer[lowest].sum())
+    def misfit(factors: Values) -> tuple[float, Values]:
+        model, bent = terms @ factors, bends @ factors
+        most = np.logaddexp(model, bounds[0])
+        gap = np.maximum(model - bounds[1], 0) + np.minimum(most - bounds[1], 0)
+        scale = np.where(gap < 0, np.hypot(error, np.exp(bounds[0] - bounds[1]) / MARGIN), error)
+        beyond = gap / scale
+        rate = np.where(beyond < 0, np.exp(model - most), 1)
+        length = np.hypot(1, beyond)  # far off, the misfit grows only linearly
+        cost = np.sum(length - 1) + (bent @ bent + factors @ factors) / 2
+        return float(cost), beyond * rate / length / scale @ terms + bent @ bends + factors
 
-    def curves(self, parameters: Values) -> list[Values]:
-        return np.split(parameters[5:], np.cumsum(self._power.shape)[:-1])
-
-    def noise(self, parameters: Values) -> Values:
-        shaped = np.exp(sum(np.ix_(*self.curves(parameters)))) if len(parameters) > 5 else np.zeros(self._power.shape)
-        return np.asarray(math.exp(parameters[0]) + shaped)
-
-    def _misfit(self, parameters: Values) -> Values:
-        _, level, slope, width, depth = parameters[:5]
-        along_z = self.waves[0] if self._power.ndim == 3 else 0
-        scene = np.exp(level - width * self._radius**2 - depth * along_z) * self._radius**-slope
-        misfit = np.log((self.noise(parameters) + self._transfer * scene) / self._power) / self._error
-        bends = [_BEND * np.diff(np.r_[curve[1], curve], 2) for curve in self.curves(parameters) if len(curve) > 1]
-        return np.concatenate([misfit[self._used], *bends])
-
-    def solved(self, correlated: bool) -> tuple[Values, float]:
-        """The parameters, and their χ²."""
-        logarithm = np.log(self._power)
-        start = [float(logarithm[self._used].min()) - 3 * correlated, self._scene - 1 - 2 * correlated, 1, 0.05, 0.1]
-        for axis in range(logarithm.ndim if correlated else 0):
-            others = tuple(slice(None) if i == axis else slice(n // 2, None) for i, n in enumerate(logarithm.shape))
-            line = np.moveaxis(logarithm[others], axis, 0).reshape(logarithm.shape[axis], -1).mean(1)
-            start += (line - line[len(line) // 2 :].mean() * (axis > 0)).tolist()
-        low, high = np.array([[-60.0] * len(start), [60.0] * len(start)])
-        low[2:5], high[2:5] = 0, 6
-        first = np.clip(start, low + 1e-3, high - 1e-3)
-        found = scipy.optimize.least_squares(self._misfit, first, bounds=(low, high), ftol=1e-3, max_nfev=40)
-        return found.x, 2 * float(found.cost)
+    found = scipy.optimize.minimize(misfit, np.zeros(terms.shape[1]), jac=True, method="BFGS")
+    return found.x, float(found.fun)
 
 
-def _whitening(noise: Values, transfer: Values, waves: Sequence[Values]) -> tuple[float, ...]:
+def _whitening(noise: Values, transfer: Values) -> tuple[float, ...]:
     """Fitted where the PSF still passes detail. It may not raise the PSF's power above 1, or steps would diverge."""
+    waves = np.ix_(*(np.linspace(0, math.pi, n) for n in noise.shape))
     terms = np.stack([np.broadcast_to(2 - 2 * np.cos(wave), noise.shape).ravel() for wave in waves], 1)
     weight, noise = np.sqrt(np.sqrt(transfer.ravel())), noise.ravel()
     factors = scipy.optimize.nnls(terms * (weight * noise)[:, None], weight * (1 - noise))[0]
     factors = np.minimum(factors, _MOST_WHITENING)
     room = np.maximum(1 / transfer.ravel() - 1, 0)[1:] / np.maximum(terms @ factors, 1e-9)[1:]
     return tuple(round(float(factor), 2) for factor in factors * min(room.min(), 1))
-
-
-def measure_spectrum(pieces: Sequence[tuple[Floats, Floats | None]], psf: Kernel) -> Spectrum:
-    """Each piece is its values with its depth, if that varies."""
-    deep = psf.ndim == 3 and min(len(values) for values, _ in pieces) >= _DEPTH
-    for shape in [(_DEPTH, _SIDE, _SIDE)] * deep + [(1, _SIDE, _SIDE)[-psf.ndim :]]:
-        most = _PIXELS // math.prod(shape) // len(pieces) + 1
-        found = [windows_of(*piece, shape, [max(n // 2, 1) for n in shape], most) for piece in pieces]
-        windows, depth = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        axes = tuple(range(1, windows.ndim))
-        varied = np.ptp(windows, axes) > 0
-        if varied.sum() >= _LEAST_WINDOWS / _QUIET:
-            return _measured(windows[varied], depth[varied], psf)
-    return Spectrum(seen=float(varied.mean()) if len(varied) else 1.0)  # noise would show in every window
-
-
-def _measured(windows: Values, depth: Values, psf: Kernel) -> Spectrum:
-    shape, axes = windows.shape[1:], tuple(range(1, windows.ndim))
-    taper = _taper(shape)
-    mean = np.tensordot(windows, taper**2, len(shape))
-    # Each plane loses its own mean, or a lamp's flicker would pass for correlation.
-    centred = windows - (windows * taper).sum((-2, -1), keepdims=True) / taper.sum((-2, -1), keepdims=True)
-    unit = float(centred.var())  # single precision could not square every unit
-    centred *= np.sqrt(depth / unit).reshape(-1, *[1] * len(shape))
-    powers = _folded(np.abs(fft.rfftn((centred * taper).astype(np.float32), axes=axes)).astype(float) ** 2, axes[:-1])
-    bends = np.abs(np.diff(np.diff(centred, axis=-1), axis=-2)).reshape(len(windows), -1)
-    spikes = bends.max(1) / np.maximum(math.sqrt(math.pi / 2) * bends.mean(1), 1e-30)
-    sane = spikes <= max(_SPIKE, _SPIKIER * float(np.median(spikes)))
-    lowest = _steps(powers.shape[1:]) <= _SELECTING
-    order = np.argsort(np.where(sane, powers[:, lowest].sum(1), np.inf), kind="stable")
-    quiet = order[: math.ceil(_QUIET * len(order))]
-    power = powers[quiet].mean(0)
-    level, transfer = float(np.median(power)), _transfer(psf, shape)
-    power = np.maximum(power / max(level, 1e-300), 1e-12)
-    fit = _SpectrumFit(power, transfer, len(quiet))
-    white, unexplained = fit.solved(correlated=False)
-    if unexplained > (needed := _EVIDENCE * (sum(power.shape) - power.ndim + 1)):
-        shaped, left = fit.solved(correlated=True)
-        if unexplained - left > max(needed, left):
-            noise = fit.noise(shaped)
-            noise /= _at_zero(noise)
-            leak = transfer / noise
-            clean = (leak <= max(np.quantile(leak, _CLEAN_SHARE), _FAINT_LEAK)) & ~lowest
-            variance = unit * powers[:, clean].sum(1) / noise[clean].sum()
-            effective = noise[clean].sum() ** 2 / (noise[clean] ** 2).sum()
-            levels = Levels(mean[sane], variance[sane], math.sqrt(4 / effective), bool(leak[clean].mean() > LEAKY))
-            # What falls off as fast as the PSF's power does could as well be a scene without any noise.
-            seen = min((fit.noise(shaped) / power)[~lowest].max(), _UNLIKE_SCENE / leak[clean].mean())
-            return Spectrum(_correlation(noise, transfer, fit.waves), levels, float(seen))
-    return Spectrum(seen=float((fit.noise(white) / power)[~lowest].max()))
 
 
 def _lines(noise: Values) -> list[Values]:
@@ -195,10 +170,10 @@ def _at_zero(noise: Values) -> float:
     return math.exp(level)
 
 
-def _correlation(noise: Values, transfer: Values, waves: Sequence[Values]) -> Correlation:
+def correlation_of(noise: Values, transfer: Values) -> Correlation:
     share = noise
     for n in noise.shape:
         share = np.trapezoid(share, axis=0) / (n - 1) if n > 1 else share[0]
     scale = float(noise.flat[0]) ** (1 / noise.ndim - 1)
     spectra = tuple(tuple(float(f"{value:.3g}") for value in line * scale) for line in _lines(noise))
-    return Correlation(spectra, round(float(share), 4), _whitening(noise, transfer, waves))
+    return Correlation(spectra, rounded(float(share), 4), _whitening(noise, transfer))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from fields import P, blurred, gaussian, poisson, texture
 from scipy import ndimage, special
-from tuned import FEW, camera_of, screened, stars
+from tuned import FEW, camera_of, screened, stars, undersampled_stars
 
 import pisdask
 
@@ -61,6 +61,19 @@ def undersampled(shape, sigma, sky, seed=0):
 @pytest.mark.parametrize("sky", [0.05, 300])
 def test_stars_survive_under_a_sharp_psf(sigma, sky):
     assert not screened(*undersampled((160, 160), sigma, sky)).outliers.any()
+
+
+@pytest.mark.parametrize("fwhm", [1.0, 1.2, 1.6, 2.2])
+@pytest.mark.parametrize("count", [150, 1000])
+def test_stars_survive_under_a_model_with_other_wings(fwhm, count):
+    image = undersampled_stars(256, fwhm, count, seed=count) / 2.3
+    assert not screened(image, f"moffat:fwhm={np.hypot(fwhm, 0.68):.2f}").outliers.any()
+
+
+def test_a_swarm_of_hits_does_not_pass_for_noise():
+    mean, planted = blurred(texture((200, 200), 400)) + 20, np.random.default_rng(0).random((200, 200)) < 0.03
+    strength = 8 * 50 ** np.random.default_rng(1).random(mean.shape)
+    assert screened(camera_of(poisson(mean + planted * strength * np.sqrt(mean)))).outliers[planted].mean() > 0.97
 
 
 def test_stars_survive_under_delta_and_under_a_psf_that_is_too_wide():
