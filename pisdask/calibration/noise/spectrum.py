@@ -13,7 +13,7 @@ from scipy import fft
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import Range, fit_camera, rounded
-from pisdask.calibration.noise.levels import MARGIN, TOLERANCE, Levels, Piece
+from pisdask.calibration.noise.levels import MARGIN, PRECISION, TOLERANCE, Levels, Piece
 from pisdask.model.pixel_noise import Correlation, Values
 from pisdask.regions import Shape
 
@@ -83,7 +83,7 @@ def measure_spectrum(
     # Each plane loses its own mean, or a lamp's flicker would pass for correlation.
     windows -= (windows * taper).sum((-2, -1), keepdims=True) / taper.sum((-2, -1), keepdims=True)
     windows *= taper / np.sqrt(variance).reshape(-1, *[1] * len(shape))
-    powers = _folded(np.abs(fft.rfftn(windows, axes=axes)) ** 2, axes[:-1])
+    powers = _folded(np.abs(fft.rfftn(windows, axes=axes)) ** 2, axes[:-1]) + PRECISION**2
     # So many windows cover the same noise.
     overlap = max(len(windows) / float(np.sum(taper**4)) / sum(np.isfinite(values).sum() for values, _ in pieces), 1)
     factor, correlation = _measured(powers, span.rounding / variance, overlap, transfer_of(psf, shape))

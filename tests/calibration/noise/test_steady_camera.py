@@ -82,3 +82,8 @@ def test_like_data_get_a_like_camera(taps):
     for other in others:
         assert other.gain == pytest.approx(first.gain, rel=0.02)
         assert (200 - other.zero) / other.gain == pytest.approx((200 - first.zero) / first.gain, rel=0.02)
+
+
+def test_a_chessboard_has_a_finite_camera():
+    camera = diagnosed(np.indices((64, 64)).sum(0) % 2).photometry.camera
+    assert np.isfinite([camera.gain, camera.zero]).all()
