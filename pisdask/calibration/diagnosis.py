@@ -101,6 +101,9 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     if rough := flaws.outliers and _is_rougher(sample, noise.camera(), photometry.camera):
         flaws = replace(flaws, outliers=False)
     photometry = replace(photometry, exposed=_is_exposed([part.patch for part in sample], photometry))
+    # Read noise puts the zero below no light. A black level may really hide lower values, though.
+    if noise.span.least >= 0 > photometry.camera.zero and not noise.span.is_piled:
+        photometry = replace(photometry, non_negative=True)
     notes = tuple(_notes(flaws, photometry, pieces, sample)) + (("outliers", _ROUGH),) * rough
     negative = noise.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
     warnings = (_NEGATIVE,) * negative + (_SMOOTH,) * noise.is_smooth

@@ -55,6 +55,7 @@ class Photometry:
     camera: Camera
     exposure: float = 1.0
     exposed: bool = False
+    non_negative: bool = False  # whether the input is, although the camera's zero lies lower
 
     def photons(self, level: float) -> float:
         return max((level - self.camera.offset) * self.camera.gain * self.exposure + self.camera.read_noise**2, 0)
@@ -87,7 +88,8 @@ class Photometry:
         """Input units, at an exposure of 1."""
         light = np.subtract(photons, self._read_variance(exposure), dtype=float)
         light /= self.camera.gain * self.exposure
-        return np.add(light, self.camera.offset, out=np.empty(light.shape, np.float32))
+        values = np.add(light, self.camera.offset, out=np.empty(light.shape, np.float32))
+        return np.maximum(values, 0, out=values) if self.non_negative else values
 
     def _read_variance(self, exposure: Floats | None) -> Floats | float:
         variance = self.camera.read_noise**2

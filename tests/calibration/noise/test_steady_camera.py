@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import tifffile
 from astropy.io import fits
 from fields import P, blurred, gaussian, poisson, texture
 from scipy import ndimage
 from tuned import FEW, calibrated, camera_of, stars, undersampled_stars
+
+import pisdask
 
 
 def diagnosed(image, psf=P):
@@ -87,3 +90,9 @@ def test_like_data_get_a_like_camera(taps):
 def test_a_chessboard_has_a_finite_camera():
     camera = diagnosed(np.indices((64, 64)).sum(0) % 2).photometry.camera
     assert np.isfinite([camera.gain, camera.zero]).all()
+
+
+@pytest.mark.slow
+def test_a_non_negative_stack_with_read_noise_stays_non_negative(samples):
+    image, psf = tifffile.imread(samples / "micro/bars_data.tif"), samples / "micro/bars_psf.tif"
+    assert pisdask.restore(image, psf, **FEW).min() >= 0
