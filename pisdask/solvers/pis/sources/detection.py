@@ -57,7 +57,7 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
         return None
     fitter, known = found
     residuals = fitter.residuals
-    single = known.chances[:, 0] + known.chances[:, 1:-1].sum(1) / residuals.clutter(known.places) ** 2
+    single = known.chances[:, 0] + (1 - known.chances[:, 0]) / residuals.clutter(known.places) ** 2
     shares = compact = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * single)
     for _ in range(2):
         residuals.subtract(fitter.gaussians(known, shares))

@@ -12,8 +12,10 @@ from scipy import special
 from pisdask.arrays import Kernel
 from pisdask.model.scene import PSF_DOUBT
 
-RUNGS = np.array([0, 0.1, 0.4, 1.3])  # the mean excess of each
-_SPREADS = np.array([PSF_DOUBT, 0.13, 0.3, 0.8])  # its standard deviation, such that neighbouring rungs overlap
+# For each rung: the mean excess, its standard deviation in size, and that in shape. Neighbouring rungs overlap.
+RUNGS, _IN_SIZE, _IN_SHAPE = np.transpose(
+    [(0, PSF_DOUBT, PSF_DOUBT / 2), (0.1, 0.12, 0.17), (0.4, 0.28, 0.45), (1.3, 0.8, 1.2)]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,9 @@ def posterior(fisher: Kernel, gradient: Kernel, excess: Kernel, point_share: flo
     rows, columns = np.triu_indices(excess.shape[1])
     first, diagonal = 1 + excess.shape[1], rows == columns
     held = np.tile(np.eye(fisher.shape[1]), (len(RUNGS), 1, 1))
-    spread = (np.diag(1 / (2 - diagonal)) + np.outer(diagonal, diagonal)) / 2  # as much in shape as in size
-    held[:, first:, first:] = np.linalg.inv(spread) / _SPREADS[:, None, None] ** 2
+    size = np.outer(diagonal, diagonal)
+    shape = np.diag(1 + diagonal) - 2 * size / excess.shape[1]  # what leaves the trace as it is
+    held[:, first:, first:] = np.linalg.inv(np.multiply.outer(_IN_SIZE**2, size) + np.multiply.outer(_IN_SHAPE**2, shape))
     apart = np.zeros((len(excess), *held.shape[:2]))
     apart[..., first:] = RUNGS[:, None] * diagonal - excess[:, None, rows, columns]
     drawn = (held @ apart[..., None])[..., 0]
