@@ -24,6 +24,7 @@ from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.psf.prepare import Psf
+from pisdask.psf.stars.refining import POINTS
 from pisdask.psf.stars.stretches import stretches
 from pisdask.psf.varying.overview import Sheet
 from pisdask.regions import extent
@@ -36,7 +37,6 @@ from pisdask.storage.places import Location
 _MOST_CHANNELS = 4
 _STACKS = (("dim_0", "y", "x"), ("z", "y", "x"))
 _FEWEST = 8  # sources; fewer make no map
-_COMPACT = 0.5  # the least share of the sources that look like the PSF; otherwise they are cells or galaxies
 
 
 def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
@@ -72,8 +72,8 @@ def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Sett
         unsampled = replace(unsampled, mosaic=job.mosaic)
         if (again := fingerprint(unsampled))["psf"] == old["psf"]:
             job, found = unsampled, again
-        else:
-            old, found = comparable(record, output, job, found)
+    if old["psf"] != found["psf"]:  # another release may have measured it otherwise
+        old, found = comparable(record, output, job, found)
     if changed := differences(*({name: of[name] for name in ("pixels", "psf")} for of in (old, found))):
         raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
     return job
@@ -170,7 +170,7 @@ def star_map(psf: Psf, viewer: Viewer, space: Sequence[str]) -> StarMap | None:
     """A stack is seen from the side, since its PSF changes most with depth."""
     found = stretches(psf, *viewer.samples())
     alike = [source for source in found if source.fits]
-    if len(alike) < max(_FEWEST, _COMPACT * len(found)):
+    if len(alike) < max(_FEWEST, POINTS * len(found)):
         return None
     down = "z" if "z" in space else "y"
     axes = [space.index(axis) for axis in ("x", down)]

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+from astropy.io import fits
 from fields import P, blurred, decibels, poisson
 from scipy import ndimage
 
 import pisdask
+from pisdask.images.image import from_array
+from pisdask.inputs.job import assemble
 from pisdask.psf import geometry
-from pisdask.psf.stars.extract import Sample
+from pisdask.settings.schema import Settings
 
 
 def sources(shape, profile, count, seed, fluxes=(3e3, 6e4)):
@@ -22,6 +25,10 @@ def sources(shape, profile, count, seed, fluxes=(3e3, 6e4)):
     return image
 
 
+def measured(image):
+    return assemble(from_array(image), "auto", Settings()).psfs[0].kernel
+
+
 def moffat(fwhm):
     return lambda y, x: (1 + (y**2 + x**2) * 4 * (2 ** (1 / 3) - 1) / fwhm**2) ** -3
 
@@ -33,7 +40,41 @@ def test_fifty_stars_give_the_width_despite_other_things(fwhm, seed):
     image = poisson(mean + sources(shape, moffat(fwhm), 3, 8, (3e6, 4e6)) + 20, seed)
     image[tuple(np.random.default_rng(seed).integers(0, 400, (2, 30)))] += 5000
     expected = geometry.fwhm(moffat(fwhm)(*np.ogrid[-30:31, -30:31]))
-    assert geometry.fwhm(Sample.of([np.minimum(image, 12000)]).averaged().kernel) == pytest.approx(expected, rel=0.03)
+    assert geometry.fwhm(measured(np.minimum(image, 12000))) == pytest.approx(expected, rel=0.03)
+
+
+def misplaced(kernel, other):
+    return np.abs(np.subtract(*geometry.stacked([kernel / kernel.sum(), other / other.sum()]))).sum() / 2
+
+
+def test_undersampled_stars_do_not_widen_the_psf():
+    expected = geometry.fwhm(moffat(1.7)(*np.ogrid[-9:10, -9:10]))
+    image = poisson(sources((220, 220), moffat(1.7), 80, 0) + 20)
+    assert geometry.fwhm(measured(image)) == pytest.approx(expected, rel=0.04)
+
+
+def test_the_stars_are_found_among_as_many_galaxies():
+    galaxies = sum(sources((300, 300), moffat(fwhm), 4, seed) for seed, fwhm in enumerate((4, 4.5, 5, 6, 7), 1))
+    image = poisson(sources((300, 300), moffat(3), 20, 0) + 3 * galaxies + 20)
+    assert misplaced(measured(image), moffat(3)(*np.ogrid[-20:21, -20:21])) < 0.03
+
+
+@pytest.mark.parametrize("crop", [1, 3])
+def test_a_crop_leaves_the_psf_of_a_crowded_field_alone(crop):
+    image = poisson(sources((200, 200), moffat(1.8), 300, 0, (1e2, 3e4)) + 50)
+    assert misplaced(measured(image), measured(image[crop:, crop:])) < 0.01
+
+
+def test_a_crop_leaves_the_psf_of_a_real_field_alone(samples):
+    image = fits.getdata(samples / "astro/spitzer_irac2_image.fits")[:, :400]
+    assert misplaced(measured(image), measured(image[3:, 3:])) < 0.01
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, "15"), (2, "3"), (30, "3"), (30, "5,41")])
+def test_any_number_of_stars_and_size_give_a_psf(cli, count, size):
+    np.save("in.npy", sources((150, 150), moffat(3), count, 1))
+    assert cli("psf", "extract", "in.npy", "psf.npy", "--size", size, "--single").code == 0
+    assert np.load("psf.npy").sum() == pytest.approx(1)
 
 
 @pytest.mark.slow

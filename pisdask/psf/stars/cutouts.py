@@ -8,14 +8,16 @@ import scipy  # loads its slow subpackages on first use
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from pisdask.arrays import Kernel
+from pisdask.arrays import Flags, Kernel
 from pisdask.errors import InputError
 from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.psf.stars.finder import Peaks
+from pisdask.psf.stars.likeness import SCATTER
+from pisdask.significance import SIGNIFICANT
 
 _MOST_CANDIDATES = 400  # of a patch
-_NEIGHBOUR = 0.05  # a source this bright, relative to ours, spoils the stamp
+_REACH = {2: 3, 3: 2}  # FWHM from a stamp's centre to its edge
 ADVICE = "give a PSF file or a model such as gaussian:fwhm=3"
 
 
@@ -30,6 +32,16 @@ class Star:
 def offsets_in(shape: Sequence[int]) -> Kernel:
     """Each pixel's position from the centre, along a last axis."""
     return np.stack([index - n // 2 for index, n in zip(np.indices(shape), shape, strict=True)], -1)
+
+
+def outskirts_of(shape: Sequence[int], width: Kernel) -> Flags:
+    """The part of a stamp that gives its sky."""
+    distance = np.linalg.norm(offsets_in(shape) / width, axis=-1)
+    return np.asarray(distance >= np.quantile(distance, 0.7))
+
+
+def radii_for(width: Kernel) -> NDArray[np.intp]:
+    return np.asarray(np.ceil(_REACH[len(width)] * width + 1), np.intp)
 
 
 def cut(patch: NDArray[np.float32], place: NDArray[np.intp], radii: NDArray[np.intp]) -> Kernel:
@@ -66,7 +78,7 @@ def isolated(
     tree = scipy.spatial.KDTree(peaks.places / width)
     offsets = offsets_in(tuple(2 * radii + 1))
     distance = np.linalg.norm(offsets / width, axis=-1)
-    outskirts = distance >= np.quantile(distance, 0.7)
+    outskirts = outskirts_of(distance.shape, width)
     top = np.nanmax(peaks.patch)
     clipped = np.count_nonzero(peaks.patch == top) >= 3
     stars = []
@@ -79,7 +91,8 @@ def isolated(
             ratio = peaks.heights[other] / peaks.heights[index]
             if other != index:
                 apart = np.linalg.norm((offsets + place - peaks.places[other]) / width, axis=-1)
-                stamp[apart < (1 if ratio < _NEIGHBOUR else 1.5 + max(0, np.log10(ratio)))] = np.nan
+                # Its core, and as much of its wings as would change our star's shape, were they a Moffat's.
+                stamp[(apart < 1) | (ratio / (1 + apart**2) ** 3 > SIGNIFICANT * SCATTER)] = np.nan
         if np.isfinite(stamp[distance <= 0.8]).all() and np.isfinite(stamp[outskirts]).mean() > 0.2:
             stars.append(Star(stamp - np.nanmedian(stamp[outskirts]), place + origin))
         if len(stars) == most:

@@ -1,4 +1,4 @@
-"""Measuring a PSF from the stars or beads in patches of an image."""
+"""Picking the stars or beads that a PSF is measured from, in patches of an image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,15 +9,11 @@ from numpy.typing import NDArray
 
 from pisdask.arrays import Kernel
 from pisdask.errors import InputError
-from pisdask.psf import cleaning
-from pisdask.psf.prepare import Psf
-from pisdask.psf.stars.averaging import average
-from pisdask.psf.stars.cutouts import ADVICE, Star, isolated, typical_width
+from pisdask.psf.stars.cutouts import ADVICE, Star, isolated, radii_for, typical_width
 from pisdask.psf.stars.finder import find_blindly
 from pisdask.regions import Shape
 
 MEASURED = "measured from"  # how the note on such a PSF begins
-_MOST_SOURCES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +35,9 @@ class Sample:
         # A first look misjudges wide sources, whose noise it takes for several narrow ones.
         width = typical_width([find_blindly(patch, width) for patch, _ in usable], width)
         found = [(find_blindly(patch, width), origin) for patch, origin in usable]
-        radii = np.array(size) // 2 if size else np.ceil((3 if len(width) == 2 else 2) * width + 1).astype(int)
+        radii = np.array(size) // 2 if size else radii_for(width)
         stars = [star for peaks, origin in found for star in isolated(peaks, width, radii, origin)]
         if not stars:
             raise InputError(f"no star or bead is isolated, unsaturated and away from the edge; {ADVICE}")
         stars.sort(key=lambda star: -np.nanmax(star.stamp))
         return cls(stars, sum(len(peaks.heights) for peaks, _ in found), width)
-
-    def averaged(self) -> Psf:
-        kernel, used = average([star.stamp for star in self.stars[:_MOST_SOURCES]], self.width)
-        if kernel.min() < 0:
-            kernel = cleaning.denoised(kernel)
-        return Psf(kernel / kernel.sum(), (f"{MEASURED} {used} of {self.sources} sources",))

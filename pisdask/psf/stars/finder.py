@@ -14,8 +14,7 @@ from scipy import ndimage
 from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.psf import cleaning
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
-
-_SIGNIFICANCE = 10.0
+from pisdask.significance import SIGNIFICANT
 
 
 def find_stars(detection: Floats, significant: Flags, box: Sequence[int]) -> NDArray[np.intp]:
@@ -37,9 +36,10 @@ def find_blindly(patch: NDArray[np.float32], width: Kernel) -> Peaks:
     cross[..., 1, :] = cross[..., 1] = True
     smooth = ndimage.gaussian_filter(ndimage.median_filter(filled, footprint=cross), width / FWHM_PER_SIGMA / 1.5)
     relief = smooth - ndimage.uniform_filter(smooth, np.ceil(5 * width).astype(int) | 1)
-    steps = np.diff(smooth[..., :: max(1, round(width[-1]))])
+    steps = smooth - np.roll(smooth, max(1, round(width[-1])), -1)
     noise = max(cleaning.robust_deviation(steps) / np.sqrt(2), 1e-3 * float(relief.max()), 1e-30)
-    maxima = find_stars(smooth, relief > _SIGNIFICANCE * noise, (np.ceil(width).astype(int) | 1).tolist())
+    # A width is read at half the height, so that must stand out too.
+    maxima = find_stars(smooth, relief / 2 > SIGNIFICANT * noise, (np.ceil(width).astype(int) | 1).tolist())
     places = _middles(maxima, patch.shape)
     heights = relief[tuple(places.T)]
     order = np.argsort(-heights)

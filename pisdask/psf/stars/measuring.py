@@ -30,13 +30,12 @@ def measure(mosaic: LaidOut, channel: int, size: Shape | None = None, single: bo
     patches, origins = _sample(mosaic, channel)
     sample, shape = Sample.of(patches, size, origins), mosaic.layout.plane_shape
     del patches
-    if single:
-        return sample.averaged()
-    variation = Variation(sample.stars, sample.width, mosaic.space.index("z") if len(shape) == 3 else None)
+    variation = Variation(sample.stars, sample.width, mosaic.space.index("z") if len(shape) == 3 else None, single)
     if variation.proven and (len(origins) > 1 or math.prod(shape) > _SAMPLE_PIXELS):
         variation.add(_swept(mosaic, channel, sample))
     if not variation.proven:
-        return sample.averaged()
+        kernel, used = variation.mean()
+        return Psf(kernel, (f"{MEASURED} {used} of {sample.sources} sources",))
     return settled(variation.field(shape), regions.whole(shape), [f"{MEASURED} {variation.used} sources"])
 
 

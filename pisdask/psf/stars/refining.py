@@ -13,18 +13,15 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
+from pisdask.psf.stars.likeness import ROUNDS, SCATTER, densest, trust
 from pisdask.psf.stars.stretches import Stretch, resolved
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import settled
 from pisdask.regions import Region
+from pisdask.significance import SIGNIFICANT
 
 _FEWEST = 3  # sources that agree
-_ALIKE = 0.005  # stars scatter by this much beyond their errors, with their place in the pixel and the field
-_FLOOR = 0.002  # the least error of one source, so that none decides alone
-_SIGNIFICANT = 3.0  # standard deviations
-_POINTS = 0.4  # the least share of all sources that agree
-_SHARPER = 0.15  # of their number: if more sources are plainly sharper than they, they are no points
-_ROUNDS = 3  # of centring the group
+POINTS = 0.4  # the least share of all sources that look like points; otherwise they are cells or galaxies
 
 
 def refined(psf: Psf, sources: Sequence[Stretch], image: Region) -> Psf:
@@ -51,13 +48,14 @@ def _agreed(sources: Sequence[Stretch]) -> tuple[Kernel, int]:
     fitting = [source for source in sources if source.fits]
     if len(fitting) < _FEWEST:
         return np.zeros(0), 0
-    logs, errors = np.array([source.logs for source in fitting]), np.array([source.errors for source in fitting])
-    room, weights = _SIGNIFICANT * np.hypot(errors, _ALIKE), 1 / (errors**2 + _FLOOR**2)
-    centre = max(logs, key=lambda own: np.exp(-(((logs - own) / room) ** 2).sum(1)).sum())
-    for _ in range(_ROUNDS):
-        group = (np.abs(logs - centre) <= room).all(1)
-        centre = np.average(logs[group], 0, weights[group]) if group.any() else centre
-    sharper = np.count_nonzero(((centre - logs) / room).mean(1) > 2)
-    if group.sum() < max(_FEWEST, _POINTS * len(sources)) or sharper > _SHARPER * group.sum():
+    logs, noise = np.array([own.logs for own in fitting]), np.hypot([own.errors for own in fitting], SCATTER)
+    centre = densest(logs, noise, 1 / noise.mean(1))
+    for _ in range(ROUNDS):
+        group = trust((logs - centre) / noise)
+        weights = group[:, None] / noise**2
+        centre = np.average(logs, 0, weights)
+    count, sharper = round(group.sum()), np.count_nonzero(((centre - logs) / noise).mean(1) > SIGNIFICANT)
+    if count < max(_FEWEST, POINTS * len(sources), sharper**2):  # a few sharper ones are cosmic rays
         return centre, 0
-    return centre * (np.abs(centre) > _SIGNIFICANT / np.sqrt(weights[group].sum(0))), int(group.sum())
+    # A stretch fades out as it sinks into its error, so that a right PSF stays as it is.
+    return centre * (1 - 1 / np.maximum(centre**2 * weights.sum(0), 1)), count

@@ -10,10 +10,7 @@ from pisdask.arrays import Kernel
 from pisdask.regions import Shape
 
 _FEWEST, _MOST = 4, 256  # neighbours: one more than fix a plane, and enough for a width to 0.1%
-_FLAT = 0.01  # the pull of a slope towards 0, which decides it where the neighbours lie on a line
-_BEYOND = 1.2  # the weights fall to 0 this far out, in distances to the last neighbour
 _NODES_PER_REACH = 3  # straight lines between nodes then follow the smoother
-_THINNING = 0.95  # of the nodes along each axis, as often as there are too many
 _AT_ONCE = 2**18  # pairs of a place and a neighbour
 
 
@@ -29,19 +26,22 @@ class Smoother:
     ) -> Kernel:
         """The rows of `values` at the places `at`. For each, the star with the index in `own` is left out."""
         places, at = self._scaled(places), self._scaled(at)
-        tree, count = scipy.spatial.KDTree(places), min(self.neighbours + (own is not None), len(places))
+        tree, count = scipy.spatial.KDTree(places), min(self.neighbours + 1 + (own is not None), len(places))
+        pixel = max(self.scales)
         result = np.empty((len(at), values.shape[1]))
         for start in range(0, len(at), step := _AT_ONCE // count):
             part = slice(start, start + step)
             distances, near = tree.query(at[part], np.arange(count) + 1)
-            reach = _BEYOND * np.maximum(distances[:, -1:], 1e-9)
+            reach = distances[:, -1:] + pixel  # so a star has next to no weight when it joins the neighbours
             weight = weights[near] * (1 - (distances / reach) ** 2) ** 2
             weight *= own is None or near != own[part, None]
             weight /= weight.sum(1, keepdims=True)
             steps = (places[near] - at[part, None]) / reach[..., None]
             middle = np.einsum("nk,nka->na", weight, steps)
             steps -= middle[:, None]
-            spread = (steps * weight[..., None]).swapaxes(1, 2) @ steps + _FLAT**2 * np.eye(places.shape[1])
+            # Places are known to a pixel, which decides the slope across neighbours that lie on a line.
+            doubt = (pixel / reach[..., None]) ** 2 * np.eye(places.shape[1])
+            spread = (steps * weight[..., None]).swapaxes(1, 2) @ steps + doubt
             tilt = steps @ np.linalg.solve(spread, -middle[..., None])
             result[part] = np.einsum("nk,nkv->nv", weight * (1 + tilt[..., 0]), values[near])
         return result
@@ -53,9 +53,10 @@ class Smoother:
         room = np.ptp(places, axis=0) / len(places) ** (1 / scaled.shape[1])
         first, last = np.maximum(places.min(0) - room, 0), np.minimum(places.max(0) + room, np.subtract(shape, 1))
         steps = (last - first) * np.minimum(_NODES_PER_REACH * np.array(self.scales) / max(reach, 1e-9), 1)
-        while np.prod(np.ceil(steps) + 1) > max(most, 2 ** len(shape)):
-            steps *= _THINNING
-        lines = zip(first, last, np.ceil(steps).astype(int) + 1, strict=True)
+        counts = (wanted := np.ceil(steps).astype(int) + 1).copy()
+        while counts.prod() > max(most, 2 ** len(shape)):
+            counts[np.where(counts > 2, counts / wanted, 0).argmax()] -= 1
+        lines = zip(first, last, counts, strict=True)
         return tuple(np.unique(np.linspace(*line).round()) for line in lines)
 
     def _scaled(self, places: Kernel) -> Kernel:

@@ -10,22 +10,21 @@ import scipy  # loads its slow subpackages on first use
 from numpy.typing import NDArray
 
 from pisdask.arrays import Kernel
-from pisdask.psf import cleaning, geometry
+from pisdask.psf import geometry
+from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.psf.prepare import Psf
-from pisdask.psf.stars.cutouts import Star, isolated
+from pisdask.psf.stars.cutouts import Star, isolated, radii_for
 from pisdask.psf.stars.finder import find_blindly
+from pisdask.psf.stars.likeness import SCATTER
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Shape
+from pisdask.significance import SIGNIFICANT
 
 _MOST_SOURCES = 100  # the brightest; they fix a width to about 0.1%
-_REACH = 2.0  # FWHM from a source's centre that are fitted
-_RESOLVED = 1.3  # pixels; the width of a narrower PSF cannot be read from its samples
+_RESOLVED = FWHM_PER_SIGMA / 2  # pixels; a narrower PSF has next to no light beside its peak to read a width from
 _MOST_STRETCH = 1.5  # or its inverse; sources that need more are something else
-_PRECISE = 0.04  # the error of a stretch that still says something
-_BODY = 0.1  # of the peak; the shape is judged above this
-_OTHER_SHAPE = 0.03  # of the peak, r.m.s. beyond the noise; a Gaussian for a Moffat leaves half of that
-_BODY_NOISE = 2.0  # over that of the whole stamp, since a source adds its own
-_TOLERANCE, _MOST_TRIALS = 1e-4, 30  # of the search; a point takes about 5
+_MOST_TRIALS = 30  # of the search; a point takes about 5
+_UNLIKE = SIGNIFICANT * SCATTER  # of the peak or width: a misfit that marks another shape, or an error that hides it
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ def resolved(psf: Psf) -> Kernel:
 def stretches(psf: Psf, patches: Sequence[NDArray[Any]], origins: Sequence[Shape]) -> list[Stretch]:
     """Of the sources that are bright enough to tell. `origins` says where each patch lies; bad pixels are NaN."""
     field, width, free = psf.field or Field.of(psf.kernel), np.array(geometry.fwhm(psf.kernel)), resolved(psf)
-    radii = np.ceil(_REACH * width).astype(int) * (np.array(field.shape) > 1)
+    radii = radii_for(width) * (np.array(field.shape) > 1)
     usable = [pair for pair in zip(patches, origins, strict=True) if free.any() and np.isfinite(pair[0]).any()]
     stars = [
         star
@@ -55,7 +54,7 @@ def stretches(psf: Psf, patches: Sequence[NDArray[Any]], origins: Sequence[Shape
     stars = sorted(stars, key=lambda star: -np.nanmax(star.stamp))[:_MOST_SOURCES]
     readers = [geometry.interpolator(n) for n in field.shape]
     found = (_fitted(star, field.at(star.place.tolist()), readers, free) for star in stars)
-    return [source for source in found if source and source.errors.max() < _PRECISE]
+    return [source for source in found if source and source.errors.max() < _UNLIKE]
 
 
 def _fitted(star: Star, kernel: Kernel, readers: Sequence[Callable[[Kernel], Kernel]], free: Kernel) -> Stretch | None:
@@ -76,11 +75,13 @@ def _fitted(star: Star, kernel: Kernel, readers: Sequence[Callable[[Kernel], Ker
         return np.asarray(design @ np.linalg.lstsq(design, data)[0] - data)
 
     found = scipy.optimize.least_squares(
-        residuals, 0 * bounds, bounds=(-bounds, bounds), xtol=_TOLERANCE, max_nfev=_MOST_TRIALS
+        residuals, 0 * bounds, bounds=(-bounds, bounds), xtol=SCATTER, max_nfev=_MOST_TRIALS
     )
     # Each pixel's own residual stands for its noise, which grows with its light.
     errors, logs = np.sqrt(np.linalg.pinv(found.jac)[axes:] ** 2 @ found.fun**2), found.x[axes:]
-    noise, body = _BODY_NOISE * cleaning.robust_deviation(found.fun), data + found.fun > _BODY
-    misfit = np.mean(found.fun[body] ** 2) - noise**2 if body.any() else np.inf
-    fits = misfit < _OTHER_SHAPE**2 and np.abs(logs).max() < math.log(_MOST_STRETCH)
+    left, light = np.zeros((2, *known.shape))
+    left[known], light[known] = found.fun, np.maximum(data + found.fun, 0)
+    # Noise changes from pixel to pixel, whereas another shape leaves neighbouring residuals alike.
+    misfit = np.mean([np.sum(light * left * np.roll(left, 1, axis)) for axis in np.flatnonzero(free)])
+    fits = misfit < _UNLIKE**2 * light.sum() and np.abs(logs).max() < math.log(_MOST_STRETCH)
     return Stretch(star.place, logs, errors, bool(fits))

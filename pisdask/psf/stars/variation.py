@@ -1,45 +1,64 @@
-"""How the PSF changes from place to place, as far as the stars prove it.
+"""The PSF of the stars, and how it changes from place to place as far as they prove it.
 
-Each star's shape is reduced to a few numbers. Those are predicted from the stars around it, without the star itself,
+Each star's shape is reduced to a few moments. Those are predicted from the stars around it, without the star itself,
 so only what neighbours share can count. The patterns that are predicted become the field's components.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
 
 from pisdask.arrays import Kernel
 from pisdask.psf import cleaning
-from pisdask.psf.stars.averaging import aligned, components
+from pisdask.psf.stars.averaging import aligned, components, median, window
 from pisdask.psf.stars.cutouts import Star, offsets_in
+from pisdask.psf.stars.likeness import ROUNDS, SCATTER, densest, trust
 from pisdask.psf.stars.smoothing import Smoother, smoothers
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import unit, without_negatives
 from pisdask.regions import Shape
+from pisdask.significance import SIGNIFICANT
 
-_FEWEST_STARS = 12  # fewer cannot show a trend and test it too
-_MOST_STAMPS, _STAMP_PIXELS = 1024, 2**23  # that are held at once
-_FEATURES = 12  # numbers for a shape; widths, coma and trefoil need 7 in 2-D
-_CORE, _BODY = 0.7, 1.5  # FWHM from the centre: what gives a star's flux, and its shape
-_FLOOR = 0.003  # of the core's level: no shape is better than this, so no single star decides
-_ODD = 2.0  # times the median misfit marks a galaxy, a double or a clump of beads
-_ROUNDS = 4  # of leaving those out
-_PROVEN = 4.0  # standard deviations by which neighbours must predict a pattern
-_MATTERS = 0.015  # of the light, which a pattern must move for a typical star; 1% of width does
+_FEWEST_STARS = 12  # of which half must be points; fewer cannot show a trend and test it too
+_STAMPS, _STAMP_PIXELS = (200, 1024), 2**23  # held at once: within those numbers, as many as have so many pixels
+_ORDER = 3  # of the moments: widths, coma and trefoil
 _MOST_NODES, _FIELD_PIXELS = 2**13, 2**22  # the field travels to the workers
 _TRIED = 4096  # stars on which smoothers are compared
 
 
 @dataclass(frozen=True, eq=False)
 class _StarTable:
-    """`noise` is that of a pixel, as a share of the core's level."""
+    """`noise` is that of a pixel or a feature, as a share of the star's height."""
 
     places: Kernel
     features: Kernel
     noise: Kernel
+
+    def rows(self, kept: Kernel) -> "_StarTable":
+        return _StarTable(self.places[kept], self.features[kept], self.noise[kept])
+
+    @cached_property
+    def say(self) -> Kernel:
+        """How much each source counts in what a point looks like. Nothing real is sharper, so sharp ones count more."""
+        return np.asarray((np.argsort(np.argsort(-self.features[:, 0])) + 1) / self.noise)
+
+    def weights(self, residuals: Kernel) -> Kernel:
+        """The inverse variances, and less for galaxies, doubles and clumps, by how far they lie from a fit."""
+        (spread,) = median((np.mean(residuals**2, 1) - self.noise**2)[:, None], self.say)
+        variance = self.noise**2 + max(spread, 0)
+        return np.asarray(trust(residuals / np.sqrt(variance)[:, None]) / variance)
+
+    def alike(self) -> Kernel:
+        """The weights, if all points have one shape."""
+        usual = densest(self.features, self.noise[:, None], self.say)
+        for _ in range(ROUNDS):
+            usual = np.average(self.features, 0, weights := self.weights(self.features - usual))
+        return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +66,29 @@ class _Fit:
     """`patterns` mixes the features into those that vary. `expected` holds these for each star, from the others."""
 
     smoother: Smoother
-    kept: Kernel
+    weights: Kernel
     patterns: Kernel
     expected: Kernel
 
 
 class Variation:
-    """From the brightest `stars` of a sample, whose FWHM is about `width`. `depth` is the axis z of a stack."""
+    """From the brightest `stars` of a sample, whose FWHM is about `width`. `depth` is the axis z of a stack.
 
-    def __init__(self, stars: Sequence[Star], width: Kernel, depth: int | None) -> None:
+    No variation is looked for if a `single` PSF is wanted.
+    """
+
+    def __init__(self, stars: Sequence[Star], width: Kernel, depth: int | None, single: bool) -> None:
         self._width, self._depth, self._shape = width, depth, stars[0].stamp.shape
-        self._distance = np.linalg.norm(offsets_in(self._shape) / width, axis=-1).ravel()
-        stars = stars[: min(_MOST_STAMPS, _STAMP_PIXELS // len(self._distance))]
-        self._shapes, places, noise = self._measured([stars[i] for i in self._distinct([s.place for s in stars])])
-        self._body = self._distance <= _BODY
-        self._typical = np.ma.median(np.ma.masked_invalid(self._shapes), axis=0).filled(0)
-        # Every star has one vote, so that a bright galaxy does not use up the features.
-        changes = self._changes(self._shapes)
-        changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-30)
-        self._basis = np.linalg.svd(changes, full_matrices=False)[2][:_FEATURES].T
-        self._stars = _StarTable(places, self._changes(self._shapes) @ self._basis, noise)
-        self._fit = self._fitted()
+        offsets = offsets_in(self._shape).reshape(-1, len(width))
+        self._core, self._basis = window(offsets, width), _moments(offsets, width)
+        self._shapes, places, noise, centres = self._measured(stars[: np.clip(_STAMP_PIXELS // len(offsets), *_STAMPS)])
+        self._typical = median(self._shapes, 1 / np.hypot(noise, SCATTER))
+        # Moving an undersampled star leaves an error that repeats with its place in the pixel, and is 0 in the middle.
+        finest = np.abs(self._typical @ (-1.0) ** offsets) / self._typical.sum()
+        self._aliasing = np.hstack([finest * np.sin(2 * np.pi * centres), finest * (1 - np.cos(2 * np.pi * centres))])
+        self._sample, self._own = self._table(self._shapes, places, noise), self._distinct(places)
+        self._stars = self._sample.rows(self._own)
+        self._fit = None if single else self._fitted()
 
     @property
     def proven(self) -> bool:
@@ -75,90 +96,114 @@ class Variation:
 
     @property
     def used(self) -> int:
-        return 0 if self._fit is None else int(self._fit.kept.sum())
+        return 0 if self._fit is None else int(np.count_nonzero(self._fit.weights))
 
     def add(self, groups: Iterable[Sequence[Star]]) -> None:
         """Take further stars into account, of which only the features are kept."""
-        parts = [(self._stars.places, self._stars.features, self._stars.noise)]
-        for shapes, places, noise in map(self._measured, filter(None, groups)):
-            parts.append((places, self._changes(shapes) @ self._basis, noise))
-        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        distinct = self._distinct(columns[0])
-        self._stars = _StarTable(*(column[distinct] for column in columns))
+        parts = [self._stars, *(self._table(*self._measured(group)[:-1]) for group in groups if group)]
+        table = _StarTable(*map(np.concatenate, zip(*((p.places, p.features, p.noise) for p in parts), strict=True)))
+        self._stars = table.rows(self._distinct(table.places))
         self._fit = self._fitted()
+
+    def mean(self) -> tuple[Kernel, int]:
+        """One PSF for all places, and how many sources it is from."""
+        weights = self._sample.alike()
+        used = np.flatnonzero(weights)
+        return unit(without_negatives(self._images(used, np.zeros((len(used), 0)), weights[used])))[0], len(used)
 
     def field(self, shape: Shape) -> Field:
         """For an image of `shape`."""
-        fit, stars, count = self._fit, self._stars, len(self._shapes)
+        fit, stars = self._fit, self._stars
         assert fit is not None
-        own = fit.kept[:count]
-        shapes = self._shapes[own].reshape(-1, *self._shape)
-        images = components(shapes, fit.expected[:count][own], stars.noise[:count][own], self._width)
-        places = stars.places[fit.kept]
-        nodes = fit.smoother.nodes(places, shape, min(_MOST_NODES, _FIELD_PIXELS // images[0].size))
+        kept, own = fit.weights > 0, np.flatnonzero(fit.weights[: len(self._own)])
+        middle = np.average(fit.expected, 0, fit.weights)
+        images = self._images(self._own[own], _with_products(fit.expected[own] - middle), fit.weights[own])
+        nodes = fit.smoother.nodes(stars.places[kept], shape, min(_MOST_NODES, _FIELD_PIXELS // images[0].size))
         at = np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, len(shape))
-        amounts = fit.smoother(places, stars.features[fit.kept] @ fit.patterns, stars.noise[fit.kept] ** -2, at)
-        stack = unit(without_negatives(images[0] + np.tensordot(amounts, images[1:], 1)))
+        amounts = fit.smoother(stars.places[kept], stars.features[kept] @ fit.patterns, fit.weights[kept], at)
+        stack = unit(without_negatives(images[0] + np.tensordot(_with_products(amounts - middle), images[1:], 1)))
         return Field(stack.reshape(*map(len, nodes), *self._shape), nodes)
 
-    def _distinct(self, places: Sequence[Kernel] | Kernel) -> Kernel:
+    def _images(self, stars: Kernel, amounts: Kernel, weights: Kernel) -> Kernel:
+        shapes = self._shapes[stars].reshape(-1, *self._shape)
+        every = np.hstack([amounts, self._aliasing[stars]])
+        return components(shapes, every, weights, self._sample.noise[stars], self._width)[: 1 + amounts.shape[1]]
+
+    def _distinct(self, places: Kernel) -> Kernel:
         """The first star of each place. Another frame shows the same star, whose quirks would then be predicted."""
-        cells = np.asarray(places) / self._width
+        cells = places / self._width
         return np.setdiff1d(
             np.arange(len(cells)), scipy.spatial.KDTree(cells).query_pairs(1, output_type="ndarray")[:, 1]
         )
 
-    def _measured(self, stars: Sequence[Star]) -> tuple[Kernel, Kernel, Kernel]:
-        """Flat shapes with a core of 1, their places and their noise."""
-        shapes = np.ma.masked_invalid([aligned(star.stamp, self._width).ravel() for star in stars])
-        levels = np.maximum(shapes[:, self._distance <= _CORE].mean(1).filled(0), 1e-30)
+    def _measured(self, stars: Sequence[Star]) -> tuple[Kernel, Kernel, Kernel, Kernel]:
+        """Flat shapes with a height of 1, their places, the noise of their sky and their centroids."""
+        stamps, heights, centres = map(
+            np.array, zip(*(aligned(star.stamp, self._width) for star in stars), strict=True)
+        )
         steps = (np.diff(star.stamp).ravel() for star in stars)
         noise = np.array([cleaning.robust_deviation(own[np.isfinite(own)]) for own in steps]) / math.sqrt(2)
         places = np.array([star.place for star in stars], float)
-        return shapes.filled(np.nan) / levels[:, None], places, np.hypot(noise / levels, _FLOOR)
+        return stamps.reshape(len(stars), -1) / heights[:, None], places, noise / heights, centres
 
-    def _changes(self, shapes: Kernel) -> Kernel:
-        return np.asarray(np.nan_to_num(shapes - self._typical)[:, self._body])
+    def _table(self, shapes: Kernel, places: Kernel, sky_noise: Kernel) -> _StarTable:
+        """A star's own photons add to the noise, which shows in what its moments leave unexplained."""
+        changes = np.nan_to_num(shapes - self._typical)
+        features = changes @ self._basis
+        rest = np.sqrt(np.average((changes - features @ self._basis.T) ** 2, 1, self._core))
+        return _StarTable(places, features, np.hypot(np.fmax(rest, sky_noise), SCATTER))
 
     def _fitted(self) -> _Fit | None:
-        places, features, noise = self._stars.places, self._stars.features, self._stars.noise
-        if len(places) < _FEWEST_STARS:
-            return None
-        weights, kept = noise**-2, _usual(features, noise)
-        for _ in range(_ROUNDS):
+        stars = self._stars
+        places, features, weights = (
+            stars.places,
+            stars.features,
+            stars.weights(stars.features - median(stars.features, stars.say)),
+        )
+        for _ in range(ROUNDS):
+            if len(places) < _FEWEST_STARS or 2 * np.count_nonzero(weights) < _FEWEST_STARS:
+                return None
 
-            def predicted(smoother: Smoother, some: Kernel, kept: Kernel = kept) -> Kernel:
+            def predicted(smoother: Smoother, some: Kernel, weights: Kernel = weights) -> Kernel:
+                kept = weights > 0
                 own = np.where(kept, np.cumsum(kept) - 1, -1)[some]
                 return smoother(places[kept], features[kept], weights[kept], places[some], own)
 
             def misfit(smoother: Smoother) -> float:
                 tried = np.arange(0, len(places), math.ceil(len(places) / _TRIED))
-                return float(np.log(_misfits(features[tried] - predicted(smoother, tried), noise[tried])).sum())
+                power = np.mean((features[tried] - predicted(smoother, tried)) ** 2, 1)
+                return float(np.log1p(power / stars.noise[tried] ** 2).sum())
 
-            smoother = min(smoothers(places[kept], self._depth), key=misfit)
+            smoother = min(smoothers(places[weights > 0], self._depth), key=misfit)
             expected = predicted(smoother, np.arange(len(places)))
-            kept = _usual(features - expected, noise)
-        patterns = self._proven(features[kept], expected[kept], weights[kept])
-        return _Fit(smoother, kept, patterns, expected @ patterns) if patterns.size else None
+            weights = stars.weights(features - expected)
+        patterns = self._proven(features, expected, weights)
+        return _Fit(smoother, weights, patterns, expected @ patterns) if patterns.size else None
 
     def _proven(self, features: Kernel, expected: Kernel, weights: Kernel) -> Kernel:
-        """The main patterns of the predictions, as far as the stars bear them out."""
+        """The main patterns of the predictions, as far as the stars bear them out and one of them matters."""
         features, expected = (own - np.average(own, 0, weights) for own in (features, expected))
         patterns = np.linalg.svd(expected * np.sqrt(weights)[:, None], full_matrices=False)[2].T
         found, foreseen = features @ patterns, expected @ patterns
         energy = np.maximum(weights @ foreseen**2, 1e-30)
         slopes = weights @ (found * foreseen) / energy
         # Each pair of stars counts twice, as either predicts the other.
-        doubts = np.sqrt(2 * weights @ (found - slopes * foreseen) ** 2 / (len(weights) - 2) / energy)
-        moved = slopes * np.sqrt(energy / weights.sum()) * np.abs(self._basis @ patterns).sum(0) / self._typical.sum()
-        proven = slopes > _PROVEN * doubts
-        return np.asarray(patterns[:, proven & np.any(moved[proven] > _MATTERS)])
+        doubts = np.sqrt(2 * weights @ (found - slopes * foreseen) ** 2 / (np.count_nonzero(weights) - 2) / energy)
+        moved = slopes * np.sqrt(energy / weights.sum()) * np.abs(self._basis @ patterns).sum(0) / 2
+        proven = slopes > SIGNIFICANT * doubts
+        return np.asarray(patterns[:, proven & np.any(moved[proven] > SCATTER * self._typical.sum())])
 
 
-def _misfits(residuals: Kernel, noise: Kernel) -> Kernel:
-    return np.asarray(np.hypot(np.sqrt(np.mean(residuals**2, 1)) / noise, 1))
+def _with_products(amounts: Kernel) -> Kernel:
+    """A PSF that widens does not change along a straight line, so the two main patterns enter to second order."""
+    pairs = itertools.combinations_with_replacement(amounts.T[:2], 2)
+    return np.column_stack([amounts, *(first * second for first, second in pairs)])
 
 
-def _usual(residuals: Kernel, noise: Kernel) -> Kernel:
-    misfits = _misfits(residuals, np.hypot(noise, np.median(np.abs(residuals))))
-    return np.asarray(misfits <= _ODD * np.median(misfits))
+def _moments(offsets: Kernel, width: Kernel) -> Kernel:
+    """Orthonormal Gauss-Hermite functions as columns, without those of height and position. The first is the size."""
+    powers = sorted((p for p in itertools.product(range(_ORDER + 1), repeat=len(width)) if sum(p) <= _ORDER), key=sum)
+    terms, first = np.array([np.prod((offsets / width) ** power, 1) for power in powers]), 1 + len(width)
+    terms[first] = ((offsets / width) ** 2).sum(1)
+    basis, factors = np.linalg.qr((terms * window(offsets, width)).T)
+    return np.asarray((basis * np.sign(np.diag(factors)))[:, first:])
