@@ -12,6 +12,7 @@ from scipy import ndimage
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
 from pisdask.psf.varying.field import Field
+from pisdask.tolerances import SLIGHT_LIGHT
 
 # The constants were set by the scores on simulated stacks.
 _BIN, _LEAST_BIN = 5.0, 4  # in FWHM, and in pixels
@@ -20,7 +21,6 @@ _CORE = 2.5  # bins to the core's rim
 _FADED = 0.2  # of the core's brightest plane, below which the planes are handed over too
 _LEAST_HAZE = 0.35  # of the light; with less, the exact blur is quick enough and settles as soon
 ROUGHEST = 0.2  # of the light, which binning may put elsewhere within its plane
-_FARTHEST = 0.02  # of the haze along an axis, which lies beyond its radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def split(field: Field, typical: Kernel, planes: int) -> tuple[Field, Haze] | No
     share = 1 - float(far.sum(dtype=float))
     if share > 1 - _LEAST_HAZE or (misplaced := _misplaced(far, side)) > ROUGHEST:
         return None
-    radius = max(geometry.radii_holding(far, _FARTHEST)[1:])
+    radius = max(geometry.radii_holding(far, SLIGHT_LIGHT)[1:])
     cores, hazes = field.stack[:, *core] * near, field.stack.astype(np.float32)
     whole = _binned(hazes, side, spread=True)
     hazes[:, *core] -= cores

@@ -7,12 +7,11 @@ import scipy  # loads its slow subpackages on first use
 from scipy import ndimage
 
 from pisdask.arrays import Kernel
-from pisdask.psf.parametric.profiles import checked_radii
+from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA, checked_radii
+from pisdask.tolerances import UNSEEN_LIGHT
 
-_LOST_LIGHT = 1e-5  # per axis, when cropping
 _DARK, _BRIGHT = 0.05, 0.25  # of the peak; the track of a shaken camera stays above the one, and rings below the other
 _BEYOND = 4  # zeros on each side of a kernel that is interpolated, enough for the spline to die down
-_GAUSSIAN_AREA = 1.0645  # over its peak times its FWHM
 _APART = 2.5  # FWHM; side lobes lie nearer
 
 
@@ -37,7 +36,7 @@ def radii_holding(kernel: Kernel, lost: float) -> tuple[int, ...]:
 
 def support(kernel: Kernel) -> tuple[int, ...]:
     """The radii that `cropped` keeps."""
-    return radii_holding(kernel, _LOST_LIGHT)
+    return radii_holding(kernel, UNSEEN_LIGHT)
 
 
 def stacked(kernels: Sequence[Kernel]) -> Kernel:
@@ -57,7 +56,7 @@ def along(matrix: Kernel, values: Kernel, axis: int) -> Kernel:
     return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
 
-def cropped(kernel: Kernel, lost: float = _LOST_LIGHT) -> Kernel:
+def cropped(kernel: Kernel, lost: float = UNSEEN_LIGHT) -> Kernel:
     radii = radii_holding(kernel, lost)
     return kernel[tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(kernel.shape, radii, strict=True))]
 
@@ -117,4 +116,5 @@ def fwhm(kernel: Kernel) -> tuple[float, ...]:
 
 def spot_share(kernel: Kernel) -> float:
     """The light of the Gaussian that has the kernel's peak and widths, over the kernel's own."""
-    return min(float(kernel.max() * np.prod(np.multiply(fwhm(kernel), _GAUSSIAN_AREA)) / kernel.sum()), 1)
+    sigmas = np.divide(fwhm(kernel), FWHM_PER_SIGMA)
+    return min(float(kernel.max() * np.prod(np.sqrt(2 * np.pi) * sigmas) / kernel.sum()), 1)

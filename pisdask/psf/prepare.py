@@ -15,6 +15,7 @@ from pisdask.psf.core_and_haze import Haze, split
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.overview import describe
 from pisdask.regions import Shape, describe_shape, whole
+from pisdask.tolerances import ROUNDING
 
 _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
 
@@ -93,7 +94,7 @@ def prepare(
         repaired(f"removed a pedestal of {level:.4g}")
     if kernel.max() <= -kernel.min():
         raise InputError(f"{name} is more negative than positive; give the image of a point source")
-    if kernel.min() < -1e-6 * kernel.max():
+    if kernel.min() < -ROUNDING * kernel.max():
         kernel = cleaning.denoised(kernel)
         repaired("removed negative values and the noise around its support")
     kernel = np.maximum(kernel, 0)
@@ -171,7 +172,7 @@ def centred(
     steps = zip(kernel.shape, ratios, core - middle, strict=True)
     origin = [-0.5 if n % 2 == 0 and ratio != 1 and step < -0.25 else 0.0 for n, ratio, step in steps]
     # The middle is right if the peak is there (coma moves only the centroid) or the centroid is (a ring).
-    on_peak = kernel[tuple(middle)] >= kernel.max() and np.count_nonzero(kernel >= kernel.max() * (1 - 1e-6)) == 1
+    on_peak = kernel[tuple(middle)] >= kernel.max() and np.count_nonzero(kernel >= kernel.max() * (1 - ROUNDING)) == 1
     if on_peak or np.abs(core - middle - origin).max() < _OFF_CENTRE * oversampling:
         return geometry.centred_on(kernel, middle), origin
     offset = ", ".join(f"{step:+.1f}" for step in core - middle)

@@ -20,6 +20,7 @@ from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Region, Shape
 from pisdask.report.evidence import Crop
+from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import begin, iterate, solve
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.tuning.holdout import FIT_SHARE, Split
@@ -30,7 +31,6 @@ _SAMPLES, _SAMPLE_SIDE = 12, 64
 _STACK_SAMPLES = 4  # along each of three axes, which makes as many voxels as the largest overview has pixels
 _SHOWN_SIDE = 768
 _FREE_STEPS = 128
-_SIGNIFICANT = 5.0
 _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 
 
@@ -144,4 +144,4 @@ def _narrower(view: View) -> float:
     bends, mean = -view.weight * ndimage.laplace(prediction), np.maximum(view.weight * prediction, 1)
     overlap = float(np.sum((split.rest - view.weight * prediction) * bends / mean))
     energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
-    return 2 * overlap / energy / variance if overlap > _SIGNIFICANT * math.sqrt(energy) else 0.0
+    return 2 * overlap / energy / variance if overlap > SIGNIFICANT * math.sqrt(energy) else 0.0

@@ -8,9 +8,9 @@ import pisdask
 from pisdask.pipeline.outputs.poor_fit import LEAST_FIT, MOST_FIT
 from pisdask.psf.stars.extract import MEASURED
 from pisdask.report.evidence import ChannelEvidence, Evidence
+from pisdask.tolerances import SLIGHT_LIGHT
 
 SEAM_BOUND = 1e-3
-_FLUX_BOUND = 0.02
 _TOO_WIDE = 0.08
 _CLIPPED = 6
 
@@ -38,7 +38,7 @@ def verdicts(evidence: Evidence) -> list[str]:
             f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects. "
             f"Check {remedy}."
         )
-    if flux is not None and abs(flux - 1) > _FLUX_BOUND:
+    if flux is not None and abs(flux - 1) > SLIGHT_LIGHT:
         found.append(
             f"The total flux changed by {flux - 1:+.1%}. Light comes back that was clipped or that a very wide PSF "
             "took out of the field, and a total near 0 makes the ratio unstable; otherwise check --background."

@@ -9,9 +9,8 @@ from pisdask.arrays import Kernel
 from pisdask.operators.blur.direct import MOST_TERMS, SeparableSum
 from pisdask.psf import geometry
 from pisdask.regions import Shape
+from pisdask.tolerances import EPSILON, ROUNDING
 
-_EXACT = 1e-6  # of the light, which the sum may put elsewhere: the rounding of a PSF stored in single precision
-NEGATIVE = 1e-7  # of the peak, as the FFT's rounding is
 _FFT_COST = {2: 70, 3: 100}  # of a convolution, in the products for each pixel that a direct one could make
 
 
@@ -29,7 +28,7 @@ def _found(values: bytes, shape: Shape) -> SeparableSum | None:
     even = kernel = kernel[(np.newaxis,) * (3 - kernel.ndim)]
     for axis in range(3):
         even = (even + np.flip(even, axis)) / 2
-    if np.abs(even - kernel).sum() > _EXACT * kernel.sum():
+    if np.abs(even - kernel).sum() > ROUNDING * kernel.sum():
         return None
     deep, down = (
         np.linalg.svd(np.moveaxis(even, axis, 0).reshape(even.shape[axis], -1), full_matrices=False)[0].T[:MOST_TERMS]
@@ -47,7 +46,7 @@ def _found(values: bytes, shape: Shape) -> SeparableSum | None:
         terms = _halved(deep[used], kept, down[: fan.max()], fan[used])
         if terms.cost > _FFT_COST[len(shape)]:
             break
-        if np.abs(scale * total - kernel).sum() <= _EXACT * kernel.sum() and total.min() >= -NEGATIVE * total.max():
+        if np.abs(scale * total - kernel).sum() <= ROUNDING * kernel.sum() and total.min() >= -EPSILON * total.max():
             return terms
     return None
 
@@ -75,7 +74,7 @@ def widened(terms: SeparableSum, taps: Sequence[Kernel]) -> SeparableSum:
         for half, line in zip(halves, lines, strict=True)
     )
     kernel = np.einsum("az,axb,by->zyx", deep, across, down, optimize=True)
-    support = geometry.cropped(kernel, _EXACT / 2)
+    support = geometry.cropped(kernel, ROUNDING / 2)
     deep, down, across = (
         whole[:, (old - new) // 2 : (old + new) // 2]
         for whole, old, new in zip((deep, down, across), kernel.shape, support.shape, strict=True)

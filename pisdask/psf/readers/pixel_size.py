@@ -9,9 +9,9 @@ from typing import Any
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
 from pisdask.settings.schema import Numbers, spread
+from pisdask.tolerances import SAME_NUMBER
 from pisdask.units import Size
 
-_SAME_PIXELS = 0.02
 _LEAST, _MOST = 0.05, 100  # as for --psf-oversampling
 # In STPSF's files OVERSAMP is that of the optical calculation, and DET_SAMP that of the pixels.
 _OVERSAMPLING_CARDS = ("DET_SAMP", "OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
@@ -68,7 +68,7 @@ def sampling_of(
                 raise InputError(
                     f"{both}, which cannot both be right; give --psf-oversampling, which is 1 for the same pixels"
                 )
-            ratio = known if abs(known - 1) > _SAME_PIXELS else 1.0
+            ratio = known if abs(known - 1) > SAME_NUMBER else 1.0
             reasons += [both] if ratio != 1 else []
             if ratio == 1 and header not in (None, 1):
                 doubts.append(f"{both}, so {card} is ignored; if that is true, {_say(header or 1, axis)}")
@@ -106,7 +106,7 @@ def _is_one(size: Size) -> bool:
 def _is_placeholder(sizes: dict[str, tuple[Size | None, Size | None]]) -> bool:
     """Writers put 1 where they know no scale, and nobody makes a PSF coarser than the image on purpose."""
     return all(
-        ours and theirs and _is_one(theirs) and (ours.over(theirs) or 1) < 1 - _SAME_PIXELS
+        ours and theirs and _is_one(theirs) and (ours.over(theirs) or 1) < 1 - SAME_NUMBER
         for ours, theirs in (sizes["y"], sizes["x"])
     )
 

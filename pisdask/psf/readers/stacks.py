@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask.arrays import Kernel
+from pisdask.tolerances import SAME_NUMBER
 
 _FEW = 8  # so few bands may happen to be sharpest in the middle
 _ALIKE = 0.8  # stamps that cut off wings lose up to this much of their light
-_UNIT = 0.05  # how far from 1 a normalised sum may lie
 _FALLEN = 0.5  # of the focus's peak, at the ends of a stack that spans it
-_NOTICEABLE = 0.98  # a smaller fall is rounding
+_NOTICEABLE = 1 - SAME_NUMBER  # a smaller fall is rounding
 _WIGGLE = 1.6  # axial side lobes and noise add to the rise and fall of the peaks, by less than this factor
 
 
 class Look(Enum):
     DEPTH = auto()
     BANDS = auto()
-    NORMALISED = auto()  # bands beyond doubt: no focus, and every plane sums to 1
+    NORMALISED = auto()  # bands beyond doubt: no focus, and every plane sums to about 1
     UNCLEAR = auto()
 
 
@@ -32,7 +32,7 @@ def look_of(stack: NDArray[Any]) -> Look:
     if not np.isfinite(planes).all() or planes.max() <= 0:
         return Look.DEPTH  # its preparation will say what is wrong
     sums, peaks = planes.sum(1), planes.max(1) - planes.min()
-    whole_is_unit = abs(sums.sum() - 1) < _UNIT
+    whole_is_unit = _alike(np.append(sums.sum(), 1))
     # An FFT leaves the focus in the first plane.
     views = [peaks, np.fft.fftshift(peaks)] if peaks.argmax() == 0 and _in_corner(stack[0]) else [peaks]
     if (len(stack) > _FEW or not _alike(sums)) and any(_has_focus(view, _FALLEN) for view in views):
@@ -40,7 +40,7 @@ def look_of(stack: NDArray[Any]) -> Look:
     if any(_has_focus(view, _NOTICEABLE) for view in views):
         fades = _has_focus(sums, _NOTICEABLE) and _fall(sums) > _fall(peaks) / 2  # a wider band keeps its light
         return Look.DEPTH if whole_is_unit or fades else Look.UNCLEAR
-    if np.abs(sums - 1).max() < _UNIT:
+    if _alike(np.append(sums, 1)):
         return Look.NORMALISED
     return Look.BANDS if (_alike(sums) or _alike(peaks)) and not whole_is_unit else Look.UNCLEAR
 

@@ -9,9 +9,9 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
 from pisdask.psf.varying.field import Field
+from pisdask.tolerances import SLIGHT_LIGHT
 
 _SHOWN = (1, 5, 5, 3)  # places along each axis, by the number of axes that the PSF varies along
-_HIDDEN = 0.02  # of the light along an axis, which a picture leaves out
 
 
 def _few(field: Field) -> Field:
@@ -60,7 +60,7 @@ class Sheet:
     def of(cls, field: Field, axes: Sequence[str]) -> "Sheet":
         names = "zyx"[-field.ndim :]
         few = _few(field.transposed([axes.index(name) for name in names]))
-        radii = np.max([geometry.radii_holding(kernel, _HIDDEN) for kernel in few.stack], 0)
+        radii = np.max([geometry.radii_holding(kernel, SLIGHT_LIGHT) for kernel in few.stack], 0)
         views = few.stack[:, *(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(few.shape, radii, strict=True))]
         side = views.ndim == 4 and views.shape[1] > 1
         views = views.max(2) if side else views.reshape(len(views), *views.shape[-2:])

@@ -10,8 +10,7 @@ from pisdask.psf import cleaning, geometry, prepare
 from pisdask.psf.prepare import Psf, RawPsf
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Region
-
-_ROUNDING = 1e-6  # of the peak; smaller negative values are not worth a word
+from pisdask.tolerances import ROUNDING
 
 
 def prepared_field(raw: RawPsf, image: Region, recenter: bool) -> Psf:
@@ -70,7 +69,7 @@ def _repaired(field: Field, raw: RawPsf, recenter: bool, notes: list[str]) -> Ke
             prepare.warn_of_resampling(name, ratios, raw.why)
         else:
             stack, ratios = _interpolated(stack, ratios), ()
-    if stack.min() < -_ROUNDING * stack.max():
+    if stack.min() < -ROUNDING * stack.max():
         notes.append("removed negative values and the noise around its support")
         if raw.origin == "pixels":  # a fitted model always has them
             warn(f"{name}: {notes[-1]}")

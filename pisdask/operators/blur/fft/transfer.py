@@ -10,9 +10,9 @@ from pisdask.operators.simd import threads
 from pisdask.operators.simd.butterflies import ENTRY
 from pisdask.operators.simd.compiled import kernel, part
 from pisdask.operators.simd.lanes import LINE, WIDTH, Lanes, aligned, full, load, prefetch, store
+from pisdask.tolerances import EPSILON
 
 _GROUP = 6  # planes made at a time; their sums fill the registers of AVX2
-_EVEN = 1e-7  # of the light, by which a kernel may differ from its mirror image; the FFT's rounding is larger
 Pair = tuple[Lanes, Lanes]
 
 
@@ -113,7 +113,7 @@ class Transfer:
         stack, planes = kernel.reshape(-1, *kernel.shape[-2:]), Planes(1, height, width)
         rows, columns = (np.arange(n) - n // 2 for n in stack.shape[1:])
         odd = all(n % 2 for n in stack.shape[1:])
-        parts = 1 if odd and np.abs(stack - stack[:, ::-1, ::-1]).sum() <= _EVEN * np.abs(stack).sum() else 2
+        parts = 1 if odd and np.abs(stack - stack[:, ::-1, ::-1]).sum() <= EPSILON * np.abs(stack).sum() else 2
         ends, wrapped = (_GROUP - 1) * (kernel.ndim == 3), aligned((1, height, width))
         taps = aligned((len(planes.spectrum), width, len(stack) + 2 * ends, parts, WIDTH))
         for z, plane in enumerate(stack):

@@ -14,8 +14,8 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.operators.blur.uniform import Convolution, convolutions
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Region, Shape
+from pisdask.tolerances import SLIGHT_LIGHT
 
-_MISPLACED = 0.04  # of the PSF's light, in a block's corner
 _WIDEST = 1024  # pixels a side, which bounds how far from a tile the field must be known
 _MOST_OVERHEAD = 2.0  # a block with its margins over the block alone; beyond that, the exact sum is as quick
 _FEWEST_PIXELS = 2**13  # smaller blocks spend their time in Python
@@ -23,7 +23,7 @@ _FEWEST_PIXELS = 2**13  # smaller blocks spend their time in Python
 
 def block_sides(field: Field) -> Shape | None:
     """0 stands for an axis along which the PSF does not vary. None, if it varies too quickly."""
-    step = 2 * _MISPLACED / np.count_nonzero(field.slopes)
+    step = 2 * (2 * SLIGHT_LIGHT) / np.count_nonzero(field.slopes)  # a block's corner is half a side from its middle
     sides = tuple(int(np.clip(step / slope, 1, _WIDEST)) if slope else 0 for slope in field.slopes)
     overhead = math.prod(1 + n / side for n, side in zip(field.shape, sides, strict=True) if side)
     large = math.prod(side or _WIDEST for side in sides) >= _FEWEST_PIXELS

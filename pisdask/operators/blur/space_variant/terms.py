@@ -10,12 +10,10 @@ import numpy as np
 
 from pisdask import regions
 from pisdask.arrays import Floats, Kernel
-from pisdask.operators.blur.low_rank import NEGATIVE
 from pisdask.operators.simd.compiled import kernel
 from pisdask.psf.varying.field import Field
 from pisdask.regions import Shape
-
-_MISPLACED = 2e-5  # of a PSF's light; tiles choose different terms, and this keeps that far below a seam
+from pisdask.tolerances import EPSILON, UNSEEN_LIGHT
 
 
 @kernel("f4[:, ::1], f4[:, ::1], f4[::1], b1, f4[:, ::1]")
@@ -86,7 +84,7 @@ def _mixed(kernels: Kernel, most: int) -> tuple[Kernel, Kernel] | None:
         direction = rest[chosen[-1]] / np.linalg.norm(rest[chosen[-1]])
         rest -= np.outer(rest @ direction, direction)
         # Negative light would let a bright star outweigh the sky in its wings, where the likelihood then breaks down.
-        if np.abs(rest).sum(1).max() <= _MISPLACED and (flat - rest).min() >= -NEGATIVE * flat.max():
+        if np.abs(rest).sum(1).max() <= 2 * UNSEEN_LIGHT and (flat - rest).min() >= -EPSILON * flat.max():
             mixes = np.linalg.lstsq(flat[chosen].T, flat.T)[0].T
             return kernels[chosen], mixes / mixes.sum(1, keepdims=True)
     return None
