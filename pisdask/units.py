@@ -1,5 +1,6 @@
 """Physical sizes: lengths for microscopes, angles for telescopes, and times."""
 
+import sys
 from dataclasses import dataclass
 from typing import TypeGuard
 
@@ -20,7 +21,7 @@ _UNITS = {
     "minute": ("time", 60.0, ("min",)),
     "hour": ("time", 3600.0, ("h", "hr")),
 }
-_VAST = 1e60  # in any unit; ratios and squares of smaller sizes stay finite
+_VAST = 10 ** (sys.float_info.max_10_exp // 5)  # the squared ratio of smaller sizes stays finite, in any units
 _NAMES = {word.lower(): name for name, (_, _, words) in _UNITS.items() for word in (name, *words)}
 
 

@@ -11,13 +11,14 @@ from scipy import ndimage
 
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
+from pisdask.psf.parametric.profiles import GAUSSIAN_REACH
 from pisdask.psf.varying.field import Field
 from pisdask.tolerances import SLIGHT_LIGHT
 
 # The constants were set by the scores on simulated stacks.
 _BIN, _LEAST_BIN = 5.0, 4  # in FWHM, and in pixels
 _SIGMA = 0.75  # bins, of the Gaussian that hands the light over to the haze, which must stay smooth on bins
-_CORE = 2.5  # bins to the core's rim
+_CORE = GAUSSIAN_REACH * _SIGMA  # bins to the core's rim
 _FADED = 0.2  # of the core's brightest plane, below which the planes are handed over too
 _LEAST_HAZE = 0.35  # of the light; with less, the exact blur is quick enough and settles as soon
 ROUGHEST = 0.2  # of the light, which binning may put elsewhere within its plane

@@ -10,9 +10,9 @@ from pisdask.arrays import Kernel
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA, checked_radii
 from pisdask.tolerances import UNSEEN_LIGHT
 
-_DARK, _BRIGHT = 0.05, 0.25  # of the peak; the track of a shaken camera stays above the one, and rings below the other
+_FAINTER = 0.25  # rings are fainter by this factor than a spot, and the gaps between spots than the faintest one
 _BEYOND = 4  # zeros on each side of a kernel that is interpolated, enough for the spline to die down
-_APART = 2.5  # FWHM; side lobes lie nearer
+SOURCE_REACH = {2: 3, 3: 2}  # FWHM within which a source's own side lobes and most of its wings lie
 
 
 def centred_on(kernel: Kernel, centre: Sequence[int]) -> Kernel:
@@ -80,16 +80,16 @@ def resampled(kernel: Kernel, ratios: Sequence[float], origin: Sequence[float] =
 def separate_sources(kernel: Kernel) -> int:
     """How many bright spots lie far apart, with next to no light between them."""
     view = kernel if kernel.ndim == 2 else kernel.max(int(np.argmin(kernel.shape)))
-    islands, count = ndimage.label(view > _DARK * view.max(), np.ones((3, 3)))
+    islands, count = ndimage.label(view > _FAINTER**2 * view.max(), np.ones((3, 3)))
     labels = np.arange(1, count + 1)
     light = ndimage.sum_labels(view, islands, labels)
-    bright = labels[(ndimage.maximum(view, islands, labels) > _BRIGHT * view.max()) & (light > _BRIGHT * light.max())]
+    bright = labels[(ndimage.maximum(view, islands, labels) > _FAINTER * view.max()) & (light > _FAINTER * light.max())]
     if len(bright) < 2:
         return 1
     places = np.array(ndimage.maximum_position(view, islands, bright))
     main = bright[light[bright - 1].argmax()]
     distances = np.linalg.norm((places - places[bright == main]) / fwhm(view * (islands == main)), axis=1)
-    return 1 + int(np.count_nonzero(distances > _APART))
+    return 1 + int(np.count_nonzero(distances > SOURCE_REACH[view.ndim]))
 
 
 def core_centre(kernel: Kernel) -> Kernel:

@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 import re
+import sys
 from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from pisdask import limits
 from pisdask.settings import separators
 
 AUTO = "auto"
-POSITIVE = 1e-300
+POSITIVE = sys.float_info.min
 _MESH = "mesh:"
 _NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 

@@ -10,10 +10,9 @@ from pisdask.arrays import Kernel
 from pisdask.psf.parametric import radial
 from pisdask.psf.parametric.microscope import Pattern, emission_of, objective_of, sampled, samples_in, voxel_of
 from pisdask.psf.parametric.objective import Objective
-from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA, checked_radii
+from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA, GAUSSIAN_REACH, checked_radii
 from pisdask.psf.parametric.spec import Arguments
 
-_SIGMAS = 3.5  # of the sheet, beyond which it lights nothing
 _AIRY_UNITS = (4, 30)  # the least and the most that it reaches from the axis
 _AXIAL_STEPS = 12  # of the table that is tilted, in a first zero or the sheet's thickness
 
@@ -31,7 +30,7 @@ def light_sheet(arguments: Arguments) -> Kernel:
         return np.asarray(lens.intensity(emission, z, radii) * np.exp(-((z / sigma) ** 2) / 2)[:, None])
 
     least, most = (units * airy_unit for units in _AIRY_UNITS)
-    depth = min(_SIGMAS * sigma, most / lens.slope)
+    depth = min(GAUSSIAN_REACH * sigma, most / lens.slope)
     pattern = Pattern(table, emission, emission, depth, min(least + depth * lens.slope, most))
     tilt, azimuth = (math.radians(arguments.number(key, 0, -math.inf)) for key in ("tilt", "azimuth"))
     if not tilt:

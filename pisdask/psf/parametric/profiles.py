@@ -4,22 +4,23 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
 from scipy import special
 
 from pisdask.arrays import Kernel
 from pisdask.errors import InputError
-from pisdask.psf.parametric.spec import Arguments
+from pisdask.psf.parametric.spec import LARGEST, Arguments
 from pisdask.regions import describe_shape
 from pisdask.units import Size
 
 MOST_PIXELS = 2**26
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_AIRY_ZERO = 3.8317059702  # of J1
-_AIRY_FWHM = 2 * 1.6163399483 / _AIRY_ZERO  # in radii of the first dark ring
+GAUSSIAN_REACH = 3.5  # sigmas, beyond which a Gaussian that weights a PSF leaves nothing of it
+_AIRY_ZERO = float(special.jn_zeros(1, 1)[0])
 
 
 def checked_radii(radii: Sequence[float]) -> tuple[int, ...]:
-    whole = tuple(math.ceil(min(radius, 1e9)) for radius in radii)
+    whole = tuple(math.ceil(min(radius, LARGEST)) for radius in radii)
     if math.prod(2 * radius + 1 for radius in whole) > MOST_PIXELS:
         shape = describe_shape([2 * radius + 1 for radius in whole])
         raise InputError(f"the PSF would span {shape} pixels, over the limit of {MOST_PIXELS}; check its units")
@@ -65,7 +66,8 @@ def airy(arguments: Arguments) -> Kernel:
     """(2 J1(v) / v)², out to 8 radii of the first dark ring, from that radius, the FWHM or the optics."""
     if "radius" in arguments or "fwhm" in arguments:
         key = arguments.one_of("radius", "fwhm")
-        radii = [width / (_AIRY_FWHM if key == "fwhm" else 1) for width in arguments.pixels(key)]
+        half = scipy.optimize.brentq(lambda v: _airy(v) - 1 / 2, 1, _AIRY_ZERO)
+        radii = [width / (2 * half / _AIRY_ZERO if key == "fwhm" else 1) for width in arguments.pixels(key)]
         if len(radii) > 2:
             raise InputError("the airy PSF is 2-D; give 1 or 2 widths, or use widefield or confocal for a stack")
     else:
@@ -75,5 +77,8 @@ def airy(arguments: Arguments) -> Kernel:
             _AIRY_ZERO / (2 * math.pi) * wavelength / arguments.number("na", known.numerical_aperture), "nanometer"
         )
         radii = [arguments.in_pixels(radius, axis) for axis in "yx"]
-    v = np.maximum(_AIRY_ZERO * np.sqrt(_squared_radius(radii, 8)), 1e-12)
+    return _airy(np.maximum(_AIRY_ZERO * np.sqrt(_squared_radius(radii, 8)), 1e-12))
+
+
+def _airy(v: Kernel) -> Kernel:
     return np.asarray((2 * special.j1(v) / v) ** 2)

@@ -11,7 +11,7 @@ from pisdask.units import MICROMETER, NANOMETER, Size
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)", re.IGNORECASE)
 _WHOLE_NUMBERS = re.compile(r"-?\d+(,\d+)+\s*[^\d\s.,]*")
-_RANGE = (1e-9, 1e9)  # of any value but 0; squares and ratios of such numbers stay finite
+LARGEST = 1e9  # of any number that describes a PSF, and of its inverse; squares and ratios of those stay finite
 
 
 class MissingValueError(InputError):
@@ -41,8 +41,8 @@ def parse_sizes(text: str, what: str) -> tuple[Size, ...]:
     found = [match for match in matches if match]
     if len(found) != len(matches):
         raise InputError(f"{what} is {text!r}; give a number with an optional unit, such as 2, 0.3um or 1.2arcsec")
-    if not all(_RANGE[0] <= abs(float(match[1])) <= _RANGE[1] for match in found if float(match[1])):
-        raise InputError(f"{what} is {text[:40]!r}; give a number between {_RANGE[0]:g} and {_RANGE[1]:g}")
+    if not all(1 / LARGEST <= abs(float(match[1])) <= LARGEST for match in found if float(match[1])):
+        raise InputError(f"{what} is {text[:40]!r}; give a number between {1 / LARGEST:g} and {LARGEST:g}")
     units = [match[2] or found[-1][2] for match in found]
     sizes = tuple(Size.of(float(m[1]), None if u.lower() == "px" else u) for m, u in zip(found, units, strict=True))
     for size in sizes:

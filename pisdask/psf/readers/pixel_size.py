@@ -8,11 +8,10 @@ from typing import Any
 
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
-from pisdask.settings.schema import Numbers, spread
+from pisdask.settings.schema import Numbers, spread, validated
 from pisdask.tolerances import SAME_NUMBER
 from pisdask.units import Size
 
-_LEAST, _MOST = 0.05, 100  # as for --psf-oversampling
 # In STPSF's files OVERSAMP is that of the optical calculation, and DET_SAMP that of the pixels.
 _OVERSAMPLING_CARDS = ("DET_SAMP", "OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
 _STEP_CARD = "PSF_SAMP"  # PSFEx: image pixels per PSF pixel
@@ -64,7 +63,7 @@ def sampling_of(
             ratio = header
             reasons += [card] if header else []
         elif ratio is None and known:
-            if not _LEAST <= known <= _MOST:
+            if not _is_plausible(known):
                 raise InputError(
                     f"{both}, which cannot both be right; give --psf-oversampling, which is 1 for the same pixels"
                 )
@@ -92,10 +91,17 @@ def _stated(psf: Image, name: str) -> tuple[str, float | None]:
     for keyword in (*_OVERSAMPLING_CARDS, _STEP_CARD):
         if value := header_number(psf, keyword):
             ratio = 1 / value if keyword == _STEP_CARD else value
-            if _LEAST <= ratio <= _MOST:
+            if _is_plausible(ratio):
                 return f"its header's {keyword} = {value:g}", ratio
             warn(f"{name}: its header's {keyword} = {value:g} is no plausible sampling, and is ignored")
     return "", None
+
+
+def _is_plausible(ratio: float) -> bool:
+    """Whether --psf-oversampling would take it."""
+    with suppress(InputError):
+        return bool(validated({"psf_oversampling": ratio}))
+    return False
 
 
 def _is_one(size: Size) -> bool:

@@ -17,7 +17,6 @@ from pisdask.psf.stars.likeness import SCATTER
 from pisdask.significance import SIGNIFICANT
 
 _MOST_CANDIDATES = 400  # of a patch
-_REACH = {2: 3, 3: 2}  # FWHM from a stamp's centre to its edge
 ADVICE = "give a PSF file or a model such as gaussian:fwhm=3"
 
 
@@ -41,7 +40,7 @@ def outskirts_of(shape: Sequence[int], width: Kernel) -> Flags:
 
 
 def radii_for(width: Kernel) -> NDArray[np.intp]:
-    return np.asarray(np.ceil(_REACH[len(width)] * width + 1), np.intp)
+    return np.asarray(np.ceil(geometry.SOURCE_REACH[len(width)] * width + 1), np.intp)
 
 
 def cut(patch: NDArray[np.float32], place: NDArray[np.intp], radii: NDArray[np.intp]) -> Kernel:

@@ -8,10 +8,9 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.errors import InputError
 from pisdask.psf.parametric.profiles import MOST_PIXELS
+from pisdask.psf.parametric.spec import LARGEST
 from pisdask.psf.varying.field import Field
 from pisdask.regions import describe_shape
-
-_FURTHEST = 1e9  # pixels, far beyond the longest axis that an image may have
 
 
 def checked_field(values: Any, places: Mapping[str, Any], name: str) -> Field:
@@ -45,7 +44,7 @@ def _numbers(values: Any) -> Kernel | None:
 
 def _nodes(values: Any, axis: str, name: str) -> Kernel:
     line = _numbers(values)
-    if line is None or line.ndim != 1 or not line.size or not np.all(np.abs(line) <= _FURTHEST):
+    if line is None or line.ndim != 1 or not line.size or not np.all(np.abs(line) <= LARGEST):
         shown = " ".join(repr(values).split())[:60]
         raise InputError(f"{axis} of {name} is {shown}; give a list of finite pixel positions, one for each node")
     if len(np.unique(line)) < len(line):
