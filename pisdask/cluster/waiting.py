@@ -18,8 +18,8 @@ from distributed.client import ClosedClientError
 import pisdask
 from pisdask import job_lock
 from pisdask.errors import RunError, reason
+from pisdask.monitor.events import POLL_SECONDS
 
-_CHECK_SECONDS = 1.0
 _ANSWER_SECONDS = 45
 _PAUSE = (0.005, 0.001, 0.2)  # seconds: at least, for each thread, and at most
 _LOST = (OSError, ClosedClientError, CancelledError, asyncio.CancelledError)
@@ -77,7 +77,7 @@ class Watch:
         """Raise if waiting any longer is pointless. It is cheap enough to call often."""
         with self._lock:
             now = time.monotonic()
-            if now - self._checked < _CHECK_SECONDS:
+            if now - self._checked < POLL_SECONDS:
                 return
             self._guard()
             self.threads, self._checked = int(self._identity(0)["total_threads"]), now
@@ -95,7 +95,7 @@ class Watch:
         least, each, most = _PAUSE
         with job_lock.released():
             time.sleep(min(max(each * self.threads, least), most))
-            if news and news.wait(_CHECK_SECONDS / 2):
+            if news and news.wait(POLL_SECONDS / 2):
                 news.clear()
 
     def await_workers(self) -> None:
@@ -121,7 +121,7 @@ class Watch:
         while not asked.done():
             self.check()
             with job_lock.released():
-                wait([asked], _CHECK_SECONDS)
+                wait([asked], POLL_SECONDS)
         try:
             return asked.result()
         except _LOST as error:

@@ -9,9 +9,10 @@ from typing import Any
 
 from tornado import web
 
+from pisdask.monitor.events import POLL_SECONDS
+
 _NAME = "pisdask"
 _RUNS_KEPT = 8
-_PERIOD_SECONDS = 1.0
 _ANSWER_SECONDS = 10
 
 
@@ -66,7 +67,7 @@ class Board:
     @property
     def due(self) -> bool:
         idle = self._sending is None or self._sending.done()
-        return self._open and idle and time.monotonic() - self._sent > _PERIOD_SECONDS
+        return self._open and idle and time.monotonic() - self._sent > POLL_SECONDS
 
     def post(self, state: dict[str, Any], waiting: list[tuple[Any, Any]], wait: bool = False) -> None:
         """`waiting` has the key of each task that will restore tiles, with their `TileMap.cells`."""

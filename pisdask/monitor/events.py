@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+POLL_SECONDS = 1.0  # how often a run asks the scheduler for its state, and tells the dashboard its own
+
 TILES = "tiles"
 
 

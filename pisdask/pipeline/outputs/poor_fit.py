@@ -10,10 +10,10 @@ from pisdask.inputs.job import Job
 from pisdask.settings.schema import Settings, flag
 from pisdask.solvers.loop import METHODS
 
-LEAST_FIT = 0.5  # a restoration takes up some noise, but never half of it,
-_SHARP = 0.1  # unless the PSF passes more than this share of it
 MOST_FIT = 1.3  # the gain is known to about a tenth
-_MOST_LOCALLY = 2.0  # tiles differ, and the worst of many must not alarm by chance
+_FAR_OFF = 2.0  # a factor that no single tile reaches by chance
+LEAST_FIT = 1 / _FAR_OFF  # nor a restoration by taking up noise,
+_SHARP = 0.1  # unless the PSF passes more than this share of it
 _SWITCHES = ("outliers", "padding", "correlation")
 
 
@@ -58,7 +58,7 @@ def _poor_fit(fits: Iterable[float | None], job: Job) -> str | None:
         return None
     if not least <= fit <= MOST_FIT:
         return f"the fit is poor: the residuals have {fit:.2g} times the noise's variance. {_advice(job, fit > 1)}"
-    if poor := [fit for fit in known if fit > _MOST_LOCALLY]:
+    if poor := [fit for fit in known if fit > _FAR_OFF]:
         return (
             f"the fit is poor in {len(poor) / len(known):.0%} of the mosaic, with up to {max(poor):.2g} times the "
             f"noise's variance; --report shows where. {_advice(job, True)}"

@@ -9,7 +9,7 @@ from pisdask.regions import Region, Shape
 
 _SECONDS = {2: 9e-9, 3: 14e-9}  # for a pixel of the grid and an iteration of the default method, on a core of 2023
 _SET_UP = 12  # iterations take as long as reading, screening, preparing and writing a tile
-_BIN_COST = 1.5  # of a pixel's, since the haze's kernel is as deep as the stack
+LARGE_BLUR = 1.5  # times as long a step takes whose blur has many kernels, or one as deep as the stack
 _COUNTED = 4096  # tiles along an axis, beyond which those at its ends no longer matter
 
 
@@ -41,7 +41,7 @@ class Effort:
 
     def _work(self, tile: Shape, halo: Shape, reach: Shape, margin: Shape) -> float:
         own = self._pixels(tile, halo, margin) * (self.iterations * self.weight + _SET_UP)
-        return own + self._pixels(tile, reach, margin) * self.binned * _BIN_COST
+        return own + self._pixels(tile, reach, margin) * self.binned * LARGE_BLUR
 
     def halo_share(self, tile: Shape, halo: Shape) -> float:
         none = (0,) * len(tile)

@@ -10,7 +10,7 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.inputs.job import Job
 from pisdask.model.grid import Grid
 from pisdask.operators.blur.space_variant.sums import extra_floats
-from pisdask.pipeline.tiling.effort import Effort
+from pisdask.pipeline.tiling.effort import LARGE_BLUR, Effort
 from pisdask.psf.prepare import Psf
 from pisdask.psf.varying.overview import extremes
 from pisdask.regions import Shape
@@ -30,7 +30,6 @@ _USUAL_SHARE = 0.25  # of the work, which halos may take before tiles get more m
 _UNKNOWN_ITERATIONS = 64
 _FITTING_POINTS = 200  # iterations take as long, in a field of a thousand points a megapixel
 _PLANES_A_STEP = 3  # a method's step takes as long as the default one for every so many extra arrays
-_VARYING = 1.6  # times as long, with a PSF that varies
 _STEP = 16
 
 
@@ -94,7 +93,7 @@ class TileSizing:
                 math.prod(regions.extent(job.region)) // math.prod(regions.extent(region)),
                 sum(counts) / len(counts),
                 margin,
-                (1 + extra / _PLANES_A_STEP) * (_VARYING if self._fields else 1),
+                (1 + extra / _PLANES_A_STEP) * (LARGE_BLUR if self._fields else 1),
                 _deepest([halo, *map(haze.reach, psfs)]),
                 max((haze.ITERATIONS / psf.haze.bin**2 for psf in psfs if psf.haze), default=0),
             ),

@@ -16,6 +16,7 @@ from pisdask.operators.priors import frames
 from pisdask.operators.priors.shrinkage import PositiveShrinkage
 from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
+from pisdask.solvers.paper.step_size import MOST_CURVATURE
 from pisdask.solvers.paper.synthesis import PoissonSynthesis
 from pisdask.solvers.problem import Problem
 
@@ -45,9 +46,9 @@ class Cycle(PoissonSynthesis):
                 self.take(move)
                 self._past.append(objective)
                 bending = float(np.sum(self.counts * (move.change / self.mean) ** 2))
-                self._curvature = min(max(bending / move.length, 1e-12), 1e12)
+                self._curvature = min(max(bending / move.length, 1 / MOST_CURVATURE), MOST_CURVATURE)
                 return
-        self._curvature = min(2 * self._curvature, 1e12)
+        self._curvature = min(2 * self._curvature, MOST_CURVATURE)
 
     def objective(self) -> float:
         return self._past[-1]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pisdask.solvers.paper.synthesis import Move
 
 ALPHA = 0.8
-_LEAST, _MOST = 1e-12, 1e12
+MOST_CURVATURE = 1e12  # of a surrogate, and its inverse the least
 
 
 def search_mu(
@@ -25,10 +25,10 @@ def search_mu(
     start, move = mu, accepted(mu)
     if move is None:
         while move is None:
-            if (mu := mu / ALPHA) > _MOST:
+            if (mu := mu / ALPHA) > MOST_CURVATURE:
                 return start, None
             move = accepted(mu)
     else:
-        while descend and move.length and mu > _LEAST and (longer := accepted(mu * ALPHA)):
+        while descend and move.length and mu > 1 / MOST_CURVATURE and (longer := accepted(mu * ALPHA)):
             mu, move = mu * ALPHA, longer
     return mu, move if move.length else None
