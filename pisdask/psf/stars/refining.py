@@ -13,12 +13,14 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
+from pisdask.psf.stars.averaging import median
 from pisdask.psf.stars.likeness import ROUNDS, SCATTER, densest, trust
 from pisdask.psf.stars.stretches import Stretch, resolved
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import settled
 from pisdask.regions import Region
 from pisdask.significance import SIGNIFICANT
+from pisdask.tolerances import EPSILON
 
 _FEWEST = 3  # sources that agree
 POINTS = 0.4  # the least share of all sources that look like points; otherwise they are cells or galaxies
@@ -48,14 +50,17 @@ def _agreed(sources: Sequence[Stretch]) -> tuple[Kernel, int]:
     fitting = [source for source in sources if source.fits]
     if len(fitting) < _FEWEST:
         return np.zeros(0), 0
-    logs, noise = np.array([own.logs for own in fitting]), np.hypot([own.errors for own in fitting], SCATTER)
+    logs, errors = np.array([source.logs for source in fitting]), np.array([source.errors for source in fitting])
+    noise = np.hypot(errors, SCATTER)
     centre = densest(logs, noise, 1 / noise.mean(1))
     for _ in range(ROUNDS):
         group = trust((logs - centre) / noise)
-        weights = group[:, None] / noise**2
-        centre = np.average(logs, 0, weights)
+        # Within the group, the scatter that it really has tells points from points with a faint neighbour.
+        own = np.hypot(errors, median(np.abs(logs - centre), group / noise.mean(1))) + EPSILON
+        weights = (group * trust((logs - centre) / own))[:, None] / own**2
+        centre = np.average(logs, 0, weights) if weights.any() else centre
     count, sharper = round(group.sum()), np.count_nonzero(((centre - logs) / noise).mean(1) > SIGNIFICANT)
     if count < max(_FEWEST, POINTS * len(sources), sharper**2):  # a few sharper ones are cosmic rays
         return centre, 0
     # A stretch fades out as it sinks into its error, so that a right PSF stays as it is.
-    return centre * (1 - 1 / np.maximum(centre**2 * weights.sum(0), 1)), count
+    return centre * (1 - trust((centre * np.sqrt(weights.sum(0)))[:, None])), count
