@@ -3,8 +3,8 @@
 import numpy as np
 
 from pisdask.arrays import Floats
-from pisdask.model.scene import Scene
 from pisdask.model.result import IMAGE, PREDICTION, Result
+from pisdask.model.scene import Scene
 from pisdask.model.view import View
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.paper.classic import ClassicPis
@@ -58,10 +58,14 @@ def iterate(state: Method, iterations: int, history: list[float] | None = None) 
 def solve(view: View, recipe: Recipe, weights: Weights, iterations: int, history: bool = False) -> Result:
     objectives: list[float] = []
     sources = METHODS[recipe.method].compact(view, weights)
-    state = iterate(begin(view, recipe, weights, sources.light if sources else None), iterations, objectives if history else None)
+    state = iterate(
+        begin(view, recipe, weights, sources.light if sources else None), iterations, objectives if history else None
+    )
     state.stop()
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
-    image = Scene(METHODS[recipe.method].extended(problem, image, prediction, weights), sources).drawn(recipe.resolution)
+    image = Scene(METHODS[recipe.method].extended(problem, image, prediction, weights), sources).drawn(
+        recipe.resolution
+    )
     image[problem.unseen()] = np.nan
     return Result({IMAGE: image, PREDICTION: prediction}, sources, objectives)

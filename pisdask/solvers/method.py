@@ -8,7 +8,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import Extended, CompactSources
+from pisdask.model.scene import CompactSources, Extended
 from pisdask.model.view import View
 from pisdask.regions import Shape
 from pisdask.solvers.problem import Problem

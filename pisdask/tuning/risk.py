@@ -60,7 +60,9 @@ class Probe:
     def _noise(self) -> Floats:
         """A stand-in for the view's noise, with its variance and its correlation."""
         view, signs = self.view, _signs(self.view.counts.ndim)
-        at = np.ix_(*(np.arange(part.start, part.stop) % n for part, n in zip(view.grid.region, signs.shape, strict=True)))
+        at = np.ix_(
+            *(np.arange(part.start, part.stop) % n for part, n in zip(view.grid.region, signs.shape, strict=True))
+        )
         return np.asarray(view.noise.imposed(signs[at].astype(np.float32)) * np.sqrt(np.maximum(view.counts, 0)))
 
     def twins(self) -> tuple[View, View]:

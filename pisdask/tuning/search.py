@@ -120,7 +120,9 @@ class Search:
         """It rises as sources become unlikely to help, by the field's share of points and by the risk."""
         lit, plain = self._zoned([(self._probes, weights), (self._lit(0), weights)])
         gain = np.arcsinh((plain - lit) / _ZONE_CHANCE).sum()  # no single source decides for all
-        chance = special.expit(gain * _ZONE_CHANCE / self._chance / _ROUGHER + 2 * (special.logit(weights.point_share) + 2))
+        chance = special.expit(
+            gain * _ZONE_CHANCE / self._chance / _ROUGHER + 2 * (special.logit(weights.point_share) + 2)
+        )
         # A slight chance is not worth their cost.
         share = round(max(4 * float(chance) - 1, 0) / 3, 2)
         self._probes = self._lit(share)
@@ -137,5 +139,9 @@ class Search:
         found = self._at(self._polished(place))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse
-        smoothness, sparsity = np.where(self._open, [rounded(round(found.smoothness, 4), 3), rounded(found.sparsity, 3)], [found.smoothness, found.sparsity]).tolist()
+        smoothness, sparsity = np.where(
+            self._open,
+            [rounded(round(found.smoothness, 4), 3), rounded(found.sparsity, 3)],
+            [found.smoothness, found.sparsity],
+        ).tolist()
         return replace(found, smoothness=smoothness, sparsity=sparsity, points=points, diffuse=diffuse)

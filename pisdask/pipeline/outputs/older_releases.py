@@ -50,7 +50,7 @@ def _has_its_psf(record: Record, place: Path, job: Job) -> bool:
     sampling = [value or "auto" for value in settings.psf_oversampling]
     if not all(isinstance(psf, str) for psf in given) or given != named:
         return False
-    if then.get("psf_recenter", False) != settings.psf_recenter or settings.psf_refine:
+    if then.get("psf_recenter", False) != settings.psf_recenter or then.get("psf_refine", False) != settings.psf_refine:
         return False
     if then.get("psf_oversampling", "auto") != (sampling if len(sampling) > 1 else sampling[0]):
         return False

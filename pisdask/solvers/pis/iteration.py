@@ -5,13 +5,12 @@ serve bright and dark regions, and every tile, alike. `tests/plain_step.py` has 
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import Extended, CompactSources, Scene
+from pisdask.model.scene import CompactSources, Extended
 from pisdask.model.view import View
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps

@@ -9,7 +9,9 @@ from pisdask.arrays import Kernel
 from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.pis.sources.sizes import RUNGS
 
-WORTH_A_FIT = 0.6  # of the significance that is asked for; a source's share rises from there, so none enters with a jump
+WORTH_A_FIT = (
+    0.6  # of the significance that is asked for; a source's share rises from there, so none enters with a jump
+)
 
 
 def share_of(ratio: Kernel) -> Kernel:

@@ -14,7 +14,7 @@ from pisdask.solvers.pis.sources.fitting import Fitter
 from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of
 
-_SWEEPS = (5, 6, 13)  # after each look for peaks; pairs are tried after the last
+_SWEEPS = (8, 6, 12)  # after each look for peaks; pairs are tried after the last
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
@@ -69,7 +69,9 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
 
 
 def _measured(fitter: Fitter, known: Candidates, shares: Kernel, throughput: float) -> Measured:
-    def rows(values: Kernel, errors: Kernel, shapes: tuple[Kernel, Kernel], pointness: Kernel, part: Kernel) -> Measured:
+    def rows(
+        values: Kernel, errors: Kernel, shapes: tuple[Kernel, Kernel], pointness: Kernel, part: Kernel
+    ) -> Measured:
         place = slice(1, known.pair.shape[2])
         fluxes = values[:, 0] / throughput, errors[:, 0] / throughput
         return Measured(values[:, place], errors[:, place], *fluxes, *shapes, pointness, shares * part)

@@ -47,7 +47,9 @@ class Fitter:
         return known
 
     def _step(self, own: Candidates, stamps: Stamps, pairs: bool) -> None:
-        terms, clutter = stamps.terms(own.places, self.covariances(own), 2), self.residuals.clutter(own.places)
+        terms = stamps.terms(own.places, self.covariances(own), 2)
+        # Part of the clutter is the fit's own misfit. In full, it would keep a galaxy from ever growing out of a point.
+        clutter = np.sqrt(self.residuals.clutter(own.places))
         light = (own.presence * (1 - own.paired) * own.fluxes)[:, None] * terms[:, 0]
         if (split := own.paired > 0).any():
             light[split] += (own.presence * own.paired)[split, None] * self._pair(own.pair[split], stamps[split])[0]
@@ -72,7 +74,10 @@ class Fitter:
         scale = np.outer(own.fluxes, np.concatenate([[1], self._sigmas, self.unit[triangle]]))
         fisher, gradient, misfit = stamps.normal(terms, data - own.fluxes[:, None] * terms[:, 0])
         scale *= (~new / np.sqrt(clutter))[:, None]
-        own.fisher, own.gradient = fisher * scale[:, None] * scale[..., None], gradient * scale / np.sqrt(clutter)[:, None]
+        own.fisher, own.gradient = (
+            fisher * scale[:, None] * scale[..., None],
+            gradient * scale / np.sqrt(clutter)[:, None],
+        )
         found, before = sizes.posterior(own.fisher, own.gradient, own.excess, self._point_share), own.single.copy()
         units = np.ones_like(before)
         units[:, 0], units[:, 1 : 1 + axes] = np.maximum(own.fluxes, 1e-30), self._sigmas
@@ -80,7 +85,9 @@ class Fitter:
         own.single += units * _limited(found.steps * ~new[:, None])
         # No source is narrower than a true point, and the wings of a clipped star say little of its width.
         least = -max(self.residuals.point_size, 0) / self.unit.max()
-        own.single[:, 1 + axes :] = clipped(own.excess, least, 2 * sizes.RUNGS[-1])[:, *triangle] * (own.stamp == 1)[:, None]
+        own.single[:, 1 + axes :] = (
+            clipped(own.excess, least, 2 * sizes.RUNGS[-1])[:, *triangle] * (own.stamp == 1)[:, None]
+        )
         own.places[:] = np.clip(own.places, -self.residuals.widths, self.residuals.shape + self.residuals.widths)
         own.gradient -= (own.fisher @ ((own.single - before) / units)[..., None])[..., 0]
         return np.asarray(special.logsumexp(found.evidence, 1, sizes.odds(self._point_share)) - misfit / clutter / 2)

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from pisdask.arrays import Flags, Kernel
 from pisdask.model.view import View
-
 from pisdask.regions import Region
 
 WIDEST = 5  # the largest stamp, over the usual one

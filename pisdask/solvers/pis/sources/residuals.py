@@ -77,7 +77,10 @@ class Residuals:
         self._grid = grid = view.grid.with_margins((self._radii * largest + 1).tolist())
         self._corner, self.shape = np.array([part.start for part in grid.window]), view.grid.shape
         self._counts, self._weight, self._sky = map(grid.padded, (view.counts, view.weight, view.background.total))
-        self._blur, self._mixture = view.response.operators(grid)(()), cache(partial(Mixture.of, kernel, self.variances))
+        self._blur, self._mixture = (
+            view.response.operators(grid)(()),
+            cache(partial(Mixture.of, kernel, self.variances)),
+        )
         sides = (2 * np.round(_NEIGHBOURHOOD * self.widths / 2) + 1).astype(int)
         self._around = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
         self._covered = np.maximum(filtered(self._weight, self._around), np.float32(1e-6))
@@ -91,7 +94,9 @@ class Residuals:
     def _light(self, sources: Gaussians) -> Floats:
         """Sources may be narrower than the pixels, so they are drawn wider and then sharpened."""
         more = 2 * SAMPLED - min(self.point_size, 0)
-        wider = Gaussians(sources.places + self._corner, sources.fluxes, sources.covariances + more * np.eye(len(self.shape)))
+        wider = Gaussians(
+            sources.places + self._corner, sources.fluxes, sources.covariances + more * np.eye(len(self.shape))
+        )
         scene = filtered(wider.drawn(self._grid.shape), [sharpening(more)] * len(self.shape))
         return np.maximum(self._blur.forward(scene, self._grid.zeros()), 0)
 
@@ -104,12 +109,15 @@ class Residuals:
         self._left = left - self._weight * level
         # While a fit is under way, a source's excess light can take the level far below the sky.
         self._mean = np.maximum(light + np.maximum(self._sky + level, self._sky / 2), np.float32(_DARKEST))
-        self._standard = self._left / np.sqrt(np.maximum(self._weight, np.float32(1e-30)) * self._mean)
+        doubted = self._mean + self._weight * np.square(np.float32(PSF_DOUBT / 2) * light)
+        self._standard = self._left / np.sqrt(np.maximum(self._weight, np.float32(1e-30)) * doubted)
         heights = self._filtered(self.variances / 2)  # a shape's misfit is finer than the PSF
         self._clutter = filtered(heights * heights * (self._weight > 0), self._around) / self._good
 
     def _filtered(self, variances: Kernel) -> Floats:
-        return filtered(self._standard, [(taps := gaussian_taps(own, 1e-3)) / np.linalg.norm(taps) for own in variances])
+        return filtered(
+            self._standard, [(taps := gaussian_taps(own, 1e-3)) / np.linalg.norm(taps) for own in variances]
+        )
 
     def heights(self) -> Floats:
         """Over the view, in standard deviations: what a filter matched to a point finds."""
@@ -117,7 +125,13 @@ class Residuals:
 
     def clutter(self, places: Kernel) -> Kernel:
         """The variance of the residuals at the PSF's scale, over that of noise. It is never taken for less."""
-        return np.maximum(ndimage.map_coordinates(self._clutter, (places.clip(0, np.subtract(self.shape, 1)) + self._corner).T, order=1), 1, dtype=float)
+        return np.maximum(
+            ndimage.map_coordinates(
+                self._clutter, (places.clip(0, np.subtract(self.shape, 1)) + self._corner).T, order=1
+            ),
+            1,
+            dtype=float,
+        )
 
     def pixels(self, size: int) -> Floats:
         """The offsets in a stamp of `size` times the usual radius."""

@@ -44,14 +44,18 @@ def posterior(fisher: Kernel, gradient: Kernel, excess: Kernel, point_share: flo
     held = np.tile(np.eye(fisher.shape[1]), (len(RUNGS), 1, 1))
     size = np.outer(diagonal, diagonal)
     shape = np.diag(1 + diagonal) - 2 * size / excess.shape[1]  # what leaves the trace as it is
-    held[:, first:, first:] = np.linalg.inv(np.multiply.outer(_IN_SIZE**2, size) + np.multiply.outer(_IN_SHAPE**2, shape))
+    held[:, first:, first:] = np.linalg.inv(
+        np.multiply.outer(_IN_SIZE**2, size) + np.multiply.outer(_IN_SHAPE**2, shape)
+    )
     apart = np.zeros((len(excess), *held.shape[:2]))
     apart[..., first:] = RUNGS[:, None] * diagonal - excess[:, None, rows, columns]
     drawn = (held @ apart[..., None])[..., 0]
     precisions, pulls = fisher[:, None] + held, gradient[:, None] + drawn
     covariances = np.linalg.inv(precisions)
     steps = (covariances @ pulls[..., None])[..., 0]
-    evidence = ((steps * pulls - drawn * apart).sum(2) + np.linalg.slogdet(held)[1] - np.linalg.slogdet(precisions)[1]) / 2
+    evidence = (
+        (steps * pulls - drawn * apart).sum(2) + np.linalg.slogdet(held)[1] - np.linalg.slogdet(precisions)[1]
+    ) / 2
     with np.errstate(divide="ignore"):
         chances = special.softmax(evidence + np.log(odds(point_share)), 1)
     mean = np.einsum("nr,nrp->np", chances, steps)
