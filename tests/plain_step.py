@@ -89,7 +89,7 @@ def slope_bands(axes):
 
 
 def wiener_removal(image, prior):
-    """The mean of `strength (S + strength)⁻¹` over the boxes that hold a pixel. S is the slopes' covariance in a box."""
+    """The mean of `strength (S + strength)⁻¹` over the boxes that hold a pixel. S is a box's covariance of slopes."""
     axes, (_, details) = image.ndim, pywt.swtn(image, "haar", 1, norm=True, trim_approx=True)
     slopes = np.stack([details.pop(band) for band in slope_bands(axes)], -1)
     covariance = slopes[..., :, None] * slopes[..., None, :]

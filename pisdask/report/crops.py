@@ -23,7 +23,6 @@ from pisdask.report.evidence import Crop
 from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import begin, iterate, solve
 from pisdask.solvers.method import Recipe, Weights
-from pisdask.tuning.holdout import FIT_SHARE, Split
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
@@ -31,6 +30,7 @@ _SAMPLES, _SAMPLE_SIDE = 12, 64
 _STACK_SAMPLES = 4  # along each of three axes, which makes as many voxels as the largest overview has pixels
 _SHOWN_SIDE = 768
 _FREE_STEPS = 128
+_PARTS = 5  # of the photons, of which one is held out
 _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 
 
@@ -138,10 +138,13 @@ def _narrower(view: View) -> float:
     """
     if (kernel := view.response.kernel).size == 1:
         return 0.0
-    (split,) = Split.thinned(view, Recipe(), seed=0, folds=1)
-    state = iterate(begin(split.fit, Recipe(), Weights()), _FREE_STEPS)
-    prediction = state.prediction().astype(float) * (1 / FIT_SHARE - 1)
+    # Binomial thinning. Its luck gets the noise's correlation, which keeps the two images independent.
+    whole = np.rint(np.clip(view.counts, 0, 1e15))
+    luck = np.random.default_rng(0).binomial(whole.astype(np.int64), 1 / _PARTS) - whole / _PARTS
+    rest = (view.noise.imposed(luck) * (view.weight > 0) + view.counts / _PARTS).astype(np.float32)
+    fit = replace(view, counts=view.counts - rest, background=view.background.mapped(lambda b: b - b / _PARTS))
+    prediction = iterate(begin(fit, Recipe(), Weights()), _FREE_STEPS).prediction().astype(float) / (_PARTS - 1)
     bends, mean = -view.weight * ndimage.laplace(prediction), np.maximum(view.weight * prediction, 1)
-    overlap = float(np.sum((split.rest - view.weight * prediction) * bends / mean))
+    overlap = float(np.sum((rest - view.weight * prediction) * bends / mean))
     energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
     return 2 * overlap / energy / variance if overlap > SIGNIFICANT * math.sqrt(energy) else 0.0
