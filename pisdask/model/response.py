@@ -2,10 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-
-import numpy as np
-from numpy.typing import NDArray
+from functools import partial
 
 from pisdask import regions
 from pisdask.arrays import Kernel
@@ -51,10 +48,6 @@ class Response(ABC):
         """A rough stand-in for `H`, if one is much quicker."""
         return None
 
-    @abstractmethod
-    def kernels(self, grid: PaddedGrid) -> Callable[[NDArray[np.intp]], Kernel]:
-        """From `pixels[point, axis]` of `grid` to the kernel of each point, or to one kernel for all."""
-
 
 class Uniform(Response):
     """Convolution with one PSF."""
@@ -64,9 +57,6 @@ class Uniform(Response):
 
     def operators(self, grid: PaddedGrid) -> Callable[[Taps], Operator]:
         return partial(UniformBlur, self.kernel, grid.shape, grid.window)
-
-    def kernels(self, grid: PaddedGrid) -> Callable[[NDArray[np.intp]], Kernel]:
-        return lambda _: self.kernel[None]
 
 
 class SpaceVariant(Response):
@@ -82,10 +72,6 @@ class SpaceVariant(Response):
 
     def approximation(self, grid: PaddedGrid, taps: Taps) -> Operator | None:
         return Patchwork(self._field, grid.origin, grid.shape, grid.window, taps) if block_sides(self._field) else None
-
-    def kernels(self, grid: PaddedGrid) -> Callable[[NDArray[np.intp]], Kernel]:
-        at = cache(self._field.seen_from(grid.origin).at)
-        return lambda pixels: np.array([at(tuple(place)) for place in pixels.tolist()])
 
 
 class Truncated(Response):
@@ -109,6 +95,3 @@ class Truncated(Response):
 
     def approximation(self, grid: PaddedGrid, taps: Taps) -> Operator | None:
         return self._inner.approximation(grid, taps)
-
-    def kernels(self, grid: PaddedGrid) -> Callable[[NDArray[np.intp]], Kernel]:
-        return self._inner.kernels(grid)

@@ -8,7 +8,6 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.sky import Sky, SkyEstimate
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
-from pisdask.tuning.misfit import blames_psf
 from pisdask.tuning.population import with_population
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe
@@ -46,6 +45,6 @@ def _searched(request: Request, calibration: Calibration, sample: Sequence[View]
     if request.open & {"sparsity", "smoothness"}:
         weights = search.weights()
     iterations = request.iterations or request.kind.iterations(sample[0].response.kernel, weights)
-    wrong_psf = bool(search.misfits) and not request.own_psf and blames_psf(search.misfits)
+    wrong_psf = search.blame > 1 / 2
     warnings, solves = calibration.warnings + (WRONG_PSF,) * wrong_psf, round(search.spent / iterations, 1)
     return replace(calibration, weights=weights, iterations=iterations, solves=solves, warnings=warnings)

@@ -17,12 +17,12 @@ from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.regions import Region
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import SIGNIFICANT, share_of
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
 _BRIGHTEST = 32  # sources that speak for the PSF
 _POOR = 1.7  # a source's misfit. Under the right PSF it is below 1 on average, as the fit takes up some noise.
-_MANY, _FEW = 0.2, 3  # the share and the number of poor sources from which their flaw is no longer local
+_MANY, _FEW = 5, 3  # from one poor source in so many, and this number of them, their flaw is no longer local
 _FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky does not sway a fit
 _NOISY = 9.0  # the squared residual up to which a pixel's may be noise
 _ASSUMED = 50  # pixels of an ideal fit that are added to a tile's, so that a sliver's luck alarms nobody
@@ -64,15 +64,18 @@ def zones(array: Floats) -> Floats:
     return cut.transpose(*range(0, cut.ndim, 2), *range(1, cut.ndim, 2)).reshape(*counts, -1)
 
 
-def blames_psf(misfits: Sequence[Misfit]) -> bool:
-    """Whether many of the brightest sources fit poorly, or all of a few."""
+def blame_on_psf(misfits: Sequence[Misfit]) -> float:
+    """From 0 to 1, as many of the brightest sources fit poorly, or all of a few."""
     power, peak = (np.concatenate([getattr(m, name).ravel() for m in misfits]) for name in ("power", "peak"))
     summit = np.concatenate([(m.peak == ndimage.maximum_filter(m.peak, 3)).ravel() for m in misfits])
     sources = np.flatnonzero(summit & (peak > SIGNIFICANT))
     power = power[sources[np.argsort(-peak[sources])][:_BRIGHTEST]]
-    if len(power) < _FEW:
-        return bool(len(power) and power.min() > SIGNIFICANT)
-    return int(np.count_nonzero(power > _POOR)) >= max(_FEW, _MANY * len(power))
+    poor = (
+        share_of(power / _POOR).sum()
+        if len(power) >= _FEW
+        else _FEW * share_of(power / SIGNIFICANT).prod() * bool(len(power))
+    )
+    return float(share_of(np.asarray(poor / max(_FEW - 1 / 2, len(power) / _MANY))))
 
 
 def fit_of(view: View, result: Result, part: Region) -> float | None:

@@ -22,7 +22,7 @@ from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
 from pisdask.solvers.pis.sources.detection import compact_sources
-from pisdask.tuning.misfit import Misfit
+from pisdask.tuning.misfit import Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
 
@@ -84,7 +84,8 @@ class Search:
         if judging:
             powers = np.concatenate([ndimage.maximum_filter(own.power, 3).ravel() for own in self.misfits])
             self._trust = np.maximum(powers / 2, 1) ** -2
-        return np.concatenate([trial.risk.ravel() for trial in trials]).reshape(len(options), -1) * self._trust
+        risks = np.concatenate([trial.risk.ravel() for trial in trials]).reshape(len(options), -1)
+        return np.asarray(risks * self._trust)
 
     def _risks(self, places: Kernel, judging: bool = True) -> Kernel:
         return np.asarray(self._zoned([(self._probes, self._at(place)) for place in places], judging).sum(1))
@@ -95,7 +96,7 @@ class Search:
         return np.asarray(special.softmax(-costs / self._chance) @ places)
 
     def _along_valley(self) -> Kernel:
-        places = np.array([(along, 0) for along in np.linspace(*_BOUNDS[:, 0], 5)])
+        places = np.linspace(_BOUNDS[0], _BOUNDS[1], 5) * (1, 0)
         return self._mean(places, self._risks(places))
 
     def _polished(self, place: Kernel) -> Kernel:
@@ -110,6 +111,15 @@ class Search:
             places = np.clip(place + step * _GRID * self._open, *_BOUNDS)
             place = self._mean(places, np.maximum(spline(places[:, self._open]), 0) ** 2)
         return place
+
+    @property
+    def blame(self) -> float:
+        """How surely the PSF is wrong. One that was measured from this image is as right as it can be."""
+        return blame_on_psf(self.misfits) if self.misfits and not self._request.own_psf else 0
+
+    def _guarded(self, place: Kernel) -> Kernel:
+        """The data cannot say how sharp the scene is if the PSF is wrong, so weak weights then rise to the usual."""
+        return place + self.blame * np.maximum([math.log(USUAL.smoothness), 0] - place, 0)
 
     def _lit(self, share: float) -> list[Probe]:
         """With that share of the sources' light."""
@@ -135,8 +145,8 @@ class Search:
         self._probes = self._lit(1)
         place = self._along_valley() if self._open[0] else np.zeros(2)
         if choosing and not self._request.recipe.resolution:
-            points = self._threshold(self._at(place))
-        found = self._at(self._polished(place))
+            points = self._threshold(self._at(self._guarded(place)))
+        found = self._at(self._guarded(self._polished(place)))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse
         smoothness, sparsity = np.where(

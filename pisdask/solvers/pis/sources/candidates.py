@@ -6,18 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask.arrays import Kernel
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.pis.sources.sizes import RUNGS
-
-WORTH_A_FIT = (
-    0.6  # of the significance that is asked for; a source's share rises from there, so none enters with a jump
-)
-
-
-def share_of(ratio: Kernel) -> Kernel:
-    """From 0 to 1 as a significance over the one that is asked for goes through 1, without a corner."""
-    rise = np.clip((ratio - WORTH_A_FIT) / (1 - WORTH_A_FIT) / 2, 0, 1)
-    return np.asarray(rise * rise * (3 - 2 * rise))
 
 
 @dataclass(eq=False)

@@ -7,9 +7,9 @@ from pisdask.arrays import Kernel
 from pisdask.model.scene import CompactSources, Measured
 from pisdask.model.view import View
 from pisdask.psf.stars.finder import find_stars
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
 from pisdask.solvers.method import Weights
-from pisdask.solvers.pis.sources.candidates import WORTH_A_FIT, Candidates, share_of
+from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.fitting import Fitter
 from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of

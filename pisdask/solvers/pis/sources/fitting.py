@@ -8,9 +8,9 @@ from scipy import special
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.operators.gaussians import Gaussians, clipped
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import SIGNIFICANT, WORTH_A_FIT
 from pisdask.solvers.pis.sources import sizes
-from pisdask.solvers.pis.sources.candidates import WORTH_A_FIT, Candidates
+from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.residuals import Residuals, Stamps
 
 _DAMPING = 0.75  # of a step, without which neighbours would overshoot each other
@@ -113,7 +113,7 @@ class Fitter:
         units[..., 0] = own.pair[..., 0]
         own.pair_errors = units * np.sqrt(covariances.diagonal(0, 1, 2)).reshape(units.shape)
         own.pair += units * _limited(steps).reshape(units.shape)
-        return np.asarray((steps * gradient).sum(1) - misfit / clutter - np.linalg.slogdet(fisher)[1]) / 2
+        return np.asarray(((steps * gradient).sum(1) - misfit / clutter - np.linalg.slogdet(fisher)[1]) / 2)
 
 
 def _limited(steps: Kernel) -> Kernel:

@@ -125,19 +125,14 @@ class Residuals:
 
     def clutter(self, places: Kernel) -> Kernel:
         """The variance of the residuals at the PSF's scale, over that of noise. It is never taken for less."""
-        return np.maximum(
-            ndimage.map_coordinates(
-                self._clutter, (places.clip(0, np.subtract(self.shape, 1)) + self._corner).T, order=1
-            ),
-            1,
-            dtype=float,
-        )
+        at = places.clip(0, np.subtract(self.shape, 1)) + self._corner
+        return np.asarray(np.maximum(ndimage.map_coordinates(self._clutter, at.T, order=1), 1), float)
 
     def pixels(self, size: int) -> Floats:
         """The offsets in a stamp of `size` times the usual radius."""
         radii = self._radii * size
         box = np.indices(tuple(2 * radii + 1)).reshape(len(radii), -1).T - radii
-        return box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
+        return np.asarray(box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1])
 
     def stamps(self, places: Kernel, size: int) -> Stamps:
         middles, offsets = np.rint(places).astype(np.intp).clip(0, np.subtract(self.shape, 1)), self.pixels(size)
