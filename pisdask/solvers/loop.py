@@ -4,7 +4,6 @@ import numpy as np
 
 from pisdask.arrays import Floats
 from pisdask.model.result import IMAGE, PREDICTION, Result
-from pisdask.model.scene import Scene
 from pisdask.model.view import View
 from pisdask.solvers.method import Method, Recipe, Weights
 from pisdask.solvers.paper.classic import ClassicPis
@@ -64,8 +63,9 @@ def solve(view: View, recipe: Recipe, weights: Weights, iterations: int, history
     state.stop()
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
-    image = Scene(METHODS[recipe.method].extended(problem, image, prediction, weights), sources).drawn(
+    scene = METHODS[recipe.method].scene(problem, image, sources, prediction, weights)
+    image = scene.drawn(
         recipe.resolution
     )
     image[problem.unseen()] = np.nan
-    return Result({IMAGE: image, PREDICTION: prediction}, sources, objectives)
+    return Result({IMAGE: image, PREDICTION: prediction}, scene.sources, objectives)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import CompactSources, Extended
+from pisdask.model.scene import CompactSources, Extended, Scene
 from pisdask.model.view import View
 from pisdask.regions import Shape
 from pisdask.solvers.problem import Problem
@@ -123,11 +123,11 @@ class Method(ABC):
         return None
 
     @classmethod
-    def extended(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Extended:
+    def scene(cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights) -> Scene:
         """From its last `image` and `prediction`. Its state is gone by then, which leaves memory for this."""
         if problem.throughput != 1:
             image = (image - problem.background[problem.window]) / np.float32(problem.throughput) + problem.sky()
-        return Extended(image, problem.sky())
+        return Scene(Extended(image, problem.sky()), sources)
 
     @abstractmethod
     def step(self) -> None: ...

@@ -26,6 +26,7 @@ from pisdask.solvers.problem import Problem
 from pisdask.tuning.misfit import Misfit, zones
 
 _NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
+K=dict(kappa=.04)
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
 _PERIODS = (31, 251, 257)  # of the nudges
@@ -74,8 +75,8 @@ class Probe:
         return [Problem(view, padding, light) for view, light in zip(self.twins(), self.lights, strict=True)]
 
     @cached_property
-    def _scoring(self) -> tuple[Floats, Floats]:
-        """What standardises the residuals, and the emphasis of each of their frequencies."""
+    def _scoring(self) -> tuple[Floats, Floats, Floats]:
+        """What standardises the residuals, their emphasis at each frequency, and the share of the scene that this misses."""
         view, shape = self.view, fast_shape(self.view.counts.shape)
         good, kernel = view.weight > 0, view.response.kernel
         local = np.maximum(box_mean(view.counts, _LOCAL), 0) / np.maximum(box_mean(good, _LOCAL), 1e-6)
@@ -85,19 +86,21 @@ class Probe:
         power, whitening = np.abs(transfer_function(kernel, shape)) ** 2, view.noise.inverse(shape)
         if view.response.throughput < 1:  # fine detail passes only through the focal spot
             power /= geometry.spot_share(kernel) ** 2
-        return good / np.sqrt(variance), np.sqrt(whitening / (whitening * power + _EMPHASIS)).astype(np.float32)
+        emphasis, missed = np.sqrt([whitening / (whitening * power + _EMPHASIS), _EMPHASIS / (power + _EMPHASIS)], dtype=np.float32)
+        return good / np.sqrt(variance), emphasis, missed
 
-    def _emphasised(self, values: Floats) -> Floats:
-        """With the blur partly undone, since fine detail hardly counts in the blurred prediction."""
-        (scale, emphasis), shape = self._scoring, fast_shape(values.shape)
-        return np.asarray(fft.irfftn(fft.rfftn(values * scale, shape) * emphasis, shape)[whole(values.shape)])
+    def _filtered(self, values: Floats, gains: Floats) -> Floats:
+        shape = fast_shape(values.shape)
+        return np.asarray(fft.irfftn(fft.rfftn(values * self._scoring[0], shape) * gains, shape)[whole(values.shape)])
 
     def trials(self, weights: Weights, marks: Sequence[int]) -> Iterator[Trial]:
         """Of one solve from the start, as a tile's is, after each of the rising numbers of iterations."""
-        view, noise = self.view, self._emphasised(self._noise)
-        states = [METHODS[self.recipe.method](problem, weights, self.recipe) for problem in self._problems]
+        view, (_, emphasis, missed) = self.view, self._scoring
+        noise, nudge = self._filtered(self._noise, emphasis), view.weight / np.float32(_NUDGE)
+        own, nudged = (METHODS[self.recipe.method](problem, weights, self.recipe) for problem in self._problems)
         for steps in np.diff([0, *marks]).tolist():
-            own, nudged = (iterate(state, steps).prediction() for state in states)
-            followed = self._emphasised(view.weight * (nudged - own)) / np.float32(_NUDGE)
-            risk = self._emphasised(view.counts - view.weight * own) ** 2 + 2 * noise * followed
-            yield Trial(zones(risk).sum(-1, dtype=float), Misfit.of(view, own))
+            prediction = iterate(own, steps).prediction()
+            followed = self._filtered(nudge * (iterate(nudged, steps).prediction() - prediction), emphasis)
+            risk = self._filtered(view.counts - view.weight * prediction, emphasis) ** 2 + 2 * noise * followed
+            unseen = self._filtered(nudge * (nudged.image() - own.image()), missed) * view.response.throughput
+            yield Trial(zones(risk + K["kappa"] * unseen**2).sum(-1, dtype=float), Misfit.of(view, prediction))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import CompactSources, Extended
+from pisdask.model.scene import CompactSources, Extended, Scene
 from pisdask.model.view import View
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps
@@ -94,11 +94,11 @@ class Pis(Method):
         return compact_sources(view, weights)
 
     @classmethod
-    def extended(cls, problem: Problem, image: Floats, prediction: Floats, weights: Weights) -> Extended:
-        image = balanced(problem, image, prediction)
+    def scene(cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights) -> Scene:
+        image, sources = balanced(problem, image, sources, prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)
-        return Extended(image, problem.sky(), weights.smoothness)
+        return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:
         afresh = self._count % _AFRESH_EVERY == 0
