@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
@@ -10,8 +11,7 @@ from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 from pisdask.solvers.pis.finishing import balance_width
 
-_BEYOND_ONE_SIGMA = 0.317  # of a Gaussian's light along one axis
-_GAUSSIAN_EXTENT = 2.58  # sigmas, beyond which 1% of its light falls
+_BEYOND_ONE_SIGMA = math.erfc(math.sqrt(1 / 2))  # of a Gaussian's light along one axis
 # Fitted to bound the seams of `benchmarks/seams.py`.
 _AT_ONCE, _WALK = 0.3, 0.5  # PSF widths: at the first step, and times the root of the iterations
 _SMOOTH, _SETTLED, _STACK_WALK = 0.05, 64, 0.75  # in a stack from this smoothness on, the walk ends after so many steps
@@ -35,7 +35,7 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
         width = FWHM_PER_SIGMA * math.sqrt(sigma**2 + 2 * smoothness)
         walk = _STACK_WALK if bounded else _WALK
         reach = width * (_AT_ONCE + walk * math.sqrt(iterations)) * (1 + _RINGING * _side_lobe(kernel, axis))
-        reach += max(lit[axis] - _GAUSSIAN_EXTENT * sigma, 0) * math.sqrt(iterations) / _WING_WALK
+        reach += max(lit[axis] + special.ndtri(0.01 / 2) * sigma, 0) * math.sqrt(iterations) / _WING_WALK
         least = balance_width(kernel.ndim, sky) + 2 + prior
         halo.append(2 * math.ceil(math.hypot(least, reach) / 2) if bounded else 4 * math.ceil((least + reach) / 4))
     return tuple(halo)

@@ -64,8 +64,6 @@ def solve(view: View, recipe: Recipe, weights: Weights, iterations: int, history
     problem, image, prediction = state.problem, state.image(), state.prediction()
     del state  # its memory is needed below
     scene = METHODS[recipe.method].scene(problem, image, sources, prediction, weights)
-    image = scene.drawn(
-        recipe.resolution
-    )
+    image = scene.drawn(recipe.resolution)
     image[problem.unseen()] = np.nan
     return Result({IMAGE: image, PREDICTION: prediction}, scene.sources, objectives)

@@ -123,7 +123,9 @@ class Method(ABC):
         return None
 
     @classmethod
-    def scene(cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights) -> Scene:
+    def scene(
+        cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights
+    ) -> Scene:
         """From its last `image` and `prediction`. Its state is gone by then, which leaves memory for this."""
         if problem.throughput != 1:
             image = (image - problem.background[problem.window]) / np.float32(problem.throughput) + problem.sky()

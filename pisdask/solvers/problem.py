@@ -17,11 +17,11 @@ from pisdask.operators.priors import sweep
 from pisdask.operators.simd import pointwise
 from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
+from pisdask.significance import SIGNIFICANT
 
-_SLACK = 2.5  # 5 standard deviations of the data's local mean, on the scale of square roots
 _FAINTEST = 0.09  # of the variance of the sky's local mean, so a start at 0.3 standard deviations
 _DARKEST = 1e-3  # photons, the start where there is no sky either
-_LOCAL_SHARE, _LOCAL_SIGMAS = 0.8, (1.5, 5)  # of the PSF's sigma, within pixels: quiet, and still sharper than a halo
+_LOCAL_SIGMAS = (1.5, 5)  # bounds of the local mean's, which is the PSF's: quiet, and still sharper than a halo
 
 
 class Problem:
@@ -50,7 +50,9 @@ class Problem:
         self.smooth, self._pixels = self._smoothed()
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
         self.background = grid.extended(view.background.total)
-        pointwise.lower_background(self.background.ravel(), self.smooth.ravel(), _SLACK / math.sqrt(self._pixels))
+        pointwise.lower_background(
+            self.background.ravel(), self.smooth.ravel(), SIGNIFICANT / 2 / math.sqrt(self._pixels)
+        )
         self._level, self._exposure = self.background, self._local_exposure()
         if known is not None:
             self._add(grid.padded(known))
@@ -122,7 +124,7 @@ class Problem:
 
     def _smoothed(self) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
-        sigmas = np.clip(_LOCAL_SHARE * self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
+        sigmas = np.clip(self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
         counts, known = self.counts[self.window], self._known

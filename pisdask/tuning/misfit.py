@@ -17,14 +17,14 @@ from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.regions import Region
-from pisdask.significance import SIGNIFICANT, share_of
+from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
 _BRIGHTEST = 32  # sources that speak for the PSF
 _POOR = 1.7  # a source's misfit. Under the right PSF it is below 1 on average, as the fit takes up some noise.
 _MANY, _FEW = 5, 3  # from one poor source in so many, and this number of them, their flaw is no longer local
-_FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky does not sway a fit
-_NOISY = 9.0  # the squared residual up to which a pixel's may be noise
+FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky does not sway a fit
+_NOISY = (WORTH_A_FIT * SIGNIFICANT) ** 2  # the squared residual up to which a pixel's is surely noise
 _ASSUMED = 50  # pixels of an ideal fit that are added to a tile's, so that a sliver's luck alarms nobody
 
 
@@ -82,12 +82,12 @@ def fit_of(view: View, result: Result, part: Region) -> float | None:
     """Within `part`, the squared residuals over the noise's variance, so 1 is ideal. None if there are no data."""
     counts, weight = view.counts[part], view.weight[part]
     mean = np.abs(weight * result.planes[PREDICTION][part])
-    squares, scale = np.square(counts - mean), mean + np.float32(_FAINT)
+    squares, scale = np.square(counts - mean), mean + np.float32(FAINT)
     expected, terms = float((mean / scale).sum()), squares / (scale * np.float32(view.noise.share))
     if expected <= 1 or not counts.any():
         return None
     far = np.nonzero(terms > _NOISY)
     places = tuple(at + line.start for at, line in zip(far, part, strict=True))
     unfinished = _doubt(view, mean[far], places).astype(float)
-    terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, _FAINT))
+    terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, FAINT))
     return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)

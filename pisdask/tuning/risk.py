@@ -23,11 +23,11 @@ from pisdask.regions import whole
 from pisdask.solvers.loop import METHODS, iterate
 from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Problem
-from pisdask.tuning.misfit import Misfit, zones
+from pisdask.tuning.misfit import FAINT, Misfit, zones
 
 _NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
-K=dict(kappa=.04)
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
+_UNSEEN = 0.04  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
 _PERIODS = (31, 251, 257)  # of the nudges
 
@@ -76,17 +76,18 @@ class Probe:
 
     @cached_property
     def _scoring(self) -> tuple[Floats, Floats, Floats]:
-        """What standardises the residuals, their emphasis at each frequency, and the share of the scene that this misses."""
+        """What standardises the residuals, each frequency's emphasis, and the share of the scene which that misses."""
         view, shape = self.view, fast_shape(self.view.counts.shape)
         good, kernel = view.weight > 0, view.response.kernel
         local = np.maximum(box_mean(view.counts, _LOCAL), 0) / np.maximum(box_mean(good, _LOCAL), 1e-6)
-        # The floor keeps a lone photon from ruling the score.
         excess = np.maximum(local - view.weight * view.background.total, 0)
-        variance = local + np.square(np.float32(PSF_DOUBT) * excess) + 10 / _LOCAL**good.ndim
+        variance = local + np.square(np.float32(PSF_DOUBT) * excess) + FAINT
         power, whitening = np.abs(transfer_function(kernel, shape)) ** 2, view.noise.inverse(shape)
         if view.response.throughput < 1:  # fine detail passes only through the focal spot
             power /= geometry.spot_share(kernel) ** 2
-        emphasis, missed = np.sqrt([whitening / (whitening * power + _EMPHASIS), _EMPHASIS / (power + _EMPHASIS)], dtype=np.float32)
+        emphasis, missed = np.sqrt(
+            [whitening / (whitening * power + _EMPHASIS), _EMPHASIS / (power + _EMPHASIS)], dtype=np.float32
+        )
         return good / np.sqrt(variance), emphasis, missed
 
     def _filtered(self, values: Floats, gains: Floats) -> Floats:
@@ -103,4 +104,4 @@ class Probe:
             followed = self._filtered(nudge * (iterate(nudged, steps).prediction() - prediction), emphasis)
             risk = self._filtered(view.counts - view.weight * prediction, emphasis) ** 2 + 2 * noise * followed
             unseen = self._filtered(nudge * (nudged.image() - own.image()), missed) * view.response.throughput
-            yield Trial(zones(risk + K["kappa"] * unseen**2).sum(-1, dtype=float), Misfit.of(view, prediction))
+            yield Trial(zones(risk + _UNSEEN * unseen**2).sum(-1, dtype=float), Misfit.of(view, prediction))

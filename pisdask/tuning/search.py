@@ -28,13 +28,11 @@ from pisdask.tuning.risk import Probe, Trial
 
 # Good weights lie along a valley, in which the sparsity falls as the root of `smoothness + _CRISPEST`. A place in the
 # search is the logarithm of that sum, and that of the sparsity over the valley's.
-_CRISPEST, _SMOOTHEST = 0.005, 24
-_BOUNDS = np.log([[_CRISPEST, 1 / 10], [_SMOOTHEST + _CRISPEST, 10]])
+_CRISPEST, _SMOOTHEST, _WALLS = 0.005, 24, 10
 _STEPS = (1.1, 0.6)  # of each round: far enough to differ by more than chance, and near enough for a spline
 _STENCIL = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2)))  # in steps
-# Weights that are too weak leave fine noise, which the blurred data do not show. This is its cost for each pixel.
-_UNSEEN = 3e-4
+_PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a factor e weaker than usual
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
 _ROUGHER = 10  # times as large is that difference between fits with sources and without
@@ -57,6 +55,9 @@ class Search:
         self._request, self._given, self._probes, self._mapper = request, given, list(probes), mapper
         self._pixels = sum(int(np.count_nonzero(probe.view.weight)) for probe in probes)
         self._chance = _CHANCE * math.sqrt(self._pixels)
+        # Resampling shows in the noise, and leaves no step or spike in the data that is not its own artefact.
+        finest = USUAL.smoothness * max(1 - probes[0].view.noise.share, 0)
+        self._bounds = np.log([[finest + _CRISPEST, 1 / _WALLS], [_SMOOTHEST + _CRISPEST, _WALLS]])
         self._open = np.array([name in request.open for name in ("smoothness", "sparsity")])
         self.misfits: list[Misfit] = []  # for each view, the least of any trial
         self._lights: list[Floats | None] = []  # of the sources, for each view and then its twin
@@ -92,23 +93,23 @@ class Search:
 
     def _mean(self, places: Kernel, risks: Kernel) -> Kernel:
         off = (places - [math.log(2 * USUAL.smoothness), 0]) * self._open
-        costs = risks + _UNSEEN * self._pixels * (off**2 * np.where(off < 0, 1, 1 / 5)).sum(1)
+        costs = risks + _PRIOR * self._pixels * (off**2 * np.where(off < 0, 1, 1 / 5)).sum(1)
         return np.asarray(special.softmax(-costs / self._chance) @ places)
 
     def _along_valley(self) -> Kernel:
-        places = np.linspace(_BOUNDS[0], _BOUNDS[1], 5) * (1, 0)
+        places = np.linspace(self._bounds[0], self._bounds[1], 5) * (1, 0)
         return self._mean(places, self._risks(places))
 
     def _polished(self, place: Kernel) -> Kernel:
         """By a spline through the trials around it. The risk's root has gentler walls than the risk."""
         stencil, tried, risks = np.unique(_STENCIL * self._open, axis=0), np.empty((0, 2)), np.empty(0)
         for step in _STEPS:
-            place = np.clip(place, _BOUNDS[0] + step, _BOUNDS[1] - step)
+            place = np.clip(place, self._bounds[0] + step, self._bounds[1] - step)
             tried = np.concatenate([tried, place + step * stencil])
             risks = np.append(risks, self._risks(tried[len(risks) :], not len(risks)))
             roots = np.sqrt(risks - risks.min() + self._chance)
             spline = scipy.interpolate.RBFInterpolator(tried[:, self._open], roots, smoothing=1e-3, kernel="cubic")
-            places = np.clip(place + step * _GRID * self._open, *_BOUNDS)
+            places = np.clip(place + step * _GRID * self._open, *self._bounds)
             place = self._mean(places, np.maximum(spline(places[:, self._open]), 0) ** 2)
         return place
 

@@ -34,12 +34,6 @@ def test_a_response_blurs_each_place_of_the_mosaic_by_its_own_psf(response):
     assert np.vdot(blur.adjoint(data, grid.zeros()), scene) == pytest.approx(np.vdot(data, expected), rel=1e-4)
 
 
-def test_the_kernel_of_a_point_is_that_of_its_place_in_the_mosaic():
-    grid = grid_for(VARYING)
-    found = VARYING.kernels(grid)(np.array([(110, 215), (120, 225)]) - grid.origin)
-    np.testing.assert_allclose(found, [KERNELS[0, 0], 0.6 * KERNELS[0, 0] + 0.4 * KERNELS[0, 1]], atol=1e-7)
-
-
 def test_a_truncated_scene_ends_near_the_data():
     grid = grid_for(response := Truncated(Uniform(lopsided(2)), (3, 4), 0.5))
     ends = [(part.start + at, part.stop + at) for part, at in zip(response.support(grid), grid.origin, strict=True)]

@@ -10,8 +10,9 @@ from pisdask.calibration import survey
 from pisdask.images import sampling
 from pisdask.model.view import View
 from pisdask.psf.prepare import Psf
-from pisdask.solvers.method import Recipe
-from pisdask.tuning.holdout import Split
+from pisdask.solvers.loop import begin, iterate
+from pisdask.solvers.method import Recipe, Weights
+from pisdask.tuning.risk import Probe
 
 SCENES = {
     "phantom": transform.resize(data.shepp_logan_phantom(), (174, 174), 0),
@@ -62,13 +63,26 @@ def test_camera_data_come_close_to_the_known_camera(peak):
         assert decibels(auto, truth) > decibels(told, truth) - 0.5
 
 
-@pytest.mark.parametrize(
-    "counts", [poisson(np.full((300, 300), 4.0)), 2.25 + camera_of(poisson(np.full((300, 300), 4.0))) / 2.5 - 40]
-)
-def test_thinning_gives_uncorrelated_halves(counts):
-    split = Split.thinned(View.plain(counts.astype(np.float32), P, 1), Recipe(), 0, 2)[1]
-    assert abs(np.corrcoef(split.fit.counts.ravel(), split.rest.ravel())[0, 1]) < 0.015
-    assert split.fit.counts.var() == pytest.approx(split.fit.counts.mean(), rel=0.03)
+@pytest.mark.parametrize("level", [0.5, 50])
+def test_the_estimated_risk_is_what_a_second_exposure_shows(level):
+    """Under a PSF of one pixel, that is the squared error in units of the noise."""
+    mean, rng = level * (1 + texture((256, 256), 1)), np.random.default_rng(0)
+    view = View.plain(rng.poisson(mean).astype(np.float32), np.ones((1, 1)), level)
+    estimated, true = [], []
+    for weights in (Weights(0.01, 0.1), Weights(0.05, 0.1), Weights(0.3, 0.1)):
+        estimated.append(next(Probe(view, Recipe()).trials(weights, [24])).risk.sum())
+        true.append(np.sum((iterate(begin(view, Recipe(), weights), 24).prediction() - mean) ** 2 / mean))
+    np.testing.assert_allclose(np.diff(estimated), np.diff(true), atol=0.15 * np.ptp(true))
+
+
+def test_like_data_get_like_settings():
+    rng = np.random.default_rng(2)
+    counts, _ = observe(SCENES["blobs"][:140, :140] * 60 + SCENES["stars"][:140, :140] * 500, P, 3)
+    first, *others = (
+        calibrated(image).weights for image in (counts, rng.binomial(counts.astype(int), 0.999), counts[:-1])
+    )
+    for other in others:
+        assert vars(other) == pytest.approx(vars(first), rel=0.1, abs=1e-4)
 
 
 @pytest.mark.parametrize("level", [0.05, 0.3])

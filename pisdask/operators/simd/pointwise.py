@@ -36,10 +36,3 @@ def lower_background(background: Floats, smooth: Floats, slack: float) -> None:
     for i in range(background.size):
         root = np.sqrt(max(smooth[i], np.float32(0))) + slack
         background[i] = min(background[i], root * root)
-
-
-@kernel("f4[::1], f4, f4, f4[::1]")
-def lift_background(background: Floats, lift: float, faint: float, out: Floats) -> None:
-    """By `lift` times its noise where it is far below `faint`, and ever less above."""
-    for i in range(background.size):
-        out[i] = background[i] + lift * np.sqrt(background[i]) / (np.float32(1) + background[i] / faint)

@@ -15,8 +15,8 @@ class Gradient:
     residuals that are then mostly noise.
     """
 
-    def __init__(self, problem: Problem, taps: Sequence[Kernel], background: Floats) -> None:
-        self._problem, self._background, self._residual = problem, background, problem.grid.zeros()
+    def __init__(self, problem: Problem, taps: Sequence[Kernel]) -> None:
+        self._problem, self._residual = problem, problem.grid.zeros()
         self._full = problem.blur(taps)
         self._rough = problem.view.response.approximation(problem.grid, taps) or self._full
         self._counts = problem.counts if self._rough is self._full else problem.grid.zeros()
@@ -32,7 +32,7 @@ class Gradient:
         self._rough.forward(image, self._residual)
         if afresh and self._rough is not self._full:
             self._full.forward(image, self._counts)
-            arrays = self._counts, self._residual, self._background, problem.counts
+            arrays = self._counts, self._residual, problem.background, problem.counts
             threads.pixelwise(pointwise.rescale, *(array[rows] for array in arrays))
-        self._slope(self._residual, self._counts, self._background, problem.weight)
+        self._slope(self._residual, self._counts, problem.background, problem.weight)
         self._rough.adjoint(self._residual, image)

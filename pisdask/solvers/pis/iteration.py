@@ -14,8 +14,9 @@ from pisdask.model.scene import CompactSources, Extended, Scene
 from pisdask.model.view import View
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps
+from pisdask.operators.gaussians import bell
 from pisdask.operators.priors.sweep import Sweep
-from pisdask.operators.simd import pointwise
+from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
 from pisdask.solvers.pis.finishing import balanced, smoothed
@@ -31,13 +32,10 @@ _PACE, _LEAST_ITERATIONS = 20, 24
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _MOST_DAMPING = 0.7  # that leaves the step stable
-_LIFT = 0.2  # of the sky's noise; more would cost faint sources their flux
-_FAINT_SKY = 0.3  # photons a pixel, above which the frame smooths noise away by itself
-_SMOOTH = 0.1  # from here on the soft threshold's share, under 4%, is not worth its square root
+_SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
 _POINT_WIDTHS = 9  # FWHM, over which a cut moves a point's fit by way of its neighbours and its local mean
-_BEAM_WIDTHS, _DIFFUSE_SHARE = 2.5, 0.7  # of the resolution, and of the reach of the last smoothing
 
 
 class Pis(Method):
@@ -55,16 +53,12 @@ class Pis(Method):
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         # Each place then behaves as an evenly exposed image of its own photons would.
         step = None if (exposure := problem.local_exposure()) is None else 1 / exposure
-        self._work, background = problem.grid.zeros(), problem.grid.zeros()
+        self._work = problem.grid.zeros()
         self._work[...] = problem.start()
         # Without damping, fine detail that the data cannot see would hardly settle.
         damping = min((weights.smoothness / 4) ** 2, _MOST_DAMPING)
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, damping, strength, threshold)
-        # On a sky of far less than a photon a pixel, noise forms blobs too wide for the frame to smooth away.
-        # Raising the sky there by about its noise keeps them from growing.
-        lift = _LIFT * bool(weights.sparsity)
-        pointwise.lift_background(problem.background.ravel(), lift, _FAINT_SKY, background.ravel())
-        self._gradient = Gradient(problem, self._taps, background)
+        self._gradient = Gradient(problem, self._taps)
         self.amplitude, self._count, self._pace = self._sweep.amplitude, 0, 1.0
 
     @classmethod
@@ -84,8 +78,8 @@ class Pis(Method):
     @classmethod
     def halo(cls, steps: Shape, kernel: Kernel, weights: Weights, recipe: Recipe) -> Shape:
         least = _POINT_WIDTHS * widths_of(kernel, weights.point_size) * bool(weights.points)
-        beam = _BEAM_WIDTHS * np.array(recipe.resolution or 0.0)
-        smoothing = _DIFFUSE_SHARE * starlet.reach(len(steps)) * bool(weights.diffuse)
+        beam = np.array([len(bell((own / FWHM_PER_SIGMA) ** 2)) // 2 for own in recipe.resolution] or 0)
+        smoothing = starlet.reach(len(steps)) * bool(weights.diffuse)
         depths = np.hypot(np.maximum(steps, least), np.hypot(beam, smoothing))
         return tuple(own if deep <= own else 4 * math.ceil(deep / 4) for own, deep in zip(steps, depths, strict=True))
 
@@ -94,7 +88,9 @@ class Pis(Method):
         return compact_sources(view, weights)
 
     @classmethod
-    def scene(cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights) -> Scene:
+    def scene(
+        cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights
+    ) -> Scene:
         image, sources = balanced(problem, image, sources, prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)

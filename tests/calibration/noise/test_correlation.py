@@ -11,7 +11,7 @@ import pisdask
 from pisdask.model.view import View
 from pisdask.operators.whitening import Whitening
 from pisdask.solvers.method import Recipe
-from pisdask.tuning.holdout import Split
+from pisdask.tuning.risk import Probe
 
 AT = np.arange(-3, 4) - 0.5
 LANCZOS = np.sinc(AT) * np.sinc(AT / 3) * (abs(AT) < 3)
@@ -61,7 +61,6 @@ def test_resampled_noise_gives_no_sources(name, most):
     assert highest_peak_on_blank_sky(name) < most
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the solver leaves a peak of 0.39")
 def test_lanczos_leaves_a_sky_as_blank_as_the_other_filters_do():
     assert highest_peak_on_blank_sky("lanczos") < 0.35
 
@@ -73,13 +72,15 @@ def test_resampling_costs_little():
     assert decibels(pisdask.restore(image, psf), truth) > decibels(pisdask.restore(counts, P), truth) - 0.5
 
 
-def test_held_out_noise_stays_independent():
+def test_the_nudge_has_the_noise_of_the_data():
     image = resampled(poisson(np.full((400, 400), 100)), FILTERS["linear"]).astype(np.float32)
     view = replace(View.plain(image, P, 1), noise=calibrated(image, **FEW).flaws.correlation)
-    (split,) = Split.thinned(view, Recipe(), 0, 1)
-    for sigma in (0, 2):
-        fit, rest = (ndimage.gaussian_filter(part, sigma).ravel() for part in (split.fit.counts, split.rest))
-        assert abs(np.corrcoef(fit, rest)[0, 1]) < 0.06
+    own, nudged = Probe(view, Recipe()).twins()
+    ratios = [
+        ndimage.gaussian_filter(nudged.counts - own.counts, sigma).std() / ndimage.gaussian_filter(image, sigma).std()
+        for sigma in (0, 2)
+    ]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.06)
 
 
 def test_whitening_equals_the_dense_matrix():

@@ -15,7 +15,7 @@ from pisdask.solvers.pis import iteration
 from pisdask.solvers.problem import Problem
 
 # For a weight of 0.05: the smoothness, and the damping and the Wiener shrinkage's share that follow from it.
-PRIORS = {"smooth": (0.4, 0.044, 1), "between": (0.02, 0.0003, 0.5), "crisp": (0, 0, 0)}
+PRIORS = {"smooth": (0.4, 0.01, 1), "between": (0.02, 0.000025, 0.488), "crisp": (0, 0, 0)}
 
 
 def view_of(shape, psf, flawed):
@@ -47,8 +47,9 @@ def test_the_compiled_iteration_follows_the_plain_one(shape, psf, name, flawed):
     for axis, width in enumerate(problem.widths):  # G, which is narrower along an axis that the PSF hardly blurs
         taps = gaussian_taps(smoothness * min(width / min(problem.widths.max(), 3), 1) ** 2)
         kernel = signal.convolve(kernel, taps.reshape(-1, *[1] * (len(shape) - 1 - axis))[(None,) * axis], "same")
-    sky = problem.background + 0.2 * np.sqrt(problem.background) / (1 + problem.background / 0.3)
-    data = plain_step.Data(problem.counts, problem.weight, sky, kernel, view.noise.whitening if flawed else ())
+    data = plain_step.Data(
+        problem.counts, problem.weight, problem.background, kernel, view.noise.whitening if flawed else ()
+    )
     strength, threshold = np.multiply((0.05 * wiener, 0.05 * (1 - wiener)), 1 if len(shape) == 2 else (0.25, 0.5))
     prior = plain_step.Prior(damping, strength, threshold, problem.free, 1 / problem.local_exposure() if flawed else 1)
     state = plain_step.State(*[np.sqrt(problem.start(), dtype=float)] * 2)

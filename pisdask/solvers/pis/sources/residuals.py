@@ -16,8 +16,7 @@ from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.solvers.pis.sources.mixture import Mixture
 
-_STAMP = 1.4  # its radius in FWHM; a wider one takes in more neighbours than light
-_NEIGHBOURHOOD = 2.5  # FWHM, of the box that gives the level and the clutter when applied twice
+_NEIGHBOURHOOD = 2.7  # FWHM across a stamp, and across the box that gives the level and the clutter when applied twice
 _DARKEST = 0.02  # photons, the least mean assumed of a pixel
 
 
@@ -28,7 +27,7 @@ def widths_of(kernel: Kernel, point_size: float) -> Kernel:
 
 def radii_of(kernel: Kernel, point_size: float) -> NDArray[np.intp]:
     """Of the usual stamp."""
-    return np.asarray(np.ceil(_STAMP * widths_of(kernel, point_size)), np.intp)
+    return np.asarray(np.ceil(_NEIGHBOURHOOD / 2 * widths_of(kernel, point_size)), np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,30 +2,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from fields import gaussian
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from pisdask.operators import starlet
-from pisdask.operators.sources import Sources, Spots
-
-
-@pytest.mark.parametrize("variance", [-0.4, 0, 1.5])
-def test_a_source_between_pixels_gives_the_analytic_image(variance):
-    place, sources = (15.3, 16.55), Sources.at(np.array([[15.3, 16.55]]), np.ones(1, int))
-    sources.fluxes[:] = 7
-    light = signal.convolve(sources.scene((32, 32), variance), gaussian(2, 2, size=21), "same")
-    squared = sum((at - centre) ** 2 for at, centre in zip(np.indices((32, 32)), place, strict=True))
-    expected = 7 * np.exp(-squared / (2 * (4 + variance))) / (2 * np.pi * (4 + variance))
-    np.testing.assert_allclose(light, expected, atol=5e-3 * expected.max())
-
-
-@pytest.mark.parametrize("variance", [-0.1, 0.2, 0.3, 0.5, 3])
-@pytest.mark.parametrize("place", [(12.4, 11.9), (10.0, 12.5, 11.27)])
-def test_a_spot_of_any_width_keeps_its_flux_and_centroid(place, variance):
-    image = Spots(np.array([place]), np.array([50.0]), np.full((1, len(place)), variance)).drawn((24,) * len(place))
-    assert image.min() >= 0
-    assert image.sum() == pytest.approx(50, rel=1e-5)
-    np.testing.assert_allclose(ndimage.center_of_mass(image), place, atol=3e-3)
 
 
 @cache

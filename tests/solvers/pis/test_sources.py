@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from fields import COUNTS, FIXED, blurred, flags, gaussian, lopsided, poisson, seeing, star, unevenly_blurred
-from scipy import ndimage
+from scipy import ndimage, stats
 from tuned import calibrated
 
 import pisdask
 from pisdask.model.view import View
-from pisdask.solvers.pis.points.choosing import points_above
+from pisdask.solvers.method import Weights
+from pisdask.solvers.pis.sources.detection import compact_sources
 
 SKY = 100
 WITH_POINTS = {**FIXED, "background": SKY, "smoothness": 1, "points": 5.5, "point_size": 0.64}
@@ -29,17 +30,82 @@ def spots(shape, places, flux, sigma=0.8):
     return flux * sum(bell / bell.sum() for bell in bells)
 
 
-def points_of(mean, psf):
-    return points_above(View.plain(poisson(mean), psf, SKY), [5.5], 0.64)[0]
+def sources_of(mean, psf, share=0.5):
+    """Those that are drawn with most of their flux."""
+    weights = Weights(points=5.5, point_size=0.64, point_share=share)
+    found = compact_sources(View.plain(poisson(mean), psf, SKY), weights)
+    return found and found.measured[found.measured.shares > 0.5]
+
+
+def nearest(found, places):
+    return found[np.linalg.norm(found.places[:, None] - places, axis=2).argmin(0)]
 
 
 @pytest.mark.parametrize("shape", [(96, 120), (24, 48, 48)])
 def test_points_are_found_where_they_are(shape):
     psf, places = lopsided(len(shape)), lattice(shape, 24)
-    found = points_of(blurred(spots(shape, places, 3e4), psf) + SKY, psf).spots
+    found = sources_of(blurred(spots(shape, places, 3e4), psf) + SKY, psf)
     assert len(found.fluxes) == len(places)
     assert np.linalg.norm(found.places[:, None] - places, axis=2).min(0).max() < 0.08
     np.testing.assert_allclose(found.fluxes, 3e4, rtol=0.04)
+
+
+@pytest.mark.parametrize("flux", [1500, 3e4])
+def test_the_errors_of_flux_and_place_are_true(flux):
+    shape, psf = (264, 264), seeing(3.5)
+    places = lattice(shape, 24)
+    found = nearest(sources_of(blurred(spots(shape, places, flux), psf) + SKY, psf, 0.95), places)
+    for pulls in ((found.fluxes - flux) / found.flux_errors, (found.places - places) / found.place_errors):
+        assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.25)
+
+
+def test_a_resolved_source_gets_its_size_and_shape_with_true_errors():
+    shape, psf, covariance = (224, 224), seeing(3.5), np.array([[2.6, 0.9], [0.9, 1.4]])
+    places, pixels = lattice(shape, 32), np.moveaxis(np.indices(shape), 0, -1)
+    scene = sum(1e4 * stats.multivariate_normal(place, covariance).pdf(pixels) for place in places)
+    found = nearest(sources_of(blurred(scene, psf) + SKY, psf, 0.2), places)
+    assert found.pointness.max() < 0.01
+    assert np.sqrt(np.mean(((found.covariances - covariance) / found.covariance_errors) ** 2)) == pytest.approx(
+        1, abs=0.3
+    )
+
+
+@pytest.mark.parametrize("fwhm", [3, 5])
+def test_equal_stars_at_three_quarters_of_the_fwhm_are_told_apart(fwhm):
+    """Each has a S/N of 300. They are true points, or their own width would count towards the FWHM."""
+    shape, psf = (96, 128), seeing(fwhm)
+    angles, flux = np.arange(12) * 0.5, 300 * np.sqrt(4000 / np.sum(psf**2))
+    arms = 0.75 * fwhm / 2 * np.transpose([np.sin(angles), np.cos(angles)])
+    places = np.concatenate([lattice(shape, 32) + arms, lattice(shape, 32) - arms])
+    scene = np.fft.ifft2(sum(ndimage.fourier_shift(np.full(shape, flux, complex), place) for place in places)).real
+    found = compact_sources(View.plain(poisson(blurred(scene, psf) + 4000), psf, 4000), Weights(points=5)).measured
+    found = nearest(found[found.shares > 0.5], places)
+    assert np.linalg.norm(found.places - places, axis=1).max() < 0.05 * fwhm
+    np.testing.assert_allclose(found.fluxes, flux, rtol=0.12)
+
+
+def test_a_source_takes_its_light_by_degrees():
+    """Without noise, so that only the evidence changes."""
+    shape, psf, fluxes = (40, 40), seeing(3.5), np.linspace(100, 700, 25)
+    image, weights = blurred(spots(shape, [(20.2, 19.7)], 1), psf), Weights(points=5, point_size=0.64)
+    found = [compact_sources(View.plain((flux * image + SKY).astype("f4"), psf, SKY), weights) for flux in fluxes]
+    shares = np.array([own.light.sum() if own else 0 for own in found]) / fluxes
+    assert shares[0] == 0
+    assert shares[-1] > 0.9
+    assert -0.02 < np.diff(shares).min() <= np.diff(shares).max() < 0.25
+
+
+@pytest.mark.parametrize("flux", [700, 5000])
+def test_equal_puncta_come_out_equal(flux):
+    shape, psf = (120, 120), seeing(4)
+    places = lattice(shape, 20)
+    result = pisdask.restore(poisson(blurred(spots(shape, places, flux, 0.5), psf) + flux / 25), psf)
+    peaks = ndimage.maximum_filter(result, 5)[*np.rint(places).astype(int).T] - flux / 25
+    assert peaks.max() < 2.5 * peaks.min()
+
+
+def points_among(found):
+    return int((found.pointness > 0.5).sum()) if found else 0
 
 
 def test_an_edge_on_galaxy_is_no_row_of_points():
@@ -48,14 +114,14 @@ def test_an_edge_on_galaxy_is_no_row_of_points():
     for number, (row, column) in enumerate(lattice(shape, 48).astype(int)):
         line = np.exp(-np.abs(np.arange(-12, 13)) / (2 + 0.15 * number))
         scene[row - 12 : row + 13, column] = 4e4 * line / line.sum()
-    assert points_of(blurred(ndimage.gaussian_filter(scene, 0.8), psf) + SKY, psf) is None
+    assert not points_among(sources_of(blurred(ndimage.gaussian_filter(scene, 0.8), psf) + SKY, psf))
 
 
 def test_noise_galaxies_and_a_filament_hold_no_point():
     shape, psf = (200, 200), seeing(3.5)
     scene = sum(300 * np.exp(-apart(shape, place) / 4) for place in lattice((100, 200), 50))
     scene[150] += 3000
-    assert points_of(blurred(scene, psf) + SKY, psf) is None
+    assert not points_among(sources_of(blurred(scene, psf) + SKY, psf))
 
 
 @cache
@@ -83,7 +149,6 @@ def test_resolution_gives_round_stars_with_their_flux_and_place_under_a_varying_
     assert errors["shape"] < 0.02 + flux**-0.5
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the flux is off by 2.04%, and the shape by 3.5%")
 @pytest.mark.parametrize(("name", "most"), [("flux", 0.02), ("shape", 0.03)])
 def test_resolution_keeps_faint_stars_closely_too(name, most):
     """The photons fix the median flux of these 35 stars to 0.8%."""
