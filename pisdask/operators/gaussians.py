@@ -10,7 +10,7 @@ from pisdask.regions import Shape
 
 SAMPLED = 0.4  # px², the least variance of a Gaussian whose samples keep its centroid to 0.01 px
 _EXTENT = 5  # standard deviations that are drawn
-_OFFSETS = np.arange(-3, 4)
+_OFFSETS = np.arange(-4, 5)
 
 
 @kernel("f8[:, ::1], f8[::1], f8[:, :, ::1], i8[:, ::1], f8[::1], f4[:, :, ::1]")

@@ -10,9 +10,9 @@ from pisdask.calibration.diagnosis import Checks
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.sky import Sky
 from pisdask.model.view import View
-from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
+from pisdask.solvers.pis.sources.detection import THRESHOLD
 
 _USUAL_COUNTS = 30.0  # photons, where there is no sample
 
@@ -79,7 +79,7 @@ class Request:
             rounded(usual.sparsity, 2) if self.sparsity is None else self.sparsity,
             usual.smoothness if self.smoothness is None else self.smoothness,
             self.mu or (usual.mu and rounded(usual.mu, 2)),
-            SIGNIFICANT * bool(self.recipe.resolution) if self.points is None else self.points,
+            THRESHOLD * bool(self.recipe.resolution) if self.points is None else self.points,
             self.point_size or 0.0,
             self.diffuse or 0.0,
             usual.point_share if self.point_share is None else self.point_share,

@@ -18,10 +18,9 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
-from pisdask.significance import SIGNIFICANT
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
-from pisdask.solvers.pis.sources.detection import compact_sources
+from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
 from pisdask.tuning.misfit import Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
@@ -137,11 +136,11 @@ class Search:
         # A slight chance is not worth their cost.
         share = round(max(4 * float(chance) - 1, 0) / 3, 2)
         self._probes = self._lit(share)
-        return share and rounded(SIGNIFICANT / share, 3)
+        return share and rounded(THRESHOLD / share, 3)
 
     def weights(self) -> Weights:
         points, choosing = self._given.points, "points" in self._request.open
-        first = replace(self._given, points=SIGNIFICANT if choosing else points)
+        first = replace(self._given, points=THRESHOLD if choosing else points)
         self._lights = self._mapper(partial(_light, first), [view for probe in self._probes for view in probe.twins()])
         self._probes = self._lit(1)
         place = self._along_valley() if self._open[0] else np.zeros(2)

@@ -31,7 +31,7 @@ MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _PACE, _LEAST_ITERATIONS = 20, 24
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
-_MOST_DAMPING = 0.7  # that leaves the step stable
+_DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
@@ -56,7 +56,7 @@ class Pis(Method):
         self._work = problem.grid.zeros()
         self._work[...] = problem.start()
         # Without damping, fine detail that the data cannot see would hardly settle.
-        damping = min((weights.smoothness / 4) ** 2, _MOST_DAMPING)
+        damping = min(_DAMPING[0] * weights.smoothness + _DAMPING[1] * weights.smoothness**2, _DAMPING[2])
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, damping, strength, threshold)
         self._gradient = Gradient(problem, self._taps)
         self.amplitude, self._count, self._pace = self._sweep.amplitude, 0, 1.0

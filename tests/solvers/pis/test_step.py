@@ -15,7 +15,7 @@ from pisdask.solvers.pis import iteration
 from pisdask.solvers.problem import Problem
 
 # For a weight of 0.05: the smoothness, and the damping and the Wiener shrinkage's share that follow from it.
-PRIORS = {"smooth": (0.4, 0.01, 1), "between": (0.02, 0.000025, 0.488), "crisp": (0, 0, 0)}
+PRIORS = {"smooth": (0.4, 0.0156, 1), "between": (0.02, 0.000324, 0.488), "crisp": (0, 0, 0)}
 
 
 def view_of(shape, psf, flawed):

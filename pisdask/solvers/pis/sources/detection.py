@@ -14,6 +14,7 @@ from pisdask.solvers.pis.sources.fitting import Fitter
 from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of
 
+THRESHOLD = SIGNIFICANT + 1  # the usual one, at which the highest peaks of noise get only a slight share
 _SWEEPS = (8, 6, 12)  # after each look for peaks; pairs are tried after the last
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
@@ -51,17 +52,20 @@ def standing_out(residuals: Residuals, known: Candidates, threshold: float) -> K
 def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission.
 
-    That rest then counts as clutter, so the knots of a galaxy or a filament hold each other back.
+    For a point, all that is no point counts as clutter, so the knots of a galaxy or a filament are held back.
     """
     if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
         return None
     fitter, known = found
     residuals = fitter.residuals
-    single = known.chances[:, 0] + (1 - known.chances[:, 0]) / residuals.clutter(known.places) ** 2
-    shares = compact = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * single)
+    whole = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
+    resolved = (known.presence - whole) / residuals.clutter(known.places) ** 2
+    resolved *= standing_out(residuals, known, weights.points)
+    shares = whole
     for _ in range(2):
         residuals.subtract(fitter.gaussians(known, shares))
-        shares = compact * standing_out(residuals, known, weights.points)
+        shares = whole * standing_out(residuals, known, weights.points)
+    shares = shares + resolved
     if not shares.any():
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)

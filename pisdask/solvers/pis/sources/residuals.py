@@ -82,7 +82,6 @@ class Residuals:
         )
         sides = (2 * np.round(_NEIGHBOURHOOD * self.widths / 2) + 1).astype(int)
         self._around = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
-        self._covered = np.maximum(filtered(self._weight, self._around), np.float32(1e-6))
         self._good = np.maximum(filtered(self._weight > 0, self._around), np.float32(1e-6))
         self._subtract(grid.zeros())
 
@@ -104,7 +103,8 @@ class Residuals:
 
     def _subtract(self, light: Floats) -> None:
         left = self._counts - self._weight * (self._sky + light)
-        level = filtered(left, self._around) / self._covered
+        say = (self._sky + 1) / (self._sky + 1 + light)  # under a source, the counts say little of the level
+        level = filtered(say * left, self._around) / np.maximum(filtered(say * self._weight, self._around), 1e-30)
         self._left = left - self._weight * level
         # While a fit is under way, a source's excess light can take the level far below the sky.
         self._mean = np.maximum(light + np.maximum(self._sky + level, self._sky / 2), np.float32(_DARKEST))
