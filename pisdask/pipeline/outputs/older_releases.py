@@ -6,7 +6,7 @@ from typing import Any
 
 import pisdask
 from pisdask.errors import InputError
-from pisdask.formats.file_names import file_of
+from pisdask.formats.file_names import file_of, full_name
 from pisdask.formats.opening import open_image
 from pisdask.inputs.job import Job
 from pisdask.pipeline.outputs import digests
@@ -34,7 +34,7 @@ def comparable(record: Record, place: Path, job: Job, new: Fingerprint) -> tuple
             inherited = digests.coordinates(open_image(place, unfinished=True).meta)
             shared = inherited.keys() & new["coordinates"].keys()
             old["coordinates"] = new["coordinates"] | {name: inherited[name] for name in shared}
-    if old["psf"] != new["psf"] and _has_its_psf(record, place, job):
+    if old["psf"] != new["psf"] and _has_its_psf(record, place, job, new["metadata"]):
         old["psf"] = new["psf"]
     return old, {name: value for name, value in new.items() if name in old or _is_given(job.settings, name)}
 
@@ -43,19 +43,29 @@ def _is_given(settings: Settings, name: str) -> bool:
     return name in Settings.model_fields and getattr(settings, name) != Settings.model_fields[name].default
 
 
-def _has_its_psf(record: Record, place: Path, job: Job) -> bool:
-    """Whether the PSF differs only by how it is now prepared: it is named alike, and no file is newer than the run."""
+def _has_its_psf(record: Record, place: Path, job: Job, metadata: dict[str, str]) -> bool:
+    """Whether the PSF differs only by how it is now prepared: it is named alike, and what it comes from is unchanged.
+
+    That is the input, whose pixels the caller compares, and the PSF's own files, of which only the times can tell.
+    """
     given, then, settings = list(job.psf_sources.given), record.settings, job.settings
     named = then.get("psf") if isinstance(then.get("psf"), list) else [then.get("psf")]
     sampling = [value or "auto" for value in settings.psf_oversampling]
-    if not all(isinstance(psf, str) for psf in given) or given != named:
+    if not all(isinstance(psf, str) for psf in given):
+        return False
+    if given != named and [full_name(psf) if is_file(psf) else psf for psf in given] != record.sources.get("psf"):
+        return False
+    if tuple(then.get("psf_origin", ())) != (settings.psf_origin or ()):
         return False
     if then.get("psf_recenter", False) != settings.psf_recenter or then.get("psf_refine", False) != settings.psf_refine:
         return False
     if then.get("psf_oversampling", "auto") != (sampling if len(sampling) > 1 else sampling[0]):
         return False
+    recorded = record.fingerprint.get("metadata", {})
+    if any(metadata.get(name, digest) != digest for name, digest in recorded.items()):
+        return False
     with suppress(OSError, InputError):
-        files = [file_of(str(record.sources["input"]))] if "input" in record.sources else []
+        files = [file_of(str(record.sources["input"]))] if "input" in record.sources and not recorded else []
         files += [file_of(psf) for psf in given if is_file(psf)]
         return max(map(_last_change, files), default=0) <= _last_change(place)
     return False
