@@ -147,9 +147,8 @@ def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEviden
         name = names[number].name if number < len(names) else None
         name = name or (f"Channel {number}" if job.layout.channels > 1 else "Before and after")
         field = Sheet.of(psf.field, job.mosaic.space) if psf.field else None, star_map(psf, viewer, job.mosaic.space)
-        yield ChannelEvidence(
-            name, psf.kernel, str(psf), tuned_values(tuned), tuned.warnings, before, after, sampled, crops, *field
-        )
+        used = {option: value for option, value in tuned_values(tuned).items() if option in record.settings}
+        yield ChannelEvidence(name, psf.kernel, str(psf), used, tuned.warnings, before, after, sampled, crops, *field)
 
 
 def _flags(options: dict[str, Any]) -> Iterator[str]:

@@ -32,6 +32,7 @@ def write_report(evidence: Evidence, path: Path) -> None:
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     fits = np.array(evidence.run.get("fits") or [[None]], float)
+    seam = max(crop.seam for channel in evidence.channels for crop in channel.crops)
     page = template.render(
         evidence=evidence,
         run=evidence.run,
@@ -39,7 +40,7 @@ def write_report(evidence: Evidence, path: Path) -> None:
         fit=verdicts.typical_fit(evidence),
         fit_map=graphics.diverging(np.log2(np.maximum(fits, 1e-3)), 1) if np.isfinite(fits).any() else None,
         fit_range=(np.nanmin(fits), np.nanmax(fits)) if np.isfinite(fits).any() else None,
-        seam=max(crop.seam for channel in evidence.channels for crop in channel.crops),
+        seam=seam if verdicts.shows_seams(evidence) else None,
         graphics=graphics,
     )
     with saving.replacing(path, objection=_objection) as draft:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-import pisdask
 from pisdask.pipeline.outputs.poor_fit import LEAST_FIT, MOST_FIT
 from pisdask.psf.stars.extract import MEASURED
 from pisdask.report.evidence import ChannelEvidence, Evidence
+from pisdask.solvers.edition import EDITION
 from pisdask.tolerances import SLIGHT_LIGHT
 
 SEAM_BOUND = 1e-3
@@ -26,10 +26,15 @@ def typical_fit(evidence: Evidence) -> float | None:
     return float(np.median(fits)) if fits else None
 
 
+def shows_seams(evidence: Evidence) -> bool:
+    """A crop that another edition of the solver made differs from the new one whether or not its tiles join."""
+    return bool(evidence.run["edition"] == EDITION)
+
+
 def verdicts(evidence: Evidence) -> list[str]:
     found = []
     for channel in evidence.channels:
-        texts = _of_channel(channel, evidence.run["versions"]["pisdask"])
+        texts = _of_channel(channel, shows_seams(evidence))
         found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]
     fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
     if fit is not None and not LEAST_FIT <= fit <= MOST_FIT:
@@ -46,7 +51,7 @@ def verdicts(evidence: Evidence) -> list[str]:
     return found
 
 
-def _of_channel(channel: ChannelEvidence, version: str) -> Iterator[str]:
+def _of_channel(channel: ChannelEvidence, seams: bool) -> Iterator[str]:
     yield from (f"{text[0].upper()}{text[1:]}." for text in channel.warnings)
     if (clipped := max(crop.clipped for crop in channel.crops)) >= _CLIPPED:
         yield (
@@ -59,7 +64,5 @@ def _of_channel(channel: ChannelEvidence, version: str) -> Iterator[str]:
             "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
             f"{remedy}. Hot pixels and cosmic rays that were not found do the same, and need a --mask."
         )
-    if (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
-        older = f" The run is from pisdask {version}, whose steps alone may differ that much."
-        remedy = " Raise --halo." if version == pisdask.__version__ else older
-        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak.{remedy}"
+    if seams and (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
+        yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak. Raise --halo."
