@@ -8,9 +8,10 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.operators.simd.compiled import kernel
 from pisdask.regions import Shape
 
-SAMPLED = 0.4  # px², the least variance of a Gaussian whose samples keep its centroid to 0.01 px
+SAMPLED = 0.4  # px², the least variance of a Gaussian whose peak on a pixel is under twice that on a corner
+WELL_SAMPLED = 0.6  # one whose samples hold its moments to 10⁻⁴
 _EXTENT = 5  # standard deviations that are drawn
-_OFFSETS = np.arange(-4, 5)
+_OFFSETS = np.arange(-3, 4)
 
 
 @kernel("f8[:, ::1], f8[::1], f8[:, :, ::1], i8[:, ::1], f8[::1], f4[:, :, ::1]")
@@ -65,17 +66,22 @@ def clipped(matrices: Kernel, least: float, most: float = np.inf) -> Kernel:
 
 
 def sharpening(variance: float) -> Kernel:
-    """Taps that take `variance` from a Gaussian's. They have the first moments of one whose variance is negative."""
+    """Taps that take `variance` from a Gaussian's.
+
+    Up to `WELL_SAMPLED` they are the exact inverse of its samples, so a point on a pixel becomes that pixel alone. For
+    the rest, which no PSF near the pixels' size could bear, they have the first moments of a negative variance.
+    """
+    inverse = np.fft.irfft(1 / np.abs(np.fft.rfft(bell(min(variance, WELL_SAMPLED)), 64)))[np.arange(-16, 17)]
     moments = [1.0, 0.0]
     for order in range(2, len(_OFFSETS)):
-        moments.append(-(order - 1) * variance * moments[-2])
-    return np.asarray(np.linalg.solve(np.vander(_OFFSETS, increasing=True).T, moments))
+        moments.append(-(order - 1) * max(variance - WELL_SAMPLED, 0) * moments[-2])
+    return np.convolve(inverse / inverse.sum(), np.linalg.solve(np.vander(_OFFSETS, increasing=True).T, moments))
 
 
 def bell(variance: float) -> Kernel:
     """The taps of a Gaussian, of that variance however small."""
     if variance < SAMPLED:
         return np.array([side := max(variance, 0) / 2, 1 - 2 * side, side])
-    reach = int(_EXTENT * variance**0.5)
+    reach = round(_EXTENT * variance**0.5)
     taps = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * variance))
     return np.asarray(taps / taps.sum())

@@ -41,7 +41,7 @@ def with_population(weights: Weights, wanted: frozenset[str], sample: Sequence[V
     """With the posterior means of `point_size` and `point_share`, as far as those are `wanted`."""
     tried = _SIZES if "point_size" in wanted else np.array([weights.point_size])
     shares = _SHARES if "point_share" in wanted else np.array([weights.point_share])
-    prior = np.add.outer(-(tried**2), np.zeros_like(shares))  # with no evidence, the PSF is taken as it is
+    prior = np.add.outer(-4 * tried**2, np.zeros_like(shares))  # with no evidence, the PSF is taken as it is
     for look in range(3):
         evidence = sum(mapper(partial(_evidence, weights, tried, shares), sample)) if look else 0
         chances = special.softmax(evidence + prior)

@@ -18,10 +18,11 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
+from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
 from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
-from pisdask.tuning.misfit import Misfit, blame_on_psf
+from pisdask.tuning.misfit import FAINT, Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
 
@@ -34,7 +35,7 @@ _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2))) 
 _PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a factor e weaker than usual
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
-_ROUGHER = 10  # times as large is that difference between fits with sources and without
+_ROUGHER = 20  # times as large is that difference between fits with sources and without
 
 
 def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
@@ -133,8 +134,12 @@ class Search:
         chance = special.expit(
             gain * _ZONE_CHANCE / self._chance / _ROUGHER + 2 * (special.logit(weights.point_share) + 2)
         )
-        # A slight chance is not worth their cost.
-        share = round(max(4 * float(chance) - 1, 0) / 3, 2)
+        lights = [(probe.view, light) for probe in self._probes if (light := probe.lights[0]) is not None]
+        seen = math.sqrt(
+            sum((view.weight * light**2 / (light + view.background.total + FAINT)).sum() for view, light in lights)
+        )
+        # A slight chance is not worth their cost, and neither is a sample in which they are no more than noise.
+        share = round(max(4 * float(chance) - 1, 0) / 3 * float(share_of(np.array(seen / SIGNIFICANT))), 2)
         self._probes = self._lit(share)
         return share and rounded(THRESHOLD / share, 3)
 
@@ -146,6 +151,9 @@ class Search:
         place = self._along_valley() if self._open[0] else np.zeros(2)
         if choosing and not self._request.recipe.resolution:
             points = self._threshold(self._at(self._guarded(place)))
+        if points:  # the crisp prior would turn what is left of compact sources into spikes
+            finest = USUAL.smoothness * min(THRESHOLD / points, 1) * self._given.point_share / 2
+            self._bounds[0, 0] = max(self._bounds[0, 0], math.log(finest + _CRISPEST))
         found = self._at(self._guarded(self._polished(place)))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse

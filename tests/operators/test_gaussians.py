@@ -4,7 +4,7 @@ from fields import gaussian
 from scipy import ndimage, signal, stats
 
 from pisdask.operators.blur.separable import filtered
-from pisdask.operators.gaussians import SAMPLED, Gaussians, sharpening
+from pisdask.operators.gaussians import SAMPLED, WELL_SAMPLED, Gaussians, sharpening
 
 
 def one(place, flux, covariance):
@@ -13,7 +13,7 @@ def one(place, flux, covariance):
 
 @pytest.mark.parametrize("variance", [-0.4, 0, 1.5])
 def test_a_source_between_pixels_gives_the_analytic_image(variance):
-    place, more = (15.3, 16.55), 2 * SAMPLED - min(variance, 0)
+    place, more = (15.3, 16.55), WELL_SAMPLED - min(variance, 0)
     scene = filtered(one(place, 7, (variance + more) * np.eye(2)).drawn((32, 32)), [sharpening(more)] * 2)
     light = signal.convolve(scene, gaussian(2, 2, size=21), "same")
     expected = 7 * stats.multivariate_normal(place, 4 + variance).pdf(np.moveaxis(np.indices((32, 32)), 0, -1))

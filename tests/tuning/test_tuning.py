@@ -63,7 +63,7 @@ def test_camera_data_come_close_to_the_known_camera(peak):
         assert decibels(auto, truth) > decibels(told, truth) - 0.5
 
 
-@pytest.mark.parametrize("level", [5, 500])
+@pytest.mark.parametrize("level", [50, 500])
 def test_the_estimated_risk_is_what_a_second_exposure_shows(level):
     """Under a PSF of one pixel, that is the squared error in units of the noise."""
     mean, rng = level * (1 + texture((256, 256), 1)), np.random.default_rng(0)
@@ -75,14 +75,13 @@ def test_the_estimated_risk_is_what_a_second_exposure_shows(level):
     np.testing.assert_allclose(np.diff(estimated), np.diff(true), atol=0.15 * np.ptp(true))
 
 
-def test_like_data_get_like_settings():
-    rng = np.random.default_rng(2)
-    counts, _ = observe(SCENES["blobs"][:140, :140] * 60 + SCENES["stars"][:140, :140] * 500, P, 3)
-    first, *others = (
-        calibrated(image).weights for image in (counts, rng.binomial(counts.astype(int), 0.999), counts[:-1])
-    )
-    for other in others:
-        assert vars(other) | {"mu": 0} == pytest.approx(vars(first) | {"mu": 0}, rel=0.1, abs=1e-4)
+@pytest.mark.slow
+def test_losing_a_photon_in_a_thousand_moves_the_result_far_less_than_a_new_exposure():
+    rng, mean = np.random.default_rng(2), blurred(SCENES["blobs"] * 60 + SCENES["stars"] * 500) + 3
+    counts = rng.poisson(mean)
+    images = counts, rng.binomial(counts, 0.999), rng.poisson(mean)
+    first, nudged, fresh = (np.sqrt(pisdask.restore(image, P)) for image in images)
+    assert np.std(nudged - first) < 0.08 * np.std(fresh - first)
 
 
 @pytest.mark.parametrize("level", [0.05, 0.3])

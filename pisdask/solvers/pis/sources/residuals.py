@@ -11,7 +11,7 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
-from pisdask.operators.gaussians import SAMPLED, Gaussians, sharpening
+from pisdask.operators.gaussians import WELL_SAMPLED, Gaussians, sharpening
 from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.solvers.pis.sources.mixture import Mixture
@@ -91,7 +91,7 @@ class Residuals:
 
     def _light(self, sources: Gaussians) -> Floats:
         """Sources may be narrower than the pixels, so they are drawn wider and then sharpened."""
-        more = 2 * SAMPLED - min(self.point_size, 0)
+        more = WELL_SAMPLED - min(self.point_size, 0)
         wider = Gaussians(
             sources.places + self._corner, sources.fluxes, sources.covariances + more * np.eye(len(self.shape))
         )
