@@ -64,9 +64,9 @@ class Size:
             return None
         return self.value * _UNITS[str(self.unit)][1] / (other.value * _UNITS[str(other.unit)][1])
 
+    def to(self, unit: str | None) -> float | None:
+        """Its value in `unit`, or None where that is of another kind."""
+        return self.over(Size.of(1, unit))
+
     def __str__(self) -> str:
         return f"{self.value:.6g} {self.symbol or ''}".strip()
-
-
-MICROMETER = Size(1.0, "micrometer")
-NANOMETER = Size(1.0, "nanometer")

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from pisdask.units import MICROMETER, Size
+from pisdask.units import Size
 
 
 class Channel(BaseModel):
@@ -52,14 +52,14 @@ class Metadata(BaseModel):
     def on_stage(self, stage_um: dict[str, float | None]) -> "Metadata":
         """With the stage's position, which is also the origin of each axis whose step is a length."""
         known = {axis: at for axis, at in stage_um.items() if at is not None}
-        units = {axis: MICROMETER.over(Size(1, size.unit)) for axis, size in self.spacing.items()}
+        units = {axis: Size.of(1, "um").to(size.unit) for axis, size in self.spacing.items()}
         origin = {axis: at * scale for axis, at in known.items() if at and (scale := units.get(axis))}
         return self.replace(stage_um=known if any(known.values()) else {}, origin=self.origin | origin)
 
     def position_um(self) -> dict[str, float]:
         """Of the first pixel."""
         places = {
-            a: Size(self.origin[a], self.spacing[a].unit).over(MICROMETER)
+            a: Size(self.origin[a], self.spacing[a].unit).to("um")
             for a in "xyz"
             if a in self.origin and a in self.spacing
         }

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from pisdask.formats.ome import unit_names
 from pisdask.formats.reader_parts import optics
 from pisdask.images.metadata import Channel, Metadata
-from pisdask.units import MICROMETER, NANOMETER, Size
+from pisdask.units import Size
 
 STEPS = {"x": "PhysicalSizeX", "y": "PhysicalSizeY", "z": "PhysicalSizeZ", "t": "TimeIncrement"}
 
@@ -95,7 +95,7 @@ def _child(parent: Element, tag: str) -> Element:
 def _place(element: Element, name: str) -> float | None:
     """In µm, which is also what writers mean by the stage's own "reference frame"."""
     value = optics.number(element.get(name))
-    return value and value * (unit_names.one(element.get(f"{name}Unit")).over(MICROMETER) or 1)
+    return value and value * (unit_names.one(element.get(f"{name}Unit")).to("um") or 1)
 
 
 def _number(element: Element, name: str) -> float | None:
@@ -117,8 +117,8 @@ def _channel(element: Element) -> Channel:
     return Channel(
         name=element.get("Name") or None,
         color=f"{int(rgba) >> 8 & 0xFFFFFF:06X}" if re.fullmatch("-?[0-9]{1,10}", rgba) else None,
-        emission_nm=emission.over(NANOMETER) if emission else None,
-        excitation_nm=excitation.over(NANOMETER) if excitation else None,
-        pinhole_um=pinhole.over(MICROMETER) if pinhole else None,
+        emission_nm=emission.to("nm") if emission else None,
+        excitation_nm=excitation.to("nm") if excitation else None,
+        pinhole_um=pinhole.to("um") if pinhole else None,
         mode=optics.mode(element.get("AcquisitionMode"), element.get("IlluminationType")),
     )

@@ -21,7 +21,7 @@ from pisdask.images.image import Image, Selection
 from pisdask.images.metadata import Channel, Metadata
 from pisdask.regions import Region, Shape
 from pisdask.storage import places
-from pisdask.units import MICROMETER, Size
+from pisdask.units import Size
 
 
 @contextmanager
@@ -103,7 +103,7 @@ def open_imaris(path: Path, choice: Selection) -> Image:
 def _metadata(file: Any, group: str, shape: Shape) -> Metadata:
     notes, times = (_notes(file, _info(group, name)) for name in ("Image", "TimeInfo"))
     channels = [notes | _notes(file, _info(group, f"Channel {number}")) for number in range(shape[1])]
-    unit = Size.of(1, notes.get("Unit") or "um").over(MICROMETER) or 0
+    unit = Size.of(1, notes.get("Unit") or "um").to("um") or 0
     low, high = ([unit * (optics.number(notes.get(f"Ext{end}{i}")) or 0) for i in range(3)] for end in ("Min", "Max"))
     start, end = (times.get(f"TimePoint{number}", "") for number in (1, shape[0]))
     known = optics.date(start) and optics.date(end) and shape[0] > 1

@@ -13,7 +13,7 @@ from pisdask.psf.parametric.objective import Objective
 from pisdask.psf.parametric.profiles import MOST_PIXELS, checked_radii
 from pisdask.psf.parametric.spec import Arguments
 from pisdask.psf.varying.field import Field
-from pisdask.units import MICROMETER
+from pisdask.units import Size
 
 STOKES = 0.9  # excitation over emission, for a usual dye
 INFRARED = 0.68  # where two-photon lasers start
@@ -94,7 +94,7 @@ def _depth(arguments: Arguments, key: str, default: float) -> float:
 
 
 def voxel_of(arguments: Arguments) -> list[float]:
-    return [1 / arguments.in_pixels(MICROMETER, axis) for axis in "zyx"]
+    return [1 / arguments.in_pixels(Size.of(1, "um"), axis) for axis in "zyx"]
 
 
 def samples_in(step: float, detail: float) -> int:

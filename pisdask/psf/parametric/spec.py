@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pisdask.errors import InputError, warn
-from pisdask.units import MICROMETER, NANOMETER, Size
+from pisdask.units import Size
 
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)", re.IGNORECASE)
 _WHOLE_NUMBERS = re.compile(r"-?\d+(,\d+)+\s*[^\d\s.,]*")
@@ -106,15 +106,15 @@ class Arguments:
         return self._single(key, default, None, above)
 
     def nanometers(self, key: str, default: float | None = None) -> float:
-        value = self._single(key, default, NANOMETER, 0.0)
+        value = self._single(key, default, "nm", 0.0)
         if not 100 <= value <= 20_000:
             raise InputError(f"{key} of the {self.name} PSF is {value:g} nm; give 100 to 20000 nm, such as {key}=520nm")
         return value
 
     def micrometers(self, key: str, default: float | None, above: float = -math.inf) -> float:
-        return self._single(key, default, MICROMETER, above)
+        return self._single(key, default, "um", above)
 
-    def _single(self, key: str, default: float | None, unit: Size | None, above: float) -> float:
+    def _single(self, key: str, default: float | None, unit: str | None, above: float) -> float:
         if key not in self:
             if default is None:
                 raise MissingValueError(
@@ -122,7 +122,7 @@ class Arguments:
                 )
             return self.used.setdefault(key, default)
         first, *others = self._values[key]
-        value = first.over(unit) if first.unit else first.value
+        value = first.to(unit) if first.unit else first.value
         if others or value is None or value <= above:
             bound = f" above {above:g}" if above > -math.inf else ""
             raise self._refusal(key, f"one {'length' if unit else 'number'}{bound}")

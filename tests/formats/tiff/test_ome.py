@@ -9,7 +9,6 @@ from pisdask import InputError, PisdaskWarning
 from pisdask.formats.opening import open_image
 from pisdask.images.image import Selection
 from pisdask.pipeline.batch import expand
-from pisdask.units import MICROMETER
 
 DATA = np.random.default_rng(0).poisson(30, (2, 3, 18, 20)).astype("u2")
 SCHEMA = 'xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
@@ -115,7 +114,7 @@ def test_the_ome_sample_of_a_companion_file_is_read_whole(samples):
 @pytest.mark.parametrize(("unit", "step"), {"dm": 3e-6, "pm": 3e5, "Mm": 3e-13, "mm": 3e-4, "thou": 0.3 / 25.4}.items())
 def test_every_ome_unit_is_used(tmp_path, unit, step):
     path = write_acquisition(tmp_path / "in.tif", z=f'PhysicalSizeZ="{step}" PhysicalSizeZUnit="{unit}"')
-    assert open_image(path).meta.spacing["z"].over(MICROMETER) == pytest.approx(0.3)
+    assert open_image(path).meta.spacing["z"].to("um") == pytest.approx(0.3)
 
 
 def test_each_channel_needs_only_its_own_optics(cli, tmp_path):
