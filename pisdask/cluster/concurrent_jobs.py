@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 
 from pisdask import job_lock
 from pisdask.cluster.starting import Connect, SharedCluster
-from pisdask.cluster.waiting import Company, Watch
+from pisdask.cluster.waiting import PAUSE, Company, Watch
 from pisdask.errors import RunError
 from pisdask.settings.schema import Settings
 
 T = TypeVar("T")
 _AHEAD = 2  # tiles for each thread, which the running jobs should have between them
 _MOST_JOBS = 128  # each holds a thread, a claim and its input's metadata
-_LOOK_SECONDS, _LEAVING_SECONDS = 0.1, 10
+_LEAVING_SECONDS = 10
 
 
 class _Seat:
@@ -69,7 +69,7 @@ def side_by_side(jobs: Sequence[Callable[[Connect], T]]) -> Iterator[T]:
                     running[seat] = threading.Thread(target=perform, args=(waiting.popleft(), seat), daemon=True)
                     running[seat].start()
                 with suppress(Empty):
-                    seat, value = ended.get(timeout=_LOOK_SECONDS)
+                    seat, value = ended.get(timeout=max(PAUSE))
                     running.pop(seat).join()
                     company.jobs -= 1
                     if isinstance(value, BaseException):

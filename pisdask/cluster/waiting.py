@@ -21,7 +21,7 @@ from pisdask.errors import RunError, reason
 from pisdask.monitor.events import POLL_SECONDS
 
 _ANSWER_SECONDS = 45
-_PAUSE = (0.005, 0.001, 0.2)  # seconds: at least, for each thread, and at most
+PAUSE = (0.005, 0.001, 0.2)  # seconds between looks at running work: at least, for each thread, and at most
 _LOST = (OSError, ClosedClientError, CancelledError, asyncio.CancelledError)
 
 
@@ -92,7 +92,7 @@ class Watch:
     def pause(self, news: threading.Event | None = None) -> None:
         """A moment, which is longer on a large cluster so that more tasks share each message. Then until `news`."""
         self.check()
-        least, each, most = _PAUSE
+        least, each, most = PAUSE
         with job_lock.released():
             time.sleep(min(max(each * self.threads, least), most))
             if news and news.wait(POLL_SECONDS / 2):

@@ -16,7 +16,7 @@ from pisdask.errors import InputError, RunError
 from pisdask.storage import places
 
 _BEAT_SECONDS = 1.0
-_SILENT_SECONDS = 20.0  # after which an owner that we cannot see counts as dead
+_MISSED_BEATS = 20  # after which an owner that we cannot see counts as dead
 _SETTLE_SECONDS = 0.3  # of two runs that claim at once, the one that wrote last keeps the claim
 _REMOTE_SLOWDOWN = 3  # each request is paid for
 
@@ -53,7 +53,7 @@ class Claim:
             file.write(json.dumps(self._own | {"beat": time.time()}))
 
     def _is_alive(self, owner: dict[str, Any]) -> bool:
-        patience = _SILENT_SECONDS if owner else 1.0
+        patience = _BEAT_SECONDS * (_MISSED_BEATS if owner else 1)
         if owner.get("host") == self._own["host"]:
             with suppress(psutil.Error, KeyError, TypeError, ValueError, OverflowError):
                 process = psutil.Process(owner["pid"])

@@ -13,7 +13,7 @@ NO_SUCH_PROCESS = 2**22 + 1
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     monkeypatch.setattr(claim, "_BEAT_SECONDS", 0.2)
-    monkeypatch.setattr(claim, "_SILENT_SECONDS", 1)
+    monkeypatch.setattr(claim, "_MISSED_BEATS", 5)
     monkeypatch.setattr(claim, "_SETTLE_SECONDS", 0)
     return tmp_path / "claim.json"
 
