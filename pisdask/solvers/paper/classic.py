@@ -17,7 +17,7 @@ class ClassicPis(PoissonSynthesis):
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
         self.mu = 1.0
-        self._objective = super().objective()
+        self._objective = self.objective()
         self._ended = False
 
     @classmethod
@@ -29,16 +29,13 @@ class ClassicPis(PoissonSynthesis):
         """A fixed μ is raised for any step that it would not let descend."""
         if self._ended:
             return
-        descent, fixed = self.descent(), self.weights.mu
-        self.mu, move = search_mu(lambda mu: self.trial(descent, mu), self.excess, fixed or self.mu, descend=not fixed)
+        fixed = self.weights.mu
+        self.mu, move = search_mu(self.trials(), self.excess, fixed or self.mu, descend=not fixed)
         # Once rounding outweighs the gain, the next step would only repeat this one.
         self._ended = move is None or (objective := self.objective_after(move)) > self._objective
         if move and not self._ended:
             self.take(move)
             self._objective = objective
-
-    def objective(self) -> float:
-        return self._objective
 
 
 def usual_gamma(brightness: Brightness, recipe: Recipe) -> float:

@@ -24,7 +24,7 @@ class Gis(Synthesis):
     def step(self) -> None:
         """‖AᵀA‖ is at most 1, and 1 more with the constant. Below half of that, a given μ would diverge."""
         norm = 1 + self.recipe.fit_background
-        self.take(self.trial(self.descent(), max(self.weights.mu or 1.1 * norm, 0.51 * norm)))
+        self.take(self.trials()(max(self.weights.mu or 1.1 * norm, 0.51 * norm)))
 
     def objective(self) -> float:
         return float(np.sum(self.slope() ** 2)) / 2 + self.penalty(self.coefficients)

@@ -11,13 +11,12 @@ from collections import deque
 import numpy as np
 
 from pisdask.arrays import Floats
-from pisdask.model.grid import Padding
 from pisdask.operators.priors import frames
 from pisdask.operators.priors.shrinkage import PositiveShrinkage
 from pisdask.regions import Shape
-from pisdask.solvers.method import Brightness, Method, Recipe, Weights
+from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.paper.step_size import MOST_CURVATURE
-from pisdask.solvers.paper.synthesis import PoissonSynthesis
+from pisdask.solvers.paper.synthesis import InFrame, PoissonSynthesis
 from pisdask.solvers.problem import Problem
 
 _MEMORY = 10  # a step must improve on the worst of this many objectives
@@ -30,17 +29,14 @@ class Cycle(PoissonSynthesis):
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe, shift: Shape | None = None) -> None:
         super().__init__(problem, weights, recipe, shift)
-        self._shrinkage = PositiveShrinkage(self.frame, self.coefficients.size, problem.free)
+        self.shrink = PositiveShrinkage(self.frame, self.coefficients.size, problem.free)
         self._curvature = 1 / float(self.mean[self.good].min())
-        self._past = deque([super().objective()], _MEMORY)
-
-    def shrink(self, direction: Floats, mu: float) -> Floats:
-        return self._shrinkage(self.coefficients, direction, 1 / mu, self.weights.sparsity / mu)
+        self._past = deque([self.objective()], _MEMORY)
 
     def step(self) -> None:
-        descent = self.descent()
+        trial = self.trials()
         for curvature in (self._curvature * 2**doubling for doubling in range(_DOUBLINGS)):
-            move = self.trial(descent, curvature)
+            move = trial(curvature)
             objective = self.objective_after(move)
             if move.length and objective <= max(self._past) - _DECREASE * curvature / 2 * move.length:
                 self.take(move)
@@ -50,11 +46,8 @@ class Cycle(PoissonSynthesis):
                 return
         self._curvature = min(2 * self._curvature, MOST_CURVATURE)
 
-    def objective(self) -> float:
-        return self._past[-1]
 
-
-class Spiral(Method):
+class Spiral(InFrame):
     reads = frozenset({"sparsity", "frame", "levels", "cycles"})
     default = Recipe(frame="haar")
     longest_tuning = 64
@@ -66,14 +59,6 @@ class Spiral(Method):
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
         return Weights(brightness.noise)
-
-    @classmethod
-    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
-        return Cycle.padding(weights, recipe)
-
-    @classmethod
-    def reach(cls, recipe: Recipe) -> int:
-        return Cycle.reach(recipe)
 
     @classmethod
     def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:

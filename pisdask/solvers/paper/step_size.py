@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
+from pisdask.operators.simd.pointwise import LEAST_MEAN
 from pisdask.solvers.paper.synthesis import Move
 
 ALPHA = 0.8
-MOST_CURVATURE = 1e12  # of a surrogate, and its inverse the least
+MOST_CURVATURE = LEAST_MEAN**-2  # the likelihood's, for one photon where the model is darkest; its inverse is the least
 
 
 def search_mu(
@@ -22,13 +23,10 @@ def search_mu(
         move = trial(mu)
         return move if math.isfinite(move.length) and mu * move.length >= 2 * excess(move) else None
 
-    start, move = mu, accepted(mu)
-    if move is None:
-        while move is None:
-            if (mu := mu / ALPHA) > MOST_CURVATURE:
-                return start, None
-            move = accepted(mu)
-    else:
-        while descend and move.length and mu > 1 / MOST_CURVATURE and (longer := accepted(mu * ALPHA)):
-            mu, move = mu * ALPHA, longer
+    start = mu
+    while (move := accepted(mu)) is None:
+        if (mu := mu / ALPHA) > MOST_CURVATURE:
+            return start, None
+    while descend and move.length and 1 / MOST_CURVATURE < mu <= start and (longer := accepted(mu * ALPHA)):
+        mu, move = mu * ALPHA, longer
     return mu, move if move.length else None

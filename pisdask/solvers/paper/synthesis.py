@@ -2,7 +2,9 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,15 +34,20 @@ class Move:
     length: float
 
 
-@dataclass(frozen=True, eq=False)
-class Descent:
-    """The data term's negative gradient along the coefficients, and its mean over the data."""
+class InFrame(Method):
+    """A method whose prior lies in the recipe's frame."""
 
-    coefficients: Floats
-    mean: float
+    @classmethod
+    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
+        block = 2**recipe.levels if frames.is_wavelet(recipe.frame) else 1
+        return Padding(min(cls.reach(recipe), _WIDEST_MARGIN), block)
+
+    @classmethod
+    def reach(cls, recipe: Recipe) -> int:
+        return frames.reach(recipe.frame, recipe.levels)
 
 
-class Synthesis(Method):
+class Synthesis(InFrame):
     """`mean` is `A c` in double precision. Each move's own image is added to it, so that the small differences of the
     objective do not drown in the rounding of a large one.
 
@@ -55,6 +62,7 @@ class Synthesis(Method):
         super().__init__(problem, weights, recipe)
         origin = np.add(problem.grid.origin, shift or 0)
         self.frame = frames.make_frame(recipe.frame, recipe.levels, problem.shape, tuple(origin))
+        self.shrink: Callable[[Floats, Floats, float, float], Floats] = partial(shrunk, power=recipe.power)
         self._blur = problem.blur()
         self.weight = problem.weight[problem.window]
         self.good = self.weight > 0
@@ -67,16 +75,6 @@ class Synthesis(Method):
         self.mean: Doubles = np.maximum(self._blurred(self.coefficients) + self._background + lift, 1e-3, dtype=float)
 
     @classmethod
-    def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
-        return Padding(
-            min(cls.reach(recipe), _WIDEST_MARGIN), 2**recipe.levels if frames.is_wavelet(recipe.frame) else 1
-        )
-
-    @classmethod
-    def reach(cls, recipe: Recipe) -> int:
-        return frames.reach(recipe.frame, recipe.levels)
-
-    @classmethod
     def extra_planes(cls, recipe: Recipe, dimensions: int) -> int:
         return 12 + (8 if cls.positive else 5) * frames.redundancy(recipe.frame, recipe.levels, dimensions)
 
@@ -84,20 +82,19 @@ class Synthesis(Method):
     def slope(self) -> Doubles:
         """The data term's negative derivative by `A c`; 0 where there are no data."""
 
-    def descent(self) -> Descent:
+    def trials(self) -> Callable[[float], Move]:
+        """The next step as a function of μ. All trials share one gradient."""
         slope = self.slope()
         work = self.problem.grid.padded(slope.astype(np.float32))
-        return Descent(self.frame.analyse(self._blur.adjoint(work, work)), float(slope.sum() / self.good.sum()))
+        descent = self.frame.analyse(self._blur.adjoint(work, work))
+        return partial(self._trial, descent, float(slope.sum() / self.good.sum()))
 
-    def shrink(self, direction: Floats, mu: float) -> Floats:
-        return shrunk(self.coefficients, direction, 1 / mu, self.weights.sparsity / mu, self.recipe.power)
-
-    def trial(self, descent: Descent, mu: float) -> Move:
+    def _trial(self, descent: Floats, mean_slope: float, mu: float) -> Move:
         """`S(c + descent / μ)`. The constant's atom has unit norm, so that it does not hold back the others."""
-        coefficients = self.shrink(descent.coefficients, mu)
+        coefficients = self.shrink(self.coefficients, descent, 1 / mu, self.weights.sparsity / mu)
         difference = coefficients - self.coefficients
-        constant = descent.mean / mu if self.recipe.fit_background else 0.0
-        length = _squared(difference) + constant**2 * int(self.good.sum())
+        constant = mean_slope / mu if self.recipe.fit_background else 0.0
+        length = float(np.square(difference).sum()) + constant**2 * int(self.good.sum())
         return Move(coefficients, constant, (self._blurred(difference).astype(float) + constant) * self.good, length)
 
     def take(self, move: Move) -> None:
@@ -141,9 +138,3 @@ class PoissonSynthesis(Synthesis):
         """By how much the data term rises above its tangent; infinite if `A c` does not stay positive."""
         relative = move.change / self.mean
         return float(np.sum(self.counts * (relative - np.log1p(relative)))) if relative.min() > -1 else math.inf
-
-
-def _squared(values: Floats) -> float:
-    """In rows, since one long sum in single precision would lose digits."""
-    rows = values[: values.size // 1024 * 1024].reshape(-1, 1024)
-    return float(np.einsum("ij,ij->i", rows, rows).sum(dtype=float) + np.sum(values[rows.size :].astype(float) ** 2))

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from pisdask.arrays import Floats
 from pisdask.operators.priors.shrinkage import PositiveShrinkage
 from pisdask.solvers.method import Brightness, Recipe, Weights
 from pisdask.solvers.paper.classic import usual_gamma
@@ -23,7 +22,7 @@ class Vstsr(Synthesis):
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
-        self._shrinkage = PositiveShrinkage(self.frame, self.frame.details, problem.free)
+        self.shrink = PositiveShrinkage(self.frame, self.frame.details, problem.free)
         self._stabilised = 2 * np.sqrt(self.counts + 3 / 8, dtype=float)
         self._mu = weights.mu or 1.0
 
@@ -37,9 +36,6 @@ class Vstsr(Synthesis):
     def slope(self) -> Doubles:
         return np.asarray(self.weight * (self._stabilised / self._root(self.mean) - 2))
 
-    def shrink(self, direction: Floats, mu: float) -> Floats:
-        return self._shrinkage(self.coefficients, direction, 1 / mu, self.weights.sparsity / mu)
-
     def _excess(self, move: Move) -> float:
         if (mean := self.mean + move.change).min() <= 0:
             return math.inf
@@ -47,8 +43,7 @@ class Vstsr(Synthesis):
         return float(np.sum(self._stabilised * (self._root(mean) - root) ** 2 / root))
 
     def step(self) -> None:
-        descent = self.descent()
-        self._mu, move = search_mu(lambda mu: self.trial(descent, mu), self._excess, self._mu, descend=False)
+        self._mu, move = search_mu(self.trials(), self._excess, self._mu, descend=False)
         if move:
             self.take(move)
 

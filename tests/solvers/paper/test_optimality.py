@@ -92,7 +92,7 @@ def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
     a, exposure = matrix(state, state.frame.synthesise, state.coefficients.size), weight.max()
     steps = []
     for _ in range(6):
-        c, mean, descent = state.coefficients.astype(float), state.mean[weight > 0], state.descent()
+        c, mean = state.coefficients.astype(float), state.mean[weight > 0]
         counts, acceptable = state.counts[weight > 0], []
         for mu in ALPHA ** np.arange(-60.0, 60):
             moved = c + a.T @ (counts / mean - exposure) / mu
@@ -100,7 +100,7 @@ def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
             ratio = 1 + a @ step / mean
             if ratio.min() > 0 and mu * step @ step >= 2 * np.sum(counts * (ratio - 1 - np.log(ratio))):
                 acceptable.append(mu)
-        from_one, _ = search_mu(lambda mu, descent=descent: state.trial(descent, mu), state.excess, 1.0)
+        from_one, _ = search_mu(state.trials(), state.excess, 1.0)
         state.step()
         assert state.mu == pytest.approx(min(acceptable)) == from_one
         steps.append(state.mu)
@@ -109,9 +109,8 @@ def test_algorithm_1_gives_the_smallest_acceptable_mu(weight):
 
 def test_algorithm_1_ends_when_the_step_changes_nothing():
     state = iterate(started("pis-classic", Weights(1e3), frame="pixel"), 5)
-    descent = state.descent()
     assert not state.coefficients.any()
-    assert search_mu(lambda mu: state.trial(descent, mu), state.excess, 1.0) == (1.0, None)
+    assert search_mu(state.trials(), state.excess, 1.0) == (1.0, None)
 
 
 @pytest.mark.parametrize("mu", [1e-4, 0.5])
