@@ -10,7 +10,7 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.flaws.border import measure_border
 from pisdask.calibration.flaws.negatives import has_negative_sources
 from pisdask.calibration.flaws.padding import measure_padding
-from pisdask.calibration.flaws.saturation import saturation_of, top_of
+from pisdask.calibration.flaws.saturation import measure_top
 from pisdask.calibration.flaws.screening import Flaws, Screened
 from pisdask.calibration.noise.camera import (
     EVIDENCE,
@@ -77,8 +77,8 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
         flaws = replace(flaws, padding=measure_padding([piece.values for piece in pieces]))
         flaws = replace(flaws, border=measure_border([part.patch for part in screened()]))
     if checks.saturation:
-        values = [part.patch.values for part in screened()]
-        flaws = replace(flaws, saturation=saturation_of(values), top=top_of(values))
+        saturation, top = measure_top([part.patch.values for part in screened()])
+        flaws = replace(flaws, saturation=saturation, top=top)
     if pieces[0].variance is not None:
         flaws = replace(flaws, depth=measure_depth([part.patch for part in screened()]))
     sample = screened()

@@ -8,6 +8,7 @@ looks only a few pixels far, so that tiles agree.
 import math
 
 import numpy as np
+from scipy import special
 
 from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.operators.simd.compiled import kernel, part
@@ -15,10 +16,10 @@ from pisdask.significance import SIGNIFICANT
 
 _NARROWER = 0.7  # stars survive under a PSF that is this much narrower than the one given
 _SAFE = 1.5  # the ratio along an axis at a FWHM of 2.6 px; such stars survive whatever PSF is given
-_BESIDE = 2.5  # standard deviations that are enough near an outlier, where a track goes on
-_GAP = 4  # pixels over which a track may be too faint to see
-_AROUND = 4  # pixels on each side that set the local floor
+_AROUND = 4  # pixels on each side that set the local floor, and over which a track may be too faint to see
 _LEAST_OF_MANY = 2.0  # standard deviations by which the least of those lies below their mean
+# Standard deviations that are enough near an outlier, where a track goes on: noise reaches them once in those pixels.
+_BESIDE = float(-special.ndtri(1 / (2 * _AROUND + 1) ** 2 / 2))
 _CROWD = 20  # pixels around that are nearly as high; a track has fewer, and a diffraction ring more
 _MEDIAN_VARIANCE = math.pi / 2 / 25  # of 25 Gaussian values, over that of one
 _ROUNDS = 8  # each follows a track further
@@ -62,9 +63,8 @@ def _neighbours(level: Floats, weight: Floats, y: int, x: int, kind: int, spare:
         dy, dx = 1 - kind, kind
         if not (dy <= y < rows - dy and dx <= x < columns - dx):
             return 0.0, 0.0
-        return (level[y - dy, x - dx] + level[y + dy, x + dx]) / 2, 2 * min(
-            weight[y - dy, x - dx], weight[y + dy, x + dx]
-        )
+        before, after = (y - dy, x - dx), (y + dy, x + dx)
+        return (level[before] + level[after]) / 2, 2 * min(weight[before], weight[after])
     count = 0
     for i in range(max(y - 2, 0), min(y + 3, rows)):
         for j in range(max(x - 2, 0), min(x + 3, columns)):
@@ -124,8 +124,8 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
         busy[:] = False
         for y, x, value in changes:
             level[y, x], found[y, x] = value, True
-            top = max(y - _GAP, 0)
-            near[top : y + _GAP + 1, max(x - _GAP, 0) : x + _GAP + 1] = busy[top : y + _GAP + 1] = True
+            top = max(y - _AROUND, 0)
+            near[top : y + _AROUND + 1, max(x - _AROUND, 0) : x + _AROUND + 1] = busy[top : y + _AROUND + 1] = True
 
 
 def find_outliers(counts: Floats, weight: Floats, ratios: Floats, noise_share: float = 1.0) -> Flags:

@@ -1,16 +1,15 @@
 """Padding: areas of one value, too large to be chance, at which the data stop abruptly."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
-from pisdask.operators.simd.compiled import kernel
 from pisdask.significance import SIGNIFICANT
 
 _CHANCE = 1e-11  # that noise gives a run at one pixel: about once in a terabyte
@@ -88,28 +87,16 @@ def _among_photons(equal: Flags, known: Flags, chance: float) -> Flags:
     return np.asarray(equal & (2 * np.minimum(down, across) > expected + SIGNIFICANT * np.sqrt(expected + 1)))
 
 
-@kernel("f4[:, :, ::1], i8, b1[:, :, ::1]")
-def _mark_runs(values: Floats, least: int, found: Flags) -> None:
-    """Along rows and columns. Values are compared as bits, since the kernels' arithmetic knows no NaN."""
-    bits, (planes, rows, columns) = values.view(np.int32), values.shape
-    down = np.zeros(columns, np.int32)
-    for z in range(planes):
-        for y in range(rows):
-            line, above, across = bits[z, y], bits[z, max(y - 1, 0)], 0
-            for x in range(columns):
-                down[x] = down[x] + 1 if y and line[x] == above[x] else 1
-                across = across + 1 if x and line[x] == line[x - 1] else 1
-                if across >= least:
-                    found[z, y, x + 1 - (least if across == least else 1) : x + 1] = True
-                if down[x] >= least:
-                    found[z, y + 1 - (least if down[x] == least else 1) : y + 1, x] = True
-
-
 def _in_runs(values: Floats, least: int) -> Flags:
-    planes = (values + np.float32(0)).reshape(-1, *values.shape[-2:])  # the sum makes one value of 0 and -0
-    found = np.zeros(planes.shape, bool)
-    _mark_runs(np.ascontiguousarray(planes), least, found)
-    return found.reshape(values.shape) & np.isfinite(values)
+    """Of at least so many equal pixels, along a row or a column."""
+    found = np.zeros(values.shape, bool)
+    for axis in (-2, -1):
+        lines, marks = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
+        same, count = lines[1:] == lines[:-1], max(len(lines) - least + 1, 0)
+        if (starts := reduce(np.logical_and, (same[n : n + count] for n in range(least - 1)))).any():
+            for n in range(least):
+                marks[n : n + count] |= starts
+    return found & np.isfinite(values)
 
 
 def _side(pixels: int) -> int:
@@ -177,22 +164,15 @@ def _judged(pieces: Sequence[Floats], value: float, highest: float) -> tuple[int
 
 
 def measure_padding(pieces: Sequence[Floats]) -> PaddingRule:
-    counted: Counter[float] = Counter()
-    equal = pairs = 0
-    for piece in pieces:
-        flat = _in_runs(piece, _SHORTEST_RUN)
-        values, counts = np.unique(piece[flat], return_counts=True)
-        most = np.argsort(-counts)[:_VALUES_JUDGED]
-        counted.update(dict(zip(values[most].tolist(), counts[most].tolist(), strict=True)))
-        rest = (np.isfinite(piece) & ~flat)[..., 1:]
-        equal += int(np.count_nonzero((piece[..., 1:] == piece[..., :-1]) & rest))
-        pairs += int(np.count_nonzero(rest))
-    if not pairs:
+    flats = [(piece, _in_runs(piece, _SHORTEST_RUN)) for piece in pieces]
+    rest = np.concatenate([(p[..., 1:] == p[..., :-1])[(np.isfinite(p) & ~flat)[..., 1:]] for p, flat in flats])
+    if not len(rest):
         return PaddingRule()
+    values, counts = np.unique(np.concatenate([piece[flat] for piece, flat in flats]), return_counts=True)
     highest = max(float(np.fmax.reduce(piece, None, initial=-np.inf)) for piece in pieces)
-    judged = {value: _judged(pieces, value, highest) for value, _ in counted.most_common(_VALUES_JUDGED)}
+    judged = {value: _judged(pieces, value, highest) for value in values[np.argsort(-counts)[:_VALUES_JUDGED]].tolist()}
     # Dark places repeat their values more often than the average does.
-    least = _needed(math.sqrt(equal / pairs))
+    least = _needed(math.sqrt(rest.mean()))
     # Data are flat only at the two ends of their range, unless they have no noise.
     noisy = sum(not needed for needed, _ in judged.values()) <= 2
     known = tuple((value, needed) for value, (needed, _) in judged.items())

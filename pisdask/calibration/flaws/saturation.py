@@ -16,22 +16,19 @@ _FINE = 100  # steps between values above the median, from which noise seldom ma
 _TRAIL = 3  # missing pixels before it
 
 
-def saturation_of(pieces: Sequence[Floats]) -> float | None:
-    """The highest value, if significantly more pixels have it than any value just below. Every tail of noise falls."""
+def measure_top(pieces: Sequence[Floats]) -> tuple[float | None, float | None]:
+    """The value at which pixels pile up, if they do, and the least at which stars elsewhere could be clipped.
+
+    A pile is a highest value that significantly more pixels have than any just below. Every tail of noise falls.
+    """
     values = np.concatenate([piece[np.isfinite(piece)] for piece in pieces])
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) <= _NEIGHBOURS or np.median(values) == distinct[-1]:  # then it is the scene's own level
-        return None
-    below = counts[-_NEIGHBOURS - 1 : -1].max()
-    return float(distinct[-1]) if counts[-1] >= below + SIGNIFICANT * np.sqrt(below) else None
-
-
-def top_of(pieces: Sequence[Floats]) -> float | None:
-    """The least value at which stars could be clipped, if the sample shows no pile."""
-    values = np.concatenate([piece[np.isfinite(piece)] for piece in pieces])
-    if len(distinct := np.unique(values).astype(float)) < 2:
-        return None
-    return float(max(distinct[-1], np.median(values) + _FINE * np.diff(distinct).min()))
+    if len(distinct) < 2:
+        return None, None
+    highest, usual, below = float(distinct[-1]), float(np.median(values)), counts[-_NEIGHBOURS - 1 : -1].max()
+    piled = len(distinct) > _NEIGHBOURS and counts[-1] >= below + SIGNIFICANT * np.sqrt(below)
+    top = max(highest, usual + _FINE * float(np.diff(distinct.astype(float)).min()))
+    return highest if piled and usual < highest else None, top  # a pile at the median is the scene's own level
 
 
 def find_clipped(values: Floats, top: float) -> Flags:
