@@ -14,17 +14,17 @@ from scipy import ndimage, special
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.significance import SIGNIFICANT
+from pisdask.tolerances import EPSILON, SAME_NUMBER
 
 Values = NDArray[np.float64]
 Piece = tuple[Floats, Floats | None]  # values, with their depth if that varies
-TOLERANCE = 0.02  # the relative error of a variance, however many pixels measure it
 MARGIN = 4.0  # a power clearly outweighs one that is this many times less, even under a rough model of the blur
+TAIL = 0.1  # the share of the places that are the darkest, or the brightest
 ORDER = 4  # of the differences; a star of 3 px FWHM then leaves a thousandth of its peak
 _MOST_PLACES = 2**20  # from so many pixels on, every other place along each axis is enough
 _AROUND = 3  # pixels on each side, whose mean sorts a place into its bin
 _BINS, _PER_BIN = 12, 32  # equal shares of the places, and the fewest independent ones in a bin
 _ROUNDS = 5  # of weighting a bin's places
-PRECISION = float(np.finfo(np.float32).eps)
 
 
 def taps_of(differences: int) -> Values:
@@ -54,7 +54,7 @@ class Places:
     def of(cls, pieces: Sequence[Piece], least: float, most: float) -> "Places":
         step = 1 + (sum(values.size for values, _ in pieces) >= _MOST_PLACES)
         around, mean, fine, curvature, lowest = np.concatenate([_measures(*p, least, step) for p in pieces], 1)
-        varying = np.flatnonzero(fine + curvature > (PRECISION * (np.abs(mean) + PRECISION * (most - least))) ** 2)
+        varying = np.flatnonzero(fine + curvature > (EPSILON * (np.abs(mean) + EPSILON * (most - least))) ** 2)
         kept = varying[np.argsort(around[varying])]
         overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
         return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], 2 * len(kept) < len(mean), overlap)
@@ -127,14 +127,12 @@ def measure_levels(places: Places, psf: Kernel, rounding: float) -> Levels:
 def _level(places: Places, part: slice, leak: float) -> tuple[float, ...]:
     """A place counts for less once the scene could add more to it than the bin's error. Outliers do not count."""
     fine, curvature = places.fine[part], places.curvature[part]
-    least = PRECISION**2 * float((curvature + fine).min())  # a made-up image may have no fine detail at all
+    least = EPSILON**2 * float((curvature + fine).min())  # a made-up image may have no fine detail at all
     variance, error = max(gaussian_variance(fine), least), 1.0
     for _ in range(_ROUNDS):
         weight = (fine <= SIGNIFICANT**2 * variance) / (1 + (leak * curvature / (error * variance)) ** 2)
         weight /= weight.sum()
-        variance, error = (
-            max(float(weight @ fine), least),
-            math.sqrt(2 * places.overlap * weight @ weight + TOLERANCE**2),
-        )
+        variance = max(float(weight @ fine), least)
+        error = math.sqrt(2 * places.overlap * weight @ weight + SAME_NUMBER**2)
     scene = max(float(weight @ curvature) - variance, 0)
     return float(weight @ places.mean[part]), variance, leak * scene, error, float(weight @ places.lowest[part])

@@ -13,7 +13,7 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.noise.levels import (
     MARGIN,
     ORDER,
-    PRECISION,
+    TAIL,
     Levels,
     Piece,
     Places,
@@ -23,13 +23,13 @@ from pisdask.calibration.noise.levels import (
     leak_of,
     taps_of,
 )
-from pisdask.calibration.noise.spectrum import correlation_of, transfer_of
+from pisdask.calibration.noise.spectrum import correlation_of, share_of, transfer_of
 from pisdask.model.pixel_noise import Correlation
+from pisdask.tolerances import EPSILON
 
 _NO_NOISE = 3e-4  # of the range; a scene that leaks into the measure stays below it
 _ALIKE = 1.5  # the factor within which noise gives one variance, however it is measured
 _FILTERED = 0.09  # a pixel's share of the noise at frequency 0, within a plane; the mean of 3 x 3 leaves a ninth
-_TAIL = 0.1  # the share of the places that are the darkest, or the brightest
 _WAVES = 512  # frequencies, and widths of the blur, in the table of what each width implies
 _WIDEST = 32  # pixels; the largest standard deviation in that table
 
@@ -37,20 +37,20 @@ _WIDEST = 32  # pixels; the largest standard deviation in that table
 def is_filtered(levels: Levels, correlation: Correlation | None, rounding: float) -> bool:
     """Whether the noise is smoother than resampling leaves it, or no more than the rounding of the values."""
     if correlation:
-        return math.prod(float(np.trapezoid(line)) / (len(line) - 1) for line in correlation.spectra[-2:]) < _FILTERED
+        return share_of(correlation.spectra[-2:]) < _FILTERED
     return bool(np.median(levels.variance) < _ALIKE * rounding)
 
 
 def _is_gaussian(squares: Values) -> bool:
-    variances = [gaussian_variance(squares, share) for share in (0.25, 0.5, 1 - _TAIL)]
+    variances = [gaussian_variance(squares, share) for share in (0.25, 0.5, 1 - TAIL)]
     return max(variances) < _ALIKE * min(variances)
 
 
 def is_noise_free(places: Places, psf: Kernel) -> bool:
     """Whether the finest detail is faint, and could be the scene's or that of single precision."""
-    fine, span = places.fine[: len(places.fine) // 2 + 1], np.ptp(np.quantile(places.mean, [_TAIL, 1 - _TAIL]))
+    fine, span = places.fine[: len(places.fine) // 2 + 1], np.ptp(np.quantile(places.mean, [TAIL, 1 - TAIL]))
     faint = places.blank or gaussian_variance(fine) < (_NO_NOISE * span) ** 2
-    leak = min(leak_of(psf), MARGIN**-2) * places.curvature + (PRECISION * places.mean) ** 2
+    leak = min(leak_of(psf), MARGIN**-2) * places.curvature + (EPSILON * places.mean) ** 2
     return bool(faint and np.median(places.fine) < np.median(leak))
 
 
@@ -64,8 +64,8 @@ def measure_smooth(
     """
     if places.blank or MARGIN * np.median(places.fine) > np.median(places.curvature):
         return None
-    darkest, dark, middle = np.quantile(places.mean, [_TAIL, 0.25, 0.5]).tolist()
-    fine, rounding = float(np.interp(dark, levels.mean, levels.variance)), max(rounding, (PRECISION * middle) ** 2)
+    darkest, dark, middle = np.quantile(places.mean, [TAIL, 0.25, 0.5]).tolist()
+    fine, rounding = float(np.interp(dark, levels.mean, levels.variance)), max(rounding, (EPSILON * middle) ** 2)
     means = [filtered(values, taps_of(0) ** 2, taps_of(0) ** 2) for values, _ in pieces]
     for order in range(1, ORDER + 1):
         fields = [
@@ -81,11 +81,10 @@ def measure_smooth(
             continue
         filters = [[np.ones(1)] * (psf.ndim - 2) + [taps_of(n)] * 2 for n in (order, ORDER)]
         widths = [_width(fields, axis, taps, rounding) for axis, taps in enumerate(filters[0])]
-        share, passed, finest = (
-            math.prod(float(np.trapezoid(_power(width, taps))) for width, taps in zip(widths, lines, strict=True))
-            for lines in ([np.ones(1)] * psf.ndim, *filters)
-        )
-        if (in_plane := share / float(np.trapezoid(_power(widths[0], np.ones(1)))) ** (psf.ndim - 2)) >= _FILTERED:
+        passed, finest = (share_of(map(_power, widths, taps)) for taps in filters)
+        spectra = [_power(width, np.ones(1)) for width in widths]
+        share, in_plane = share_of(spectra), share_of(spectra[-2:])
+        if in_plane >= _FILTERED:
             break
         variance = (seen - rounding) / passed
         # Further noise at the finest scale shows that the rest is a scene or only resampled, unless that is very
@@ -101,9 +100,8 @@ def measure_smooth(
 
 def _correlation(widths: Sequence[float], psf: Kernel) -> Correlation:
     shape = tuple(2 * math.ceil(8 * width) + 2 for width in widths)
-    waves = np.ix_(*(np.linspace(0, math.pi, n // 2 + 1) for n in shape))
-    noise = np.exp(-sum((width * wave) ** 2 for width, wave in zip(widths, waves, strict=True)))
-    return correlation_of(noise, transfer_of(psf, shape))
+    lines = [np.exp(-((w * np.linspace(0, math.pi, n // 2 + 1)) ** 2)) for w, n in zip(widths, shape, strict=True)]
+    return correlation_of(lines, transfer_of(psf, shape))
 
 
 def _differences(piece: Piece, order: int) -> Values:
@@ -116,11 +114,8 @@ def _differences(piece: Piece, order: int) -> Values:
 def _power(width: float | Values, taps: Values) -> Values:
     """Of white noise after a Gaussian blur and a filter, in even steps of frequency from 0 to π."""
     waves = np.linspace(0, math.pi, _WAVES)
-    return np.asarray(
-        np.exp(-(np.multiply.outer(width, waves) ** 2))
-        * np.abs(np.polyval(taps, np.exp(1j * waves))) ** 2
-        / (_WAVES - 1)
-    )
+    gain = np.abs(np.polyval(taps, np.exp(1j * waves))) ** 2
+    return np.asarray(gain * np.exp(-(np.multiply.outer(width, waves) ** 2)))
 
 
 def _width(fields: Sequence[Values], axis: int, taps: Values, rounding: float) -> float:

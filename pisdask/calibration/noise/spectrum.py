@@ -5,7 +5,7 @@ full at the other axes' high frequencies, which no blurred scene reaches.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
@@ -13,25 +13,17 @@ from scipy import fft
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import Range, fit_camera, rounded
-from pisdask.calibration.noise.levels import MARGIN, PRECISION, TOLERANCE, Levels, Piece
+from pisdask.calibration.noise.levels import MARGIN, Levels, Piece
 from pisdask.model.pixel_noise import Correlation, Values
 from pisdask.regions import Shape
+from pisdask.tolerances import EPSILON, SAME_NUMBER
 
 _SIDE, _DEPTH = 16, 8  # of a window: enough to resolve a resampler's curve, and small enough to fit between sources
 _PIXELS = 2**21  # in all windows together
 _LEAST_WINDOWS = 30  # fewer could not show even a strong correlation
 _ROUNDS = 8  # of weighting the windows
 _RING = 3  # the lowest frequency measured: the first weights the windows, and the taper ties the second to it
-_BEND = 2.0  # the weight of a curve's second differences, which steadies it where the scene hides it
 _MOST_WHITENING = 3.0  # more would raise what a resampler erased, and the errors of the model with it
-
-
-def _folded(power: Values, axes: Sequence[int]) -> Values:
-    """The mean over positive and negative frequencies, along each of `axes`."""
-    for axis in axes:
-        half = np.arange(power.shape[axis] // 2 + 1)
-        power = (power.take(half, axis) + power.take(-half, axis)) / 2
-    return power
 
 
 def _taper(shape: Shape) -> Values:
@@ -83,7 +75,10 @@ def measure_spectrum(
     # Each plane loses its own mean, or a lamp's flicker would pass for correlation.
     windows -= (windows * taper).sum((-2, -1), keepdims=True) / taper.sum((-2, -1), keepdims=True)
     windows *= taper / np.sqrt(variance).reshape(-1, *[1] * len(shape))
-    powers = _folded(np.abs(fft.rfftn(windows, axes=axes)) ** 2, axes[:-1]) + PRECISION**2
+    powers = np.abs(fft.rfftn(windows, axes=axes)) ** 2 + EPSILON**2
+    for axis in axes[:-1]:  # the mean over positive and negative frequencies
+        half = np.arange(powers.shape[axis] // 2 + 1)
+        powers = (powers.take(half, axis) + powers.take(-half, axis)) / 2
     # So many windows cover the same noise.
     overlap = max(len(windows) / float(np.sum(taper**4)) / sum(np.isfinite(values).sum() for values, _ in pieces), 1)
     factor, correlation = _measured(powers, span.rounding / variance, overlap, transfer_of(psf, shape))
@@ -104,7 +99,7 @@ def _measured(powers: Values, rounding: Values, overlap: float, transfer: Values
         weights = sane[:, None] / (1 + leaks / power) ** 4
         weights /= weights.sum(0)
         power = np.sum(weights * powers, 0)
-    error = np.sqrt(overlap * np.sum(weights**2, 0) + TOLERANCE**2)
+    error = np.sqrt(overlap * np.sum(weights**2, 0) + SAME_NUMBER**2)
     # What is left of the scene is at most all the power in a ring of low frequencies, and falls as that of the PSF
     # or of the bright windows does.
     ring = (steps == _RING) & (places[:-2].sum(0) == 0)
@@ -112,36 +107,31 @@ def _measured(powers: Values, rounding: Values, overlap: float, transfer: Values
     scene = powers[:, ring].sum(1) @ weights * np.maximum(transfer / transfer[ring].sum(), sparse)
     bounds = np.log(np.maximum([scene + rounding @ weights, power], 1e-30))[:, used]
     curves = np.hstack([np.eye(n)[place] for n, place in zip(shape, places, strict=True)])
-    bends = scipy.linalg.block_diag(*(np.diff(np.eye(n)[np.r_[1 % n, :n]], 2, 0) for n in shape))
-    _, white = _fitted(np.ones((used.sum(), 1)), np.zeros((0, 1)), bounds, error[used])
-    logarithms, shaped = _fitted(curves[used], _BEND * bends, bounds, error[used])
+    _, white = _fitted(np.ones((used.sum(), 1)), bounds, error[used])
+    logarithms, shaped = _fitted(curves[used], bounds, error[used])
     # Chance explains a half for each parameter. Correlation sets in by degrees, so that like data get a like model.
     share = min((white - shaped) / max(sum(shape), shaped) - 1, 1)
-    noise = np.exp(max(share, 0) * curves @ logarithms).reshape(shape)
-    if share <= 0 or (factor := _at_zero(noise)) <= 1:  # resampling only ever takes from the highest frequencies
+    lines = np.split(np.exp(max(share, 0) * logarithms), np.cumsum(shape[:-1]))
+    factor = math.prod(map(_at_zero, lines))
+    if factor <= 1 or share <= 0:  # resampling only ever takes from the highest frequencies
         return 1, None
-    return factor, correlation_of(noise / factor, transfer.reshape(shape))
+    return factor, correlation_of([line / _at_zero(line) for line in lines], transfer.reshape(shape))
 
 
-def _fitted(terms: Values, bends: Values, bounds: Values, error: Values) -> tuple[Values, float]:
+def _fitted(terms: Values, bounds: Values, error: Values) -> tuple[Values, float]:
     """The flattest sum of `terms` that explains the power, and its misfit.
 
     `bounds` holds the logarithms of the most that is not noise, and of the power.
     """
 
-    def misfit(factors: Values) -> tuple[float, Values]:
-        model, bent = terms @ factors, bends @ factors
-        most = np.logaddexp(model, bounds[0])
-        gap = np.maximum(model - bounds[1], 0) + np.minimum(most - bounds[1], 0)
+    def misfits(factors: Values) -> Values:
+        model = terms @ factors
+        gap = np.maximum(model - bounds[1], 0) + np.minimum(np.logaddexp(model, bounds[0]) - bounds[1], 0)
         scale = np.where(gap < 0, np.hypot(error, np.exp(bounds[0] - bounds[1]) / MARGIN), error)
-        beyond = gap / scale
-        rate = np.where(beyond < 0, np.exp(model - most), 1)
-        length = np.hypot(1, beyond)  # far off, the misfit grows only linearly
-        cost = np.sum(length - 1) + (bent @ bent + factors @ factors) / 2
-        return float(cost), beyond * rate / length / scale @ terms + bent @ bends + factors
+        return np.append(gap / scale, factors)
 
-    found = scipy.optimize.minimize(misfit, np.zeros(terms.shape[1]), jac=True, method="BFGS")
-    return found.x, float(found.fun)
+    found = scipy.optimize.least_squares(misfits, np.zeros(terms.shape[1]), loss="soft_l1")
+    return found.x, float(found.cost)
 
 
 def _whitening(noise: Values, transfer: Values) -> tuple[float, ...]:
@@ -155,25 +145,20 @@ def _whitening(noise: Values, transfer: Values) -> tuple[float, ...]:
     return tuple(round(float(factor), 2) for factor in factors * min(room.min(), 1))
 
 
-def _lines(noise: Values) -> list[Values]:
-    """Along each axis, at frequency 0 of the others."""
-    return [np.moveaxis(noise, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(noise.shape)]
+def _at_zero(line: Values) -> float:
+    """From a parabola through the curve's start, which is steadier than one value and undoes the taper's blur."""
+    count = len(line) // 2
+    # A tapered window spreads each frequency with a variance of a third of a step squared.
+    return math.exp(np.polyfit(np.arange(count) ** 2 + 1 / 3, np.log(line[:count]), 1)[1]) if count else float(line[0])
 
 
-def _at_zero(noise: Values) -> float:
-    """From a parabola through each curve's start, which is steadier than one value and undoes the taper's blur."""
-    level = math.log(noise.flat[0])
-    for line in _lines(noise):
-        if count := len(line) // 2:
-            # A tapered window spreads each frequency with a variance of a third of a step squared.
-            level += np.polyfit(np.arange(count) ** 2 + 1 / 3, np.log(line[:count] / line[0]), 1)[1]
-    return math.exp(level)
+def share_of(lines: Iterable[Sequence[float] | Values]) -> float:
+    """The mean of a spectrum with these curves along its axes, which is a single pixel's share of the noise."""
+    return math.prod(float(np.trapezoid(line) / (len(line) - 1) if len(line) > 1 else line[0]) for line in lines)
 
 
-def correlation_of(noise: Values, transfer: Values) -> Correlation:
-    share = noise
-    for n in noise.shape:
-        share = np.trapezoid(share, axis=0) / (n - 1) if n > 1 else share[0]
-    scale = float(noise.flat[0]) ** (1 / noise.ndim - 1)
-    spectra = tuple(tuple(float(f"{value:.3g}") for value in line * scale) for line in _lines(noise))
-    return Correlation(spectra, rounded(float(share), 4), _whitening(noise, transfer))
+def correlation_of(lines: Sequence[Values], transfer: Values) -> Correlation:
+    spectra = tuple(tuple(rounded(value, 3) for value in line) for line in lines)
+    return Correlation(
+        spectra, rounded(share_of(lines), 4), _whitening(np.asarray(math.prod(np.ix_(*lines))), transfer)
+    )
