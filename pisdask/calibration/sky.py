@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pisdask.errors import InputError
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
+from pisdask.tolerances import ROUNDING
 
 Values = NDArray[np.float64]
 PREFIX = "mesh:"
@@ -81,15 +82,6 @@ class Sky:
         return np.broadcast_to(self.at(rows, columns, shape).astype(np.float32), regions.extent(region))
 
 
-@dataclass(frozen=True)
-class _Floor:
-    """The level of the darkest places, its standard error, and how much brighter the ordinary dark places are."""
-
-    level: float
-    error: float
-    rise: float
-
-
 @dataclass(frozen=True, eq=False)
 class _Places:
     """Bins, with a row for each half of their pixels. The local mean of the other half is a value's `guide`.
@@ -102,12 +94,9 @@ class _Places:
     weight: Values
     shared: Values
 
-    def part(self, members: NDArray[np.intp], taper: Values) -> "_Places":
-        weight = self.weight[members] * taper[members]
-        return _Places(self.guide[:, members], self.value[:, members], weight, self.shared[members])
-
-    def less(self, model: Values) -> "_Places":
-        return replace(self, guide=self.guide - model, value=self.value - model)
+    def less(self, model: Values, members: NDArray[np.intp] | slice = slice(None)) -> "_Places":
+        guide, value = (array[:, members] - model[members] for array in (self.guide, self.value))
+        return _Places(guide, value, self.weight[members], self.shared[members])
 
     def levels(self, *shares: float) -> list[tuple[float, float]]:
         """For the darkest places, up to each of the ascending `shares` of all: their mean, and its standard error.
@@ -130,10 +119,6 @@ class _Places:
             found.append((float(mean + bias), float(np.linalg.norm(weight * (self.value - mean)))))
         return found
 
-    def floor(self) -> _Floor:
-        (level, error), (usual, _) = self.levels(_DARKEST, _DARK)
-        return _Floor(level, error, max(usual - level, 0))
-
 
 class SkyEstimate:
     """The level of the darkest places, as a continuous function of the data.
@@ -155,22 +140,30 @@ class SkyEstimate:
         if not self._found:
             return Sky.of(self._camera.offset)
         places, zero = self._places(), self._camera.zero
-        flat = places.floor()
-        lowered = flat.level - flat.error - (_HAZY_RISE if psf.haze else 1) * flat.rise
-        sky: Values | float = max(lowered, _MOST_LOWERED * flat.level, 0)
-        if flat.rise and not psf.haze and (mesh := self._mesh(places)) is not None:
-            rest = places.less(self._model(mesh)).floor()
-            doubt = rest.rise + rest.error
-            if trust := np.clip(2 - doubt / (_EXPLAINED * flat.rise), 0, 1):
-                sky = sky + trust * (np.maximum(mesh + rest.level - doubt, 0) - sky)
-        step = max(flat.error / 100, float(np.spacing(np.float32(abs(zero + flat.level)))))
+        (floor, error), (usual, _) = places.levels(_DARKEST, _DARK)
+        rise = max(usual - floor, 0)
+        sky: Values | float = max(floor - error - (_HAZY_RISE if psf.haze else 1) * rise, _MOST_LOWERED * floor, 0)
+        if rise and not psf.haze and (mesh := self._mesh(places)) is not None:
+            (rest, rest_error), (rest_usual, _) = places.less(self._model(mesh)).levels(_DARKEST, _DARK)
+            doubt = max(rest_usual - rest, 0) + rest_error
+            if trust := np.clip(2 - doubt / (_EXPLAINED * rise), 0, 1):
+                sky = sky + trust * (np.maximum(mesh + rest - doubt, 0) - sky)
+        step = max(error / 100, float(np.spacing(np.float32(abs(zero + floor)))))
         return Sky.of(zero + sky, -math.floor(math.log10(step)))
+
+    def light(self) -> tuple[float, float, float]:
+        """The dark places' level above no light, its error, and the contrast of all places. NaN without enough data."""
+        if sum(np.count_nonzero(bins.good) for bins in self._found) < _ENOUGH_BINS:
+            return math.nan, math.nan, math.nan
+        places = self._places()
+        (level, error), spread = places.levels(_DARK)[0], float(places.value.mean(0).std()) or math.nan
+        return level, max(error, ROUNDING * spread), spread + error
 
     def _places(self) -> _Places:
         """In input units above no light."""
         camera, pixels, halves = self._camera, self._found[0].pixels, []
         for bins in self._found:
-            light = np.array([bins.first, bins.second], float) - camera.offset
+            light = bins.halves.astype(float) - camera.offset
             light = light if bins.exposure is None else light / bins.exposure
             halves.append(np.where(bins.good, light + (camera.offset - camera.zero), 0))
         value = np.concatenate([pair[:, bins.good > 0] for pair, bins in zip(halves, self._found, strict=True)], 1)
@@ -179,7 +172,8 @@ class SkyEstimate:
         photons = max(np.average(value.mean(0), weights=weight), 0) * camera.gain * pixels / 2
         most = self._found[0].good.size
         needed = _ENOUGH_PHOTONS / (photons + _ENOUGH_PHOTONS / most)
-        width = (3 ** len(self._shape) + needed) ** (1 / len(self._shape))
+        axes = self._found[0].good.ndim
+        width = (3**axes + needed) ** (1 / axes)
         taps = np.clip((width + 1) / 2 - np.abs(np.arange(-(width // 2) - 1, width // 2 + 2)), 0, 1)
         guides, seen = [], []
         for pair, bins in zip(halves, self._found, strict=True):
@@ -189,7 +183,7 @@ class SkyEstimate:
             guides.append(sums[1::-1, bins.good > 0] / sums[2, bins.good > 0])
             seen.append(sums[2])
         guide = np.concatenate(guides, 1)
-        variance = np.maximum(guide.mean(0), 0) / (camera.gain * pixels * width ** len(self._shape))
+        variance = np.maximum(guide.mean(0), 0) / (camera.gain * pixels * width**axes)
         # Beside an edge or a gap a guide is noisier, and so more often the darkest.
         return _Places(guide, value, weight * self._gathered(seen) ** 2, self._shared * variance)
 
@@ -212,12 +206,11 @@ class SkyEstimate:
         if seen.sum() < 2:
             return None
         nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
-        taper = np.abs(np.sin(np.pi * rows) * np.sin(np.pi * columns))  # so it matters little where a zone ends
         mesh, measured = np.zeros(zones), np.zeros((*zones, 2))
         # Within a zone the darkest places lie on its dark side, until the slope has been taken out.
         for _ in range(_ROUNDS):
-            rest = places.less(self._model(mesh))
-            measured[seen] = [rest.part(groups[i], taper).levels(_DARK)[0] for i in np.flatnonzero(seen)]
+            model = self._model(mesh)
+            measured[seen] = [places.less(model, groups[i]).levels(_DARK)[0] for i in np.flatnonzero(seen)]
             mesh = _without_bumps((mesh + measured[..., 0])[nearest], measured[..., 1][nearest])
         return mesh
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,10 @@ from pisdask.images.sampling import Block, blocks, even_parts
 from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
+from pisdask.tolerances import SLIGHT_LIGHT
 
 _CELL = {2: (208, 208), 3: (32, 64, 64)}  # small enough that the sample has several, from different places
-_CELL_RADII, _OUTSIDE = 5, 0.02  # a cell's least side, in radii that hold all but this share of the PSF's light
+_CELL_RADII = 5  # a cell's least side, in radii that hold nearly all of the PSF's light
 _CORE_RADII = 3  # the same for a core, whose light is far more gathered than such a radius suggests
 _BIN = 4  # pixels a side, over which the sky is level and many sources are not
 _BLANK_CHANCE = 0.2  # of its contrast, with which a cell below the median is drawn; blank sky must stay clean too
@@ -29,12 +30,8 @@ PIECES, _PIECES_PIXELS = 32, 2**21  # enough to measure the noise's spectrum to 
 _LEAST_SIDE = 16  # of a piece, which must hold a window of the spectrum
 _LEAST_PIECES = 4  # that hold data; fewer could all be of one odd corner
 Reader = Callable[[int, Region], Patch]
-
-
-class Mapper(Protocol):
-    """Runs a function on each item, perhaps on a cluster, and returns the results in order."""
-
-    def __call__(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]: ...
+# Runs a function on each item, perhaps on a cluster, and returns the results in order.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,7 @@ class Bins:
 
     rows: NDArray[np.float64]  # the bins' centres in the plane
     columns: NDArray[np.float64]
-    first: NDArray[np.float32]
-    second: NDArray[np.float32]
+    halves: NDArray[np.float32]
     exposure: NDArray[np.float32] | None
     pixels: int  # in a whole bin
     good: NDArray[np.uint8]  # how many of them each holds; 0, with NaN for its means, unless both halves have some
@@ -69,43 +65,38 @@ class Finding:
 
 def cell_shape(psf: Psf) -> Shape:
     """Large enough for the PSF that most of a cell's pixels are far from its edges."""
-    radii = geometry.radii_holding(psf.kernel, _OUTSIDE)
+    radii = geometry.radii_holding(psf.kernel, SLIGHT_LIGHT)
     size = _CORE_RADII if psf.haze else _CELL_RADII
     return tuple(max(side, size * radius) for side, radius in zip(_CELL[len(radii)], radii, strict=True))
 
 
-def piece_of(read: Reader, count: int, block: Block) -> Patch:
+def middle_of(region: Region, pixels: float) -> Region:
+    """About so many of its pixels."""
+    shape = regions.extent(region)
+    scale = (pixels / math.prod(shape)) ** (1 / len(shape))
+    sides = [min(max(round(scale * n), _LEAST_SIDE), n) for n in shape]
+    return regions.placed(tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, sides, strict=True)), region)
+
+
+def _piece_of(read: Reader, count: int, block: Block) -> Patch:
     """One of `count` small parts that show a channel's flaws: the block's middle, unless that is all of one value."""
     plane, region = block
-    shape = regions.extent(region)
-    scale = min(_PIECES_PIXELS / count / math.prod(shape), 1) ** (1 / len(shape))
-    sides = [min(max(round(scale * n), _LEAST_SIDE), n) for n in shape]
-    middle = tuple(slice((n - side) // 2, (n + side) // 2) for n, side in zip(shape, sides, strict=True))
-    piece = read(plane, regions.placed(middle, region))
-    if scale == 1 or variety(piece):
+    piece = read(plane, middle := middle_of(region, _PIECES_PIXELS / count))
+    if middle == region or _variety(piece):
         return piece
-    whole = read(plane, region)
-    best = max(map(whole.part, regions.grid(shape, sides)), key=variety)
-    return best if variety(best) else piece
-
-
-def _read(read: Reader, block: Block) -> Patch:
-    return read(*block)
+    parts = map(read(plane, region).part, regions.grid(regions.extent(region), regions.extent(middle)))
+    return max(piece, *parts, key=_variety)
 
 
 def _dim_edges(read: Reader, found: Sequence[Block], shape: Shape, mapper: Mapper) -> list[Patch]:
     """A strip along each edge of the plane that has a dim border, which the middles of the blocks would not show."""
     strips = []
-    for axis, last in itertools.product((len(shape) - 2, len(shape) - 1), (False, True)):
-        line = (
-            slice(max(shape[axis] - _LEAST_SIDE, 0), shape[axis]) if last else slice(0, min(_LEAST_SIDE, shape[axis]))
-        )
-        if there := [
-            block for block in found if block[1][axis].start <= line.start and line.stop <= block[1][axis].stop
-        ]:
-            plane, region = there[len(there) // 2]
-            strips.append((plane, (*region[:axis], line, *region[axis + 1 :])))
-    return [strip for strip in mapper(partial(_read, read), strips) if any(measure_border([strip]))]
+    for axis, length in list(enumerate(shape))[-2:]:
+        for line in (slice(0, min(_LEAST_SIDE, length)), slice(max(length - _LEAST_SIDE, 0), length)):
+            if there := [(n, box) for n, box in found if box[axis].start <= line.start and line.stop <= box[axis].stop]:
+                plane, region = there[len(there) // 2]
+                strips.append((plane, (*region[:axis], line, *region[axis + 1 :])))
+    return [strip for strip in mapper(partial(_piece_of, read, 1), strips) if any(measure_border([strip]))]
 
 
 def first_look(
@@ -113,28 +104,24 @@ def first_look(
 ) -> tuple[list[Patch], list[Block]]:
     """Pieces that hold data, and the blocks to survey. A mosaic that is mostly without any is looked at again."""
     pieces: dict[str, Patch] = {}
-    chosen: dict[str, Block] = {}
-    for attempt in range(attempts):
+    surveyed = blocks(planes, shape, cell)
+    for attempt, half in itertools.product(range(attempts), (slice(PIECES), slice(PIECES, None))):
         found = blocks(planes, shape, cell, attempt)
-        half = np.random.default_rng(0).permutation(len(found))
-        for numbers in (half[:PIECES], half[PIECES:]):
-            if sum(bool(variety(piece)) for piece in pieces.values()) < _LEAST_PIECES and len(numbers):
-                taken = [found[i] for i in sorted(numbers)]
-                pairs = zip(taken, mapper(partial(piece_of, read, len(taken)), taken), strict=True)
-                pieces |= {repr(block): piece for block, piece in pairs if np.isfinite(piece.values).any()}
-        chosen |= {repr(block): block for block in found if not attempt or repr(block) in pieces}
-        if sum(bool(variety(piece)) for piece in pieces.values()) >= _LEAST_PIECES:
+        taken = [found[i] for i in sorted(np.random.default_rng(0).permutation(len(found))[half])]
+        if taken:
+            pairs = zip(taken, mapper(partial(_piece_of, read, len(taken)), taken), strict=True)
+            pieces |= {repr(block): piece for block, piece in pairs if np.isfinite(piece.values).any()}
+        surveyed += [block for block in taken if repr(block) in pieces and block not in surveyed]
+        if sum(bool(_variety(piece)) for piece in pieces.values()) >= _LEAST_PIECES:
             break
-    varied = sorted(pieces.values(), key=lambda piece: not variety(piece))
-    surveyed = list(chosen.values())
+    varied = sorted(pieces.values(), key=lambda piece: not _variety(piece))
     whole = all(regions.extent(piece.region) == shape for piece in varied)
     return varied[:PIECES] + ([] if whole else _dim_edges(read, surveyed, shape, mapper)), surveyed
 
 
-def variety(patch: Patch) -> int:
+def _variety(patch: Patch) -> int:
     """How many pixels differ from the next."""
-    line = patch.values.ravel()
-    return int(np.count_nonzero(np.abs(np.diff(line)) > 0))
+    return int(np.count_nonzero(np.abs(np.diff(patch.values.ravel())) > 0))
 
 
 def _summed(array: NDArray[Any], sides: Sequence[int]) -> NDArray[Any]:
@@ -161,7 +148,7 @@ def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
         whole = np.float32(math.prod(sides))  # dividing first keeps the sum in range
         return np.asarray(_summed(np.where(chosen, array, 0) / whole, sides) / np.where(good, count / whole, np.nan))
 
-    first, second = map(partial(means, values), halves, counts)
+    pair = np.array(list(map(partial(means, values), halves, counts)))
     exposure = None if patch.exposure is None else means(patch.exposure, known, good)
     starts = [np.arange(part.start, part.stop, side) for part, side in zip(patch.region, sides, strict=True)]
     rows, columns = ((starts[i] + np.append(starts[i][1:], patch.region[i].stop) - 1) / 2 for i in (-2, -1))
@@ -169,11 +156,11 @@ def inspect(plane: int, patch: Patch, cell: Shape, coarse: bool) -> Finding:
     for box in itertools.product(*map(even_parts, values.shape, cell)):
         inner = tuple(slice(part.start // side, part.stop // side) for part, side in zip(box, sides, strict=True))
         if pixels := int(known[box].sum()):
-            a, b = (half[inner][np.isfinite(first[inner])].astype(float) for half in (first, second))
+            a, b = (half[inner][np.isfinite(pair[0][inner])].astype(float) for half in pair)
             # Noise cancels from the covariance of the two halves, which leaves the scene's own variance.
             contrast = max(float(np.mean((a - a.mean()) * (b - b.mean()))), 0) * pixels if a.size else 0.0
             cells.append(Cell(plane, regions.placed(box, patch.region), pixels, contrast, patch.region))
-    return Finding(cells, Bins(rows, columns, first, second, exposure, math.prod(sides), good))
+    return Finding(cells, Bins(rows, columns, pair, exposure, math.prod(sides), good))
 
 
 def choose_sample(cells: Sequence[Cell]) -> list[Cell]:

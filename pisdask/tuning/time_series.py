@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy  # loads its slow subpackages on first use
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from pisdask import regions
@@ -19,22 +17,20 @@ from pisdask.arrays import Kernel
 from pisdask.calibration import survey
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.patch import Patch
-from pisdask.calibration.sky import Sky
+from pisdask.calibration.sky import Sky, SkyEstimate
 from pisdask.calibration.survey import Mapper, Reader
 from pisdask.calibration.time_course import Moment, TimeCourse, blend
 from pisdask.images.sampling import Block
 from pisdask.regions import Region
+from pisdask.significance import SIGNIFICANT
 from pisdask.tuning.auto import NOISE_FREE
 from pisdask.tuning.request import Request
 
-Values = NDArray[np.float64]
 Tuner = Callable[[Request, Reader, int], Calibration]  # of so many planes
 _MOST_FRAMES = 128  # that are measured; those between them are interpolated
 _PIECES, _PIXELS = 8, 2**18  # of each, the same in all
-_LEAST_BINS = 64
-_DARK = 0.3  # the share of a frame's bins that gives its floor
 _RETUNED = 1.5  # a change of contrast by less than this factor leaves the best weights as they are
-_NOTICED = (0.1, 6)  # the least change of the floor that matters, in a pixel's noise and in the floor's own error
+_NOTICED = 0.1  # of a pixel's noise, the least change of the floor that matters
 
 
 @dataclass(frozen=True)
@@ -69,13 +65,7 @@ class TimeAxis:
 def _pieces(blocks: Sequence[Block]) -> list[Block]:
     """The middles of a few of the blocks."""
     chosen = [blocks[i] for i in sorted(np.random.default_rng(0).permutation(len(blocks))[:_PIECES])]
-    pieces = []
-    for number, region in chosen:
-        shape = regions.extent(region)
-        scale = min(_PIXELS / len(chosen) / math.prod(shape), 1) ** (1 / len(shape))
-        cuts = [int(n * (1 - scale) / 2) for n in shape]
-        pieces.append((number, tuple(slice(p.start + cut, p.stop - cut) for p, cut in zip(region, cuts, strict=True))))
-    return pieces
+    return [(number, survey.middle_of(region, _PIXELS / len(chosen))) for number, region in chosen]
 
 
 def _of_frame(read: Reader, frames: TimeAxis, time: int, number: int, part: Region) -> Patch:
@@ -84,31 +74,12 @@ def _of_frame(read: Reader, frames: TimeAxis, time: int, number: int, part: Regi
 
 def _light(
     read: Reader, frames: TimeAxis, pieces: Sequence[Block], seen: Calibration, kernel: Kernel, time: int
-) -> Values:
-    """A frame's floor, that floor's error and its contrast, in input units above no light. NaN without data."""
-    camera, pairs = seen.photometry.camera, []
+) -> tuple[float, float, float]:
+    found = []
     for number, region in pieces:
         patch = seen.flaws.screen(_of_frame(read, frames, time, number, region), seen.photometry, kernel).patch
-        bins = survey.inspect(number, patch, regions.extent(region), False).bins
-        halves = np.array([bins.first, bins.second], float) - camera.offset
-        pairs.append((halves if bins.exposure is None else halves / bins.exposure).reshape(2, -1))
-    halves = np.concatenate(pairs, 1)
-    halves = halves[:, np.isfinite(halves).all(0)] + camera.offset - camera.zero
-    if halves.shape[1] < _LEAST_BINS or not halves.std():
-        return np.full(3, np.nan)
-    # One half of the pixels picks the dark places and the other measures them, so noise does not bias the level.
-    dark = halves[::-1][halves <= np.quantile(halves, _DARK)]
-    error = max(dark.std() / math.sqrt(len(dark)), 1e-6 * halves.std())
-    return np.array([dark.mean(), error, halves.mean(0).std() + error])
-
-
-def _smoothed(times: Values, floors: Values, errors: Values) -> Values:
-    """As smooth as the errors allow, so a lamp that jumps is followed and noise is not. Always above 0."""
-    if len(times) > 3:
-        allowed = len(times) + 2 * math.sqrt(2 * len(times))
-        spline, *_ = scipy.interpolate.splrep(times, floors, 1 / errors, s=allowed, full_output=True)
-        floors = scipy.interpolate.splev(times, spline)
-    return np.asarray(np.maximum(floors, errors))
+        found.append(survey.inspect(number, patch, regions.extent(region), False).bins)
+    return SkyEstimate(found, seen.photometry.camera, patch.plane).light()
 
 
 def calibrate_series(
@@ -127,14 +98,14 @@ def calibrate_series(
     untuned = replace(request, iterations=1, sparsity=0.0, smoothness=0.0, mu=1.0, sky=Sky.of(0))
     seen = tune(untuned, read, frames.count * frames.planes)
     light = np.array(mapper(partial(_light, read, frames, _pieces(blocks), seen, kernel), frames.measured))
-    known = np.isfinite(light[:, 0])
+    known = np.isfinite(light).all(1)
     times, (floors, errors, contrasts) = np.array(frames.measured)[known], light[known].T
     anchors = [int(at) for at in np.flatnonzero(np.isin(times, frames.anchors))]
     if len(times) < 2 or not anchors or NOISE_FREE in seen.warnings:
         return as_a_whole()
-    camera, floors = seen.photometry.camera, _smoothed(times, floors, errors)
+    camera, floors = seen.photometry.camera, np.maximum(floors, errors)  # levels scale with them, so none may be 0
     places = np.log(ndimage.median_filter(contrasts, 3, mode="nearest"))
-    noticed = max(_NOTICED[0] * math.sqrt(floors.mean() / camera.gain), _NOTICED[1] * errors.mean())
+    noticed = max(_NOTICED * math.sqrt(floors.mean() / camera.gain), 2 * SIGNIFICANT * errors.mean())
     follows = request.is_searched and not request.sky
     if np.ptp(places[anchors]) < math.log(_RETUNED):
         if not follows or np.ptp(floors) < noticed:
