@@ -3,6 +3,8 @@
 All candidates step at once, from the light that the others had before, so no result depends on their order.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -53,7 +55,8 @@ class Fitter:
         light = (own.presence * (1 - own.paired) * own.fluxes)[:, None] * terms[:, 0]
         if (split := own.paired > 0).any():
             light[split] += (own.presence * own.paired)[split, None] * self._pair(own.pair[split], stamps[split])[0]
-        data = stamps.residuals + light
+        # Where the mixture spills light that the PSF does not, a dark pixel would seem to say far too much.
+        stamps, data = replace(stamps, mean=np.maximum(stamps.mean, light)), stamps.residuals + light
         single = self._step_single(own, stamps, terms, data, clutter)
         own.height = stamps.significance(own.fluxes[:, None] * terms[:, 0], light)
         if pairs:  # one shows first as an excess along one axis
