@@ -34,8 +34,9 @@ _STENCIL = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2)))  # in steps
 _PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a factor e weaker than usual
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
+_HARMFUL = 40  # times that difference, which sources that are truly there hardly ever cost
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
-_ROUGHER = 20  # times as large is that difference between fits with sources and without
+_RAREST = 16  # compact sources for each point, from which the points are as likely chance
 
 
 def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
@@ -128,18 +129,14 @@ class Search:
         return [replace(probe, lights=lights[2 * n : 2 * n + 2]) for n, probe in enumerate(self._probes)]
 
     def _threshold(self, weights: Weights) -> float:
-        """It rises as sources become unlikely to help, by the field's share of points and by the risk."""
+        """The usual one. It rises by degrees where sources plainly raise the risk, or the sample shows next to none."""
         lit, plain = self._zoned([(self._probes, weights), (self._lit(0), weights)])
-        gain = np.arcsinh((plain - lit) / _ZONE_CHANCE).sum()  # no single source decides for all
-        chance = special.expit(
-            gain * _ZONE_CHANCE / self._chance / _ROUGHER + 2 * (special.logit(weights.point_share) + 2)
-        )
+        harm = np.arcsinh((lit - plain) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
         lights = [(probe.view, light) for probe in self._probes if (light := probe.lights[0]) is not None]
-        seen = math.sqrt(
-            sum((view.weight * light**2 / (light + view.background.total + FAINT)).sum() for view, light in lights)
-        )
-        # A slight chance is not worth their cost, and neither is a sample in which they are no more than noise.
-        share = round(max(4 * float(chance) - 1, 0) / 3 * float(share_of(np.array(seen / SIGNIFICANT))), 2)
+        seen = sum((view.weight * light**2 / (light + view.background.total + FAINT)).sum() for view, light in lights)
+        ratios = harm / self._chance / _HARMFUL, weights.point_share * _RAREST, math.sqrt(seen) / SIGNIFICANT
+        harmful, common, real = share_of(np.array(ratios)).tolist()
+        share: float = round((1 - harmful) * common * real, 2)
         self._probes = self._lit(share)
         return share and rounded(THRESHOLD / share, 3)
 
