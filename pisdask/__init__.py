@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pisdask.pipeline.outputs.summary import Summary
     from pisdask.psf.varying.psf_grid import PsfGrid
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["InputError", "PisdaskWarning", "PsfGrid", "RunError", "Summary", "__version__", "restore", "restore_file"]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.

@@ -81,7 +81,7 @@ def with_haze(view: View, haze: Haze, around: Region, read: Callable[[Region], V
     problem = Problem(binned, Padding())
     iterate(state := Pis(problem, _WEIGHTS, Recipe()), ITERATIONS)
     blur = _response(haze.far, haze.far.stack[0]).operators(problem.grid)(())
-    far = blur.forward(state.sources(), problem.grid.zeros())[problem.window]
+    far = blur.forward(state.emission(), problem.grid.zeros())[problem.window]
     light = haze_of(far, haze.bin, binned.grid.origin, view.grid.region)
     light += view.background.total
     return replace(view, background=replace(view.background, total=light))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.arrays import Flags, Floats, Kernel
+from pisdask.arrays import Floats, Kernel, Rows
 from pisdask.operators.blur.separable import filtered
 from pisdask.operators.gaussians import SAMPLED, Gaussians, bell, clipped
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
@@ -29,7 +29,7 @@ class Extended:
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class Measured(Rows):
     """The posterior means of compact sources, as Gaussians in the scene, and their standard errors.
 
     `covariances` hold size and shape. `pointness` is the probability of being a point. `shares` is the part of each
@@ -44,12 +44,6 @@ class Measured:
     covariance_errors: Kernel
     pointness: Kernel
     shares: Kernel
-
-    def __getitem__(self, chosen: Flags) -> "Measured":
-        return Measured(*(values[chosen] for values in vars(self).values()))
-
-    def __add__(self, other: "Measured") -> "Measured":
-        return Measured(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pisdask.arrays import Floats, Kernel
+from pisdask.arrays import Floats, Kernel, Rows
 from pisdask.operators.simd.compiled import kernel
 from pisdask.regions import Shape
 
@@ -37,15 +37,12 @@ def _add(places: Kernel, fluxes: Kernel, precisions: Kernel, radii: Kernel, spar
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussians:
+class Gaussians(Rows):
     """`places[n, axis]` in pixels, and `covariances[n, axis, axis]` in px²."""
 
     places: Kernel
     fluxes: Kernel
     covariances: Kernel
-
-    def __add__(self, other: "Gaussians") -> "Gaussians":
-        return Gaussians(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def drawn(self, shape: Shape) -> Floats:
         """Each is sampled at the pixels and scaled to its flux, so none may be narrower than `SAMPLED`."""

@@ -85,7 +85,7 @@ class Settings(BaseModel):
     points: Annotated[
         Numbers,
         read.each(read.number(0, 1e6)),
-        Option("Solver", "SNR", "Fit point sources of at least this S/N separately; 0 fits none. [default: auto]"),
+        Option("Solver", "SNR", "Fit compact sources apart from about this S/N on; 0 fits none. [default: auto]"),
     ] = (None,)
     point_size: Annotated[
         Numbers,
@@ -100,7 +100,7 @@ class Settings(BaseModel):
     diffuse: Annotated[
         Numbers,
         read.each(read.number(0, 100)),
-        Option("Solver", "X", "How strongly faint, extended emission is smoothed, usually 0 to 4. [default: auto]"),
+        Option("Solver", "X", "How strongly faint, extended emission is smoothed, usually 0 to 2. [default: auto]"),
     ] = (None,)
     resolution: Annotated[
         Text, Option("Solver", "FWHM", "Give point sources this width, such as 2 (pixels), 0.6arcsec or 400,150,150nm.")

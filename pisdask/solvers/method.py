@@ -20,9 +20,9 @@ LEAST_LIGHT = 4.0  # photons; see `Synthesis`
 class Weights:
     """What may differ between channels. Without `mu`, a method finds its own step.
 
-    Point sources that stand `points` standard deviations high are fitted beforehand, with a variance of `point_size`
-    px² of their own. Wide detail that is no stronger than `diffuse` times its noise is smoothed afterwards. 0 turns
-    either off.
+    Compact sources that stand `points` standard deviations high take half of their light from the extended emission.
+    `point_share` of them are points, with a variance of `point_size` px². Wide detail that is no stronger than
+    `diffuse` times its noise is smoothed. 0 turns `points` or `diffuse` off.
     """
 
     sparsity: float = 0.0

@@ -70,11 +70,9 @@ def blame_on_psf(misfits: Sequence[Misfit]) -> float:
     summit = np.concatenate([(m.peak == ndimage.maximum_filter(m.peak, 3)).ravel() for m in misfits])
     sources = np.flatnonzero(summit & (peak > SIGNIFICANT))
     power = power[sources[np.argsort(-peak[sources])][:_BRIGHTEST]]
-    poor = (
-        share_of(power / _POOR).sum()
-        if len(power) >= _FEW
-        else _FEW * share_of(power / SIGNIFICANT).prod() * bool(len(power))
-    )
+    if len(power) < _FEW:
+        return float(share_of(power / SIGNIFICANT).prod()) * bool(len(power))
+    poor = share_of(power / _POOR).sum()
     return float(share_of(np.asarray(poor / max(_FEW - 1 / 2, len(power) / _MANY))))
 
 

@@ -67,9 +67,9 @@ class Search:
 
     def _at(self, place: Kernel) -> Weights:
         given = self._given
-        smoothness = max(math.exp(place[0]) - _CRISPEST, 0) if self._open[0] else given.smoothness
+        smoothness = rounded(round(max(math.exp(place[0]) - _CRISPEST, 0), 4), 3) if self._open[0] else given.smoothness
         sparsity = USUAL.sparsity * math.exp(place[1]) * (USUAL.smoothness / (smoothness + _CRISPEST)) ** 0.5
-        return replace(given, smoothness=smoothness, sparsity=sparsity if self._open[1] else given.sparsity)
+        return replace(given, smoothness=smoothness, sparsity=rounded(sparsity, 3) if self._open[1] else given.sparsity)
 
     def _zoned(self, options: Sequence[tuple[Sequence[Probe], Weights]], judging: bool = True) -> Kernel:
         """`[option, zone]` of the risk.
@@ -154,9 +154,4 @@ class Search:
         found = self._at(self._guarded(self._polished(place)))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse
-        smoothness, sparsity = np.where(
-            self._open,
-            [rounded(round(found.smoothness, 4), 3), rounded(found.sparsity, 3)],
-            [found.smoothness, found.sparsity],
-        ).tolist()
-        return replace(found, smoothness=smoothness, sparsity=sparsity, points=points, diffuse=diffuse)
+        return replace(found, points=points, diffuse=diffuse)

@@ -1,1 +1,1 @@
-"""The default method: point sources are fitted, the rest is solved for by shrinkage, and its flux is restored."""
+"""The default method: the posterior of the compact sources, and iterative shrinkage for the extended emission."""

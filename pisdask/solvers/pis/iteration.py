@@ -1,4 +1,4 @@
-"""The default method: Poisson iterative shrinkage on the amplitude `u`, where `f = G u²` and G is a small blur.
+"""The default method: Poisson iterative shrinkage on the amplitude `u`, whose extended emission is `G u²`.
 
 On the amplitude the Poisson curvature is about the same everywhere, so one step size and one pair of weights
 serve bright and dark regions, and every tile, alike. `tests/plain_step.py` has the same step on plain arrays.
@@ -28,7 +28,7 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE, _LEAST_ITERATIONS = 20, 24
+_PACE, _LEAST_ITERATIONS = 20, 24  # see `Pis.iterations`
 _AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
@@ -108,13 +108,13 @@ class Pis(Method):
     def stop(self) -> None:
         del self._sweep, self._work
 
-    def sources(self) -> Floats:
-        """`f` on the whole grid."""
+    def emission(self) -> Floats:
+        """`G u²` on the whole grid."""
         return filtered(self.amplitude**2, self._taps)
 
     def image(self) -> Floats:
         return np.asarray(
-            self.sources()[self.problem.window] / np.float32(self.problem.throughput) + self.problem.sky()
+            self.emission()[self.problem.window] / np.float32(self.problem.throughput) + self.problem.sky()
         )
 
     def prediction(self) -> Floats:

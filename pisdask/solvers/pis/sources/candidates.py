@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pisdask.arrays import Kernel
+from pisdask.arrays import Kernel, Rows
 from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.pis.sources.sizes import RUNGS
 
 
 @dataclass(eq=False)
-class Candidates:
+class Candidates(Rows):
     """Each is fitted in a stamp of `stamp` times the usual radius, and stands `height` standard deviations high.
 
     `single[n]` is its flux, its place and the upper triangle of its excess, which `sizes` defines. `chances` are those
@@ -38,19 +38,6 @@ class Candidates:
         made = cls(stamp, *(np.zeros((count, *own)) for own in shapes))
         made.places[:] = places
         return made
-
-    def __len__(self) -> int:
-        return len(self.stamp)
-
-    def __getitem__(self, chosen: NDArray[np.generic]) -> "Candidates":
-        return Candidates(*(values[chosen] for values in vars(self).values()))
-
-    def __setitem__(self, chosen: NDArray[np.generic], other: "Candidates") -> None:
-        for values, new in zip(vars(self).values(), vars(other).values(), strict=True):
-            values[chosen] = new
-
-    def __add__(self, other: "Candidates") -> "Candidates":
-        return Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def fluxes(self) -> Kernel:

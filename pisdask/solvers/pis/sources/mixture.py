@@ -4,7 +4,6 @@ It only steers the fit. Residuals come from the true response, so its errors slo
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,12 +13,8 @@ from pisdask.operators.gaussians import SAMPLED, Gaussians, clipped
 _ROUNDS = 30  # of expectation and maximisation
 
 
-@dataclass(frozen=True, eq=False)
 class Mixture:
-    parts: Gaussians
-
-    @classmethod
-    def of(cls, kernel: Kernel, variances: Kernel, count: int) -> "Mixture":
+    def __init__(self, kernel: Kernel, variances: Kernel, count: int) -> None:
         """`variances` are those of the kernel's core, from which `count` ever wider parts start."""
         at = np.argwhere(kernel > 0)
         light, at = kernel[kernel > 0], at - np.array(kernel.shape) // 2
@@ -36,7 +31,7 @@ class Mixture:
             apart = at - places[:, None]
             moments = (apart * held[..., None]).swapaxes(1, 2) @ apart / fluxes[:, None, None]
             parts = Gaussians(places, fluxes, clipped(moments, SAMPLED / 3))
-        return cls(parts)
+        self._parts = parts
 
     def terms(self, places: Kernel, covariances: Kernel, offsets: Floats, order: int) -> Floats:
         """`[source, term, pixel]` at `offsets[axis, pixel]`, for a flux of 1.
@@ -46,7 +41,7 @@ class Mixture:
         """
         axes, rows, columns = len(offsets), *np.triu_indices(len(offsets))
         out = np.zeros((len(places), (1, 1 + axes, 1 + axes + len(rows))[order], offsets.shape[1]), np.float32)
-        for place, flux, covariance in zip(*vars(self.parts).values(), strict=True):
+        for place, flux, covariance in zip(*vars(self._parts).values(), strict=True):
             values, slopes, precisions = _bells(places + place, flux, covariances + covariance, offsets)
             out[:, 0] += values
             if order:

@@ -78,7 +78,7 @@ class Residuals:
         self._counts, self._weight, self._sky = map(grid.padded, (view.counts, view.weight, view.background.total))
         self._blur, self._mixture = (
             view.response.operators(grid)(()),
-            cache(partial(Mixture.of, kernel, self.variances)),
+            cache(partial(Mixture, kernel, self.variances)),
         )
         sides = (2 * np.round(_NEIGHBOURHOOD * self.widths / 2) + 1).astype(int)
         self._around = [np.convolve(np.ones(n), np.ones(n)) / n**2 for n in sides]
