@@ -24,7 +24,10 @@ def _evidence(assumed: Weights, tried: Kernel, shares: Kernel, view: View) -> Ke
     found = fitted(view, assumed, looks=2)
     assert found
     residuals, known = found[0].residuals, found[1]
-    counting = standing_out(residuals, known, SIGNIFICANT) * (known.stamp == 1)
+    # An edge or a filament can be tiled with the widest sources, so those count as the clutter that they are.
+    compact = known.presence * (1 - known.chances[:, -1])
+    residuals.subtract(found[0].gaussians(known, compact))
+    counting = compact * standing_out(residuals, known, SIGNIFICANT) * (known.stamp == 1)
     known, counting = known[counting > 0], counting[counting > 0]
     # A point's log-evidence is a parabola in the size. What is resolved has no say in that.
     low, middle, high = (

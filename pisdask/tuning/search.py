@@ -99,7 +99,7 @@ class Search:
 
     def _along_valley(self) -> Kernel:
         places = np.linspace(self._bounds[0], self._bounds[1], 5) * (1, 0)
-        return self._mean(places, self._risks(places))
+        return self._mean(places, self._risks(places) / len(places))  # so coarse a look should not be sure
 
     def _polished(self, place: Kernel) -> Kernel:
         """By a spline through the trials around it. The risk's root has gentler walls than the risk."""
