@@ -53,12 +53,14 @@ class CompactSources:
     measured: Measured
     point_size: float
     light: Floats
+    peaks: float  # how many stood above the noise, with those that were left to the extended emission
 
     def drawn(self, beam: Kernel, shape: Shape) -> Floats:
         """Without a beam, a source is as much wider as its place is uncertain."""
         own, unit = self.measured, np.eye(len(shape))
         more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
-        covariances = clipped(own.covariances + more, SAMPLED)
+        # A true point is shared among the nearest pixels. One that has a size is spread enough for an even peak.
+        covariances = clipped(own.covariances + more, min(SAMPLED / 2 + max(self.point_size, 0), SAMPLED))
         return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 

@@ -45,7 +45,7 @@ class Gaussians(Rows):
     covariances: Kernel
 
     def drawn(self, shape: Shape) -> Floats:
-        """Each is sampled at the pixels and scaled to its flux, so none may be narrower than `SAMPLED`."""
+        """Each is sampled at the pixels and scaled to its flux, so none may be much narrower than `SAMPLED`."""
         image, lit, flat = np.zeros(shape, np.float32), self.fluxes > 0, (3 - len(shape), 0)
         covariances = self.covariances[lit]
         radii = np.ceil(_EXTENT * np.sqrt(covariances.diagonal(0, 1, 2))).astype(np.int64)

@@ -14,15 +14,15 @@ import numpy as np
 import scipy  # loads its slow subpackages on first use
 from scipy import ndimage, special
 
-from pisdask.arrays import Floats, Kernel
+from pisdask.arrays import Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
-from pisdask.model.view import View
+from pisdask.model.scene import CompactSources
 from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
 from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
-from pisdask.tuning.misfit import FAINT, Misfit, blame_on_psf
+from pisdask.tuning.misfit import Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
 
@@ -36,17 +36,12 @@ _PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a fa
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
 _HARMFUL = 40  # times that difference, which sources that are truly there hardly ever cost
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
-_RAREST = 16  # compact sources for each point, from which the points are as likely chance
+_RAREST = 16  # peaks for each source, from which the sources are as likely knots of the scene
 
 
 def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
     probe, weights = item
     return next(probe.trials(weights, [iterations or Pis.iterations(probe.view.response.kernel, weights)]))
-
-
-def _light(weights: Weights, view: View) -> Floats | None:
-    sources = compact_sources(view, weights)
-    return sources.light if sources else None
 
 
 class Search:
@@ -61,7 +56,7 @@ class Search:
         self._bounds = np.log([[finest + _CRISPEST, 1 / _WALLS], [_SMOOTHEST + _CRISPEST, _WALLS]])
         self._open = np.array([name in request.open for name in ("smoothness", "sparsity")])
         self.misfits: list[Misfit] = []  # for each view, the least of any trial
-        self._lights: list[Floats | None] = []  # of the sources, for each view and then its twin
+        self._sources: list[CompactSources | None] = []  # of each view, and then of its twin
         self._trust = np.ones(1)
         self.spent = 0  # iterations on the whole sample
 
@@ -125,16 +120,17 @@ class Search:
 
     def _lit(self, share: float) -> list[Probe]:
         """With that share of the sources' light."""
-        lights = [None if light is None or not share else light * np.float32(share) for light in self._lights]
+        lights = [own.light * np.float32(share) if own and share else None for own in self._sources]
         return [replace(probe, lights=lights[2 * n : 2 * n + 2]) for n, probe in enumerate(self._probes)]
 
     def _threshold(self, weights: Weights) -> float:
         """The usual one. It rises by degrees where sources plainly raise the risk, or the sample shows next to none."""
         lit, plain = self._zoned([(self._probes, weights), (self._lit(0), weights)])
         harm = np.arcsinh((lit - plain) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
-        lights = [(probe.view, light) for probe in self._probes if (light := probe.lights[0]) is not None]
-        seen = sum((view.weight * light**2 / (light + view.background.total + FAINT)).sum() for view, light in lights)
-        ratios = harm / self._chance / _HARMFUL, weights.point_share * _RAREST, math.sqrt(seen) / SIGNIFICANT
+        found = [(own.measured, own.peaks) for own in self._sources[::2] if own]
+        taken = sum(own.shares.sum() for own, _ in found) / max(sum(peaks for _, peaks in found), 1)
+        seen = sum(np.square(own.shares * own.fluxes / own.flux_errors).sum() for own, _ in found)
+        ratios = harm / self._chance / _HARMFUL, taken * _RAREST, math.sqrt(seen) / SIGNIFICANT
         harmful, common, real = share_of(np.array(ratios)).tolist()
         share: float = round((1 - harmful) * common * real, 2)
         self._probes = self._lit(share)
@@ -143,7 +139,8 @@ class Search:
     def weights(self) -> Weights:
         points, choosing = self._given.points, "points" in self._request.open
         first = replace(self._given, points=THRESHOLD if choosing else points)
-        self._lights = self._mapper(partial(_light, first), [view for probe in self._probes for view in probe.twins()])
+        views = [view for probe in self._probes for view in probe.twins()]
+        self._sources = self._mapper(partial(compact_sources, weights=first), views)
         self._probes = self._lit(1)
         place = self._along_valley() if self._open[0] else np.zeros(2)
         if choosing and not self._request.recipe.resolution:

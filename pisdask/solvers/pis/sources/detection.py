@@ -49,27 +49,38 @@ def standing_out(residuals: Residuals, known: Candidates, threshold: float) -> K
     return share_of(known.height / spread / np.where(known.stamp > 1, SIGNIFICANT, threshold or np.inf))
 
 
+def _isolation(known: Candidates, resolved: Kernel, widths: Kernel) -> Kernel:
+    """From 1 to 0, as the `resolved` light of its neighbours reaches a third of its own.
+
+    A galaxy or a filament can be tiled with sources that fit it well, but none of those stands alone.
+    """
+    places, crowd = known.places / widths, np.zeros(len(known))
+    one, other = scipy.spatial.KDTree(places).query_pairs(4, output_type="ndarray").T
+    nearness = np.exp(-np.square(places[one] - places[other]).sum(1) / 2)
+    for own, theirs in ((one, other), (other, one)):
+        np.add.at(crowd, own, nearness * (resolved * known.fluxes)[theirs])
+    return 1 - share_of(3 * crowd / np.maximum(known.fluxes, 1e-30))
+
+
 def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission.
 
-    For a point, all that is no point counts as clutter, so the knots of a galaxy or a filament are held back.
+    For a point, all that is no point counts as clutter.
     """
     if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
         return None
     fitter, known = found
     residuals = fitter.residuals
-    whole = known.presence * np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
-    resolved = (known.presence - whole) / residuals.clutter(known.places) ** 2
-    resolved *= standing_out(residuals, known, weights.points)
-    shares = whole
-    for _ in range(2):
-        residuals.subtract(fitter.gaussians(known, shares))
-        shares = whole * standing_out(residuals, known, weights.points)
-    shares = shares + resolved
+    points = np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
+    alone = known.presence * _isolation(known, known.presence * (1 - points), residuals.widths)
+    resolved = (1 - points) / residuals.clutter(known.places) ** 2 * standing_out(residuals, known, weights.points)
+    residuals.subtract(fitter.gaussians(known, alone * points))
+    shares = alone * (resolved + points * standing_out(residuals, known, weights.points))
     if not shares.any():
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)
-    return CompactSources(measured, weights.point_size, residuals.light(fitter.gaussians(known, shares)))
+    light = residuals.light(fitter.gaussians(known, shares))
+    return CompactSources(measured, weights.point_size, light, float(known.presence.sum()))
 
 
 def _measured(fitter: Fitter, known: Candidates, shares: Kernel, throughput: float) -> Measured:
