@@ -36,7 +36,8 @@ _PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a fa
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
 _HARMFUL = 40  # times that difference, which sources that are truly there hardly ever cost
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
-_RAREST = 16  # peaks for each source, from which the sources are as likely knots of the scene
+_KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
+_RAREST = 16  # peaks for each source, from which the same holds
 
 
 def _tried(iterations: int | None, item: tuple[Probe, Weights]) -> Trial:
@@ -130,9 +131,10 @@ class Search:
         found = [(own.measured, own.peaks) for own in self._sources[::2] if own]
         taken = sum(own.shares.sum() for own, _ in found) / max(sum(peaks for _, peaks in found), 1)
         seen = sum(np.square(own.shares * own.fluxes / own.flux_errors).sum() for own, _ in found)
-        ratios = harm / self._chance / _HARMFUL, taken * _RAREST, math.sqrt(seen) / SIGNIFICANT
-        harmful, common, real = share_of(np.array(ratios)).tolist()
-        share: float = round((1 - harmful) * common * real, 2)
+        against = share_of(np.array([harm / self._chance / _HARMFUL, weights.point_size / _KNOTS]))
+        share = round(
+            float((1 - against).prod() * share_of(np.array([taken * _RAREST, seen**0.5 / SIGNIFICANT])).prod()), 2
+        )
         self._probes = self._lit(share)
         return share and rounded(THRESHOLD / share, 3)
 
@@ -142,12 +144,12 @@ class Search:
         views = [view for probe in self._probes for view in probe.twins()]
         self._sources = self._mapper(partial(compact_sources, weights=first), views)
         self._probes = self._lit(1)
-        place = self._along_valley() if self._open[0] else np.zeros(2)
         if choosing and not self._request.recipe.resolution:
-            points = self._threshold(self._at(self._guarded(place)))
+            points = self._threshold(self._given)
         if points:  # the crisp prior would turn what is left of compact sources into spikes
             finest = USUAL.smoothness * min(THRESHOLD / points, 1) * self._given.point_share / 2
             self._bounds[0, 0] = max(self._bounds[0, 0], math.log(finest + _CRISPEST))
+        place = self._along_valley() if self._open[0] else np.zeros(2)
         found = self._at(self._guarded(self._polished(place)))
         # The coarse levels matter only for the smoothest scenes.
         diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse
