@@ -59,8 +59,8 @@ class CompactSources:
         """Without a beam, a source is as much wider as its place is uncertain."""
         own, unit = self.measured, np.eye(len(shape))
         more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
-        # A true point is shared among the nearest pixels. One that has a size is spread enough for an even peak.
-        covariances = clipped(own.covariances + more, min(SAMPLED / 2 + max(self.point_size, 0), SAMPLED))
+        # A point that matches the PSF is shared among the nearest pixels. Any other is spread enough for an even peak.
+        covariances = clipped(own.covariances + more, min(SAMPLED / 2 + abs(self.point_size), SAMPLED))
         return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 

@@ -152,5 +152,7 @@ class Search:
         place = self._along_valley() if self._open[0] else np.zeros(2)
         found = self._at(self._guarded(self._polished(place)))
         # The coarse levels matter only for the smoothest scenes.
-        diffuse = round(2 * found.smoothness / _SMOOTHEST, 1) if "diffuse" in self._request.open else found.diffuse
+        diffuse = (
+            round(2 * (found.smoothness / _SMOOTHEST) ** 2, 1) if "diffuse" in self._request.open else found.diffuse
+        )
         return replace(found, points=points, diffuse=diffuse)
