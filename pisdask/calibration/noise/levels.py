@@ -21,7 +21,7 @@ Piece = tuple[Floats, Floats | None]  # values, with their depth if that varies
 MARGIN = 4.0  # a power clearly outweighs one that is this many times less, even under a rough model of the blur
 TAIL = 0.1  # the share of the places that are the darkest, or the brightest
 ORDER = 4  # of the differences; a star of 3 px FWHM then leaves a thousandth of its peak
-_MOST_PLACES = 2**18  # from so many pixels on, every other place along each axis is enough
+_MOST_PLACES = 2**20  # from so many pixels on, every other place along each axis is enough
 _AROUND = 3  # pixels on each side, whose mean sorts a place into its bin
 _BINS, _PER_BIN = 12, 32  # equal shares of the places, and the fewest independent ones in a bin
 _ROUNDS = 5  # of weighting a bin's places
@@ -56,6 +56,7 @@ class Places:
         around, mean, fine, curvature, lowest = np.concatenate([_measures(*p, least, step) for p in pieces], 1)
         varying = np.flatnonzero(fine + curvature > (EPSILON * (np.abs(mean) + EPSILON * (most - least))) ** 2)
         kept = varying[np.argsort(around[varying])]
+        del varying
         overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
         return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], 2 * len(kept) < len(mean), overlap)
 
@@ -85,24 +86,25 @@ def filtered(values: Floats | Values, down: Values, across: Values, step: int = 
     return np.asarray(sum(tap * lines[..., i : i + columns : step] for i, tap in enumerate(across)))
 
 
-def _squares(values: Values, step: int) -> tuple[Values, Values]:
-    pairs = (_HIGH, _HIGH), (_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW)
-    fine, *bends = (filtered(values, *pair, step) ** 2 for pair in pairs)
-    return fine, np.mean(bends, 0)
+def _squares(values: Floats | Values, step: int) -> tuple[Values, Values]:
+    bends = sum(filtered(values, *pair, step) ** 2 for pair in ((_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW))) / 3
+    return filtered(values, _HIGH, _HIGH, step) ** 2, np.asarray(bends)
 
 
 def _measures(values: Floats, depth: Floats | None, least: float, step: int) -> Values:
     """A row for the brightness around each place without bad pixels, and one for each array of `Places`."""
     # A difference's variance is the mean of its pixels' variances, weighted by the squares of the taps.
-    shares, wide = _HIGH**2, values.astype(float)
-    mean, lowest = (filtered(array, shares, shares, step) for array in (wide, values == least))
-    squares = np.array(_squares(wide, step)) / (1 if depth is None else filtered(1 / depth, shares, shares, step))
+    shares, side = _HIGH**2, 2 * (_AROUND // step) + 1
+    mean = filtered(values, shares, shares, step)
     good = np.isfinite(mean)
-    total, count = (
-        ndimage.uniform_filter(a, 2 * (_AROUND // step) + 1, axes=(-2, -1))
-        for a in (np.where(good, mean, 0), good.astype(float))
-    )
-    return np.array([total[good] / count[good], mean[good], *squares[:, good], lowest[good]])
+    rows = np.empty((5, np.count_nonzero(good)))  # filled one by one, which bounds the memory
+    rows[0], rows[1] = ndimage.uniform_filter(np.where(good, mean, 0), side, axes=(-2, -1))[good], mean[good]
+    del mean
+    rows[0] /= ndimage.uniform_filter(good, side, float, axes=(-2, -1))[good]
+    rows[2], rows[3] = (square[good] for square in _squares(values, step))
+    rows[2:4] /= 1 if depth is None else filtered(1 / depth, shares, shares, step)[good]
+    rows[4] = filtered(values == least, shares, shares, step)[good]
+    return rows
 
 
 def leak_of(psf: Kernel) -> float:
