@@ -151,8 +151,6 @@ class Search:
             self._bounds[0, 0] = max(self._bounds[0, 0], math.log(finest + _CRISPEST))
         place = self._along_valley() if self._open[0] else np.zeros(2)
         found = self._at(self._guarded(self._polished(place)))
-        # The coarse levels matter only for the smoothest scenes.
-        diffuse = (
-            round(2 * (found.smoothness / _SMOOTHEST) ** 2, 1) if "diffuse" in self._request.open else found.diffuse
-        )
-        return replace(found, points=points, diffuse=diffuse)
+        # Wide detail needs smoothing only once G is as wide as the frame's coarse level, of 2 px.
+        diffuse = round(float(np.interp(found.smoothness, (2, _SMOOTHEST), (0, 2))), 1)
+        return replace(found, points=points, diffuse=diffuse if "diffuse" in self._request.open else found.diffuse)
