@@ -34,7 +34,7 @@ _STENCIL = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 _GRID = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2)))  # in steps
 _PRIOR = 3e-4  # the risk for each pixel that weights are charged for being a factor e weaker than usual
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
-_HARMFUL = 40  # times that difference, which sources that are truly there hardly ever cost
+_HARMFUL = 18  # times that difference, which sources that are truly there hardly ever cost
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
 _KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
 _RAREST = 16  # peaks for each source, from which the same holds
@@ -146,9 +146,10 @@ class Search:
         self._probes = self._lit(1)
         if choosing and not self._request.recipe.resolution:
             points = self._threshold(self._given)
-        if points:  # the crisp prior would turn what is left of compact sources into spikes
-            finest = USUAL.smoothness * min(THRESHOLD / points, 1) * self._given.point_share / 2
-            self._bounds[0, 0] = max(self._bounds[0, 0], math.log(finest + _CRISPEST))
+        if points:  # weak weights would only turn noise, and what is left of compact sources, into spikes
+            taken = min(THRESHOLD / points, 1)
+            finest = USUAL.smoothness * taken * self._given.point_share / 2
+            self._bounds[0] = np.maximum(self._bounds[0], np.log([finest + _CRISPEST, taken / 2]))
         place = self._along_valley() if self._open[0] else np.zeros(2)
         found = self._at(self._guarded(self._polished(place)))
         # Wide detail needs smoothing only once G is as wide as the frame's coarse level, of 2 px.
