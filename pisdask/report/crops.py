@@ -6,6 +6,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from pisdask import regions
@@ -130,6 +131,15 @@ def _samples(part: slice, whole: int = _WHOLE_SIDE, count: int = _SAMPLES) -> li
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
 
 
+def thinned(view: View) -> tuple[View, NDArray[np.float32]]:
+    """Most of the photons, and the rest. The split's luck gets the noise's correlation, so the two are independent."""
+    whole = np.rint(np.clip(view.counts, 0, 1e15))
+    luck = np.random.default_rng(0).binomial(whole.astype(np.int64), 1 / _PARTS) - whole / _PARTS
+    rest = (view.noise.imposed(luck) * (view.weight > 0) + view.counts / _PARTS).astype(np.float32)
+    fit = replace(view, counts=view.counts - rest, background=view.background.mapped(lambda b: b - b / _PARTS))
+    return fit, rest
+
+
 def _narrower(view: View) -> float:
     """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
 
@@ -138,11 +148,7 @@ def _narrower(view: View) -> float:
     """
     if (kernel := view.response.kernel).size == 1:
         return 0.0
-    # Binomial thinning. Its luck gets the noise's correlation, which keeps the two images independent.
-    whole = np.rint(np.clip(view.counts, 0, 1e15))
-    luck = np.random.default_rng(0).binomial(whole.astype(np.int64), 1 / _PARTS) - whole / _PARTS
-    rest = (view.noise.imposed(luck) * (view.weight > 0) + view.counts / _PARTS).astype(np.float32)
-    fit = replace(view, counts=view.counts - rest, background=view.background.mapped(lambda b: b - b / _PARTS))
+    fit, rest = thinned(view)
     prediction = iterate(begin(fit, Recipe(), Weights()), _FREE_STEPS).prediction().astype(float) / (_PARTS - 1)
     bends, mean = -view.weight * ndimage.laplace(prediction), np.maximum(view.weight * prediction, 1)
     overlap = float(np.sum((rest - view.weight * prediction) * bends / mean))
