@@ -69,7 +69,8 @@ def advanced(state, gradient, prior, momentum, adapt):
     removal = wiener_removal(fitted, prior) if adapt else state.removal
     damped = fitted - prior.damping * roughness(roughness(fitted))
     amplitude = np.where(prior.free, np.maximum(shrunk(damped, removal, prior.threshold), FLOOR), state.amplitude)
-    ahead = np.maximum(amplitude + momentum * (amplitude - state.amplitude), 0.3 * amplitude)
+    ahead = amplitude + momentum * (amplitude - state.amplitude) + 0.8 * (amplitude - state.ahead)
+    ahead = np.maximum(ahead, 0.3 * amplitude)
     return State(amplitude, ahead, removal)
 
 

@@ -28,8 +28,8 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE, _LEAST_ITERATIONS = 20, 24  # see `Pis.iterations`
-_AFRESH_EVERY = 8  # iterations between measurements of what changes slowly
+_PACE, _LEAST_ITERATIONS = 9, 16  # see `Pis.iterations`
+_AFRESH = (0, 3, 7, 12, 18)  # the first iterations that measure what changes slowly; every eighth does after them
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
@@ -41,7 +41,7 @@ _POINT_WIDTHS = 14  # FWHM, over which a cut moves a point's fit by way of its n
 class Pis(Method):
     reads = frozenset({"sparsity", "smoothness", "points", "point_size", "point_share", "diffuse", "resolution"})
     stops_early = prefers_whole_psf = False
-    longest_tuning = 128
+    longest_tuning = 48
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
@@ -97,7 +97,7 @@ class Pis(Method):
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:
-        afresh = self._count % _AFRESH_EVERY == 0
+        afresh = self._count in _AFRESH or self._count % 8 == 2 and self._count > _AFRESH[-1]
         self._gradient.replace(self._work, afresh)
         if afresh:
             self._sweep.adapt(self._work)

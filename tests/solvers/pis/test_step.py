@@ -57,7 +57,7 @@ def test_the_compiled_iteration_follows_the_plain_one(shape, psf, name, flawed):
     first = state.amplitude
     for count, momentum in zip(range(10), plain_step.momenta(iteration.MOMENTUM_CAP), strict=False):
         fused.step()
-        state = plain_step.step(state, data, prior, momentum, adapt=count % 8 == 0)
+        state = plain_step.step(state, data, prior, momentum, adapt=count in (0, 3, 7))
     expected = signal.convolve(state.amplitude**2, kernel, "same") + problem.background
     np.testing.assert_allclose(fused.amplitude, state.amplitude, atol=2e-3)
     np.testing.assert_allclose(fused.prediction(), expected[problem.window], rtol=1e-3)
