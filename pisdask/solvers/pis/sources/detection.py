@@ -12,25 +12,28 @@ from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.fitting import Fitter
 from pisdask.solvers.pis.sources.gaps import gaps
-from pisdask.solvers.pis.sources.residuals import Residuals, radii_of
+from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
 
 THRESHOLD = SIGNIFICANT + 1  # the usual one, at which the highest peaks of noise get only a slight share
-_SWEEPS = (8, 6, 12)  # after each look for peaks; pairs are tried after the last
+# After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
+_SWEEPS = (((2, 0),) * 3, ((2, 0),) * 2, ((2, 3),) * 4)
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
 def fitted(view: View, weights: Weights, looks: int = len(_SWEEPS)) -> tuple[Fitter, Candidates] | None:
     """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there is nothing to fit."""
-    known = Candidates.at(*gaps(view, radii_of(view.response.kernel, weights.point_size)))
+    widths = widths_of(view.response.kernel, weights.point_size)
+    known = Candidates.at(*gaps(view, radii_of(widths)))
     if not (looks or len(known)):
         return None
-    fitter = Fitter(Residuals(view, weights.point_size, known.stamp.max(initial=1)), weights.point_share)
-    for _ in range(sum(_SWEEPS) * bool(len(known))):
-        known = fitter.sweep(known, False)
-    for look, sweeps in enumerate(_SWEEPS[:looks], 1):
-        known += _peaks(fitter.residuals, known)
-        for _ in range(sweeps * bool(len(known))):
-            known = fitter.sweep(known, look == len(_SWEEPS))
+    residuals = Residuals(view, weights.point_size, widths, known.stamp.max(initial=1))
+    fitter = Fitter(residuals, view.response.kernel, weights.point_share, {1, *known.stamp.tolist()})
+    for steps in sum(_SWEEPS, ()) * bool(len(known)):
+        known = fitter.sweep(known, steps)
+    for sweeps in _SWEEPS[:looks]:
+        known += _peaks(residuals, known)
+        for steps in sweeps * bool(len(known)):
+            known = fitter.sweep(known, steps)
     return fitter, known
 
 
