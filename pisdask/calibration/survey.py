@@ -25,7 +25,7 @@ _CELL_RADII = 5  # a cell's least side, in radii that hold nearly all of the PSF
 _CORE_RADII = 3  # the same for a core, whose light is far more gathered than such a radius suggests
 _BIN = 4  # pixels a side, over which the sky is level and many sources are not
 _BLANK_CHANCE = 0.2  # of its contrast, with which a cell below the median is drawn; blank sky must stay clean too
-SAMPLE_PIXELS = 2**18  # the weights change by less than a step between samples of this size
+_SAMPLE_PIXELS = (2**16, 2**18)  # of an image four times the first, and at most; it grows as the fourth root
 PIECES, _PIECES_PIXELS = 32, 2**21  # enough to measure the noise's spectrum to a percent
 _LEAST_SIDE = 16  # of a piece, which must hold a window of the spectrum
 _LEAST_PIECES = 4  # that hold data; fewer could all be of one odd corner
@@ -171,7 +171,8 @@ def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
     and not to its rank, so like data get the same cells.
     """
     typical = np.mean([math.prod(regions.extent(cell.region)) for cell in cells])
-    count = max(1, round(SAMPLE_PIXELS / typical))
+    least, most = _SAMPLE_PIXELS
+    count = max(1, round(np.clip(least * (typical * len(cells) / least / 4) ** (1 / 4), least, most) / typical))
     if len(cells) <= count:
         return list(cells)
     contrasts, pixels = np.array([(cell.contrast, cell.pixels) for cell in cells]).T

@@ -17,7 +17,7 @@ from pisdask.arrays import Floats
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
-from pisdask.operators.blur.separable import box_mean
+from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
 from pisdask.psf import geometry
 from pisdask.regions import whole
 from pisdask.solvers.loop import METHODS, iterate
@@ -29,6 +29,10 @@ _NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion,
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
 _UNSEEN = 0.04  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
+_BAND = (
+    4,
+    16,
+)  # px², of two Gaussians whose difference passes detail that is faint in a faint image, but hardly blurred
 _PERIODS = (31, 251, 257)  # of the nudges
 
 
@@ -66,13 +70,28 @@ class Probe:
         )
         return np.asarray(view.noise.imposed(signs[at].astype(np.float32)) * np.sqrt(np.maximum(view.counts, 0)))
 
-    def twins(self) -> tuple[View, View]:
-        return self.view, replace(self.view, counts=self.view.counts + np.float32(_NUDGE) * self._noise)
+    @property
+    def twin(self) -> View:
+        return replace(self.view, counts=self.view.counts + np.float32(_NUDGE) * self._noise)
+
+    def detail(self) -> tuple[float, float]:
+        """The power of the data, and of noise alone, in the band that sets the weights.
+
+        Half of the sources' light counts too: where they are bright, the extended emission must mend their fit.
+        """
+        view, light = self.view, 0 if self.lights[0] is None else self.lights[0]
+        fine, coarse = ([gaussian_taps(variance, 1e-3)] * view.counts.ndim for variance in _BAND)
+        left = view.counts - view.weight * (view.background.total + light / 2)
+        variance = np.maximum(filtered(view.counts, coarse), 0) + FAINT
+        seen = [np.maximum(filtered(view.weight, taps), 1e-6) for taps in (fine, coarse)]
+        bands = (filtered(own, fine) / seen[0] - filtered(own, coarse) / seen[1] for own in (left, self._noise))
+        signal, noise = (float(np.sum(np.square(view.weight * band) / variance, dtype=float)) for band in bands)
+        return signal, noise
 
     @cached_property
     def _problems(self) -> list[Problem]:
         padding = METHODS[self.recipe.method].padding(Weights(), self.recipe)
-        return [Problem(view, padding, light) for view, light in zip(self.twins(), self.lights, strict=True)]
+        return [Problem(view, padding, light) for view, light in zip((self.view, self.twin), self.lights, strict=True)]
 
     @cached_property
     def _scoring(self) -> tuple[Floats, Floats, Floats]:

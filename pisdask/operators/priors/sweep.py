@@ -205,8 +205,8 @@ class Sweep:
        smooths along a filament or an edge, hardly across it, and everywhere in a blank area. Mixed details lose the
        mean share. Then all details are thresholded as one group.
     4. `u = max(z, FLOOR)` where pixels are `free`, which must be `REACH` or more from the edges.
-    5. `y = u + momentum (u - u before) + OVERSHOOT (u - y)`. The last term is that of Kim and Fessler's optimised gradient
-       method: it leaves the fixed point where it is, and reaches it in three quarters of the iterations.
+    5. `y = u + momentum (u - u before) + OVERSHOOT (u - y)`. The last term is that of Kim and Fessler's optimised
+       gradient method: it leaves the fixed point where it is, and reaches it in three quarters of the iterations.
 
     `advanced` in `tests/plain_step.py` is the same on plain arrays.
     """

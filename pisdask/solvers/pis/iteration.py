@@ -28,7 +28,7 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE, _LEAST_ITERATIONS = 9, 16  # see `Pis.iterations`
+_PACE, _LEAST_ITERATIONS = 15, 16  # see `Pis.iterations`
 _AFRESH = (0, 3, 7, 12, 18)  # the first iterations that measure what changes slowly; every eighth does after them
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
@@ -67,9 +67,10 @@ class Pis(Method):
 
     @classmethod
     def iterations(cls, kernel: Kernel, weights: Weights) -> int:
-        """With momentum, they grow as the PSF's width over that of the finest detail."""
+        """They grow as the root of the PSF's width over that of the finest detail."""
         width = np.square(kernel).sum() ** (-1 / kernel.ndim) / math.sqrt(4 * math.pi)
-        return int(np.clip(_PACE * width / max(weights.smoothness, 1e-9) ** 0.5, _LEAST_ITERATIONS, cls.longest_tuning))
+        ratio = width / max(weights.smoothness, 1e-9) ** 0.5
+        return int(np.clip(_PACE * ratio**0.5, _LEAST_ITERATIONS, cls.longest_tuning))
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
@@ -97,7 +98,7 @@ class Pis(Method):
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:
-        afresh = self._count in _AFRESH or self._count % 8 == 2 and self._count > _AFRESH[-1]
+        afresh = self._count in _AFRESH or (self._count % 8 == 2 and self._count > _AFRESH[-1])
         self._gradient.replace(self._work, afresh)
         if afresh:
             self._sweep.adapt(self._work)
