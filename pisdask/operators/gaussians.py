@@ -124,11 +124,14 @@ def sharpening(variance: float) -> Kernel:
     Up to `WELL_SAMPLED` they are the exact inverse of its samples, so a point on a pixel becomes that pixel alone. For
     the rest, which no PSF near the pixels' size could bear, they have the first moments of a negative variance.
     """
-    inverse = np.fft.irfft(1 / np.abs(np.fft.rfft(bell(min(variance, WELL_SAMPLED)), 64)))[np.arange(-16, 17)]
+    inverse = np.fft.irfft(1 / np.abs(np.fft.rfft(bell(min(variance, WELL_SAMPLED)), 64)))[np.arange(-12, 13)]
+    inverse[[0, -1]] += (1 - inverse.sum()) / 2  # the taps alternate, so the last can stand for all beyond them
+    if variance <= WELL_SAMPLED:
+        return inverse
     moments = [1.0, 0.0]
     for order in range(2, len(_OFFSETS)):
-        moments.append(-(order - 1) * max(variance - WELL_SAMPLED, 0) * moments[-2])
-    return np.convolve(inverse / inverse.sum(), np.linalg.solve(np.vander(_OFFSETS, increasing=True).T, moments))
+        moments.append(-(order - 1) * (variance - WELL_SAMPLED) * moments[-2])
+    return np.convolve(inverse, np.linalg.solve(np.vander(_OFFSETS, increasing=True).T, moments))
 
 
 def bell(variance: float) -> Kernel:

@@ -15,7 +15,7 @@ from pisdask.operators.simd.compiled import Steps, kernel, part
 from pisdask.operators.simd.lanes import WIDTH, aligned
 from pisdask.operators.source_fit import stamps
 from pisdask.operators.source_fit.ladder import CHANCES, LADDER, STEPS, VARIANCES, Ladder, weigh
-from pisdask.operators.source_fit.small_matrices import SIDE, clip, solve
+from pisdask.operators.source_fit.small_matrices import SIDE, clip
 from pisdask.operators.source_fit.stamps import DATA, IMAGES, KNOWN, MISFIT, TERMS, Images
 from pisdask.tolerances import ROUNDING
 
@@ -84,11 +84,11 @@ def _linearise(bench: _Bench, stars: Kernel, point_size: float, clutter: float, 
 
 @part
 def _move(stars: Kernel, errors: Kernel, sigmas: Kernel, found: Kernel) -> None:
-    """By the steps that were `found`, shortened to where the derivatives still hold."""
+    """By the steps that were `found`, shortened to under one unit, beyond which the derivatives do not hold."""
     longest, count = 0.0, stars.shape[1]
     for i in range(stars.size):
         longest = max(longest, abs(found[STEPS, i]))
-    share = 1 / math.sqrt(1 + 4 * longest * longest)
+    share = 1 / math.sqrt(1 + longest * longest)
     for star in range(len(stars)):
         for i in range(count):
             unit = _unit(stars[star], sigmas, i)
@@ -108,20 +108,6 @@ def _damp(stars: Kernel, start: Kernel, damping: float) -> None:
     for star in range(len(stars)):
         for i in range(stars.shape[1]):
             stars[star, i] += (1 - damping) * (start[star * stars.shape[1] + i] - stars[star, i])
-
-
-@part
-def _weigh_pair(count: int, sums: Kernel, system: Kernel, found: Kernel) -> float:
-    """As `weigh`, where the only prior is that a step is of about one unit."""
-    for i in range(count):
-        for j in range(count):
-            system[i, j] = sums[TERMS + i, TERMS + j] + (i == j)
-        system[i, count] = sums[TERMS + i, MISFIT]
-    twice = -solve(system, count)
-    for i in range(count):
-        found[STEPS, i], found[VARIANCES, i] = system[i, count], system[i, i]
-        twice += system[i, count] * sums[TERMS + i, MISFIT]
-    return twice / 2
 
 
 @kernel(f"{_FITS}, i8[::1], f8[::1], f8[::1], {IMAGES}, i8[:, ::1], {LADDER}, UniTuple(f8, 9), i8, i8, {_BENCH}")
@@ -144,6 +130,7 @@ def _step_all(
     sums, found, values, vectors = matrices[_SUMS], matrices[_FOUND], matrices[_VALUES], matrices[_VECTORS]
     start, last, systems = matrices[_LINES, _START], matrices[_LINES, _LAST], matrices[_SYSTEMS:]
     axes, count, shape = len(sigmas), singles.shape[1], images[0].shape
+    row = int(np.intp(TERMS))  # for a literal, Numba would compile the parts again
     for n in chosen:
         single, pair, fisher, gradient = singles[n], pairs[n], fishers[n], gradients[n]
         for i in range(axes):
@@ -151,8 +138,8 @@ def _step_all(
         stamps.cut(stamp, images, offsets, middle)
         for star in range(0 if paired[n] else 2, 3):
             own, share = (pair[star], paired[n]) if star < 2 else (single, 1 - paired[n])
-            _draw(bench, TERMS, own, point_size)
-            stamps.add(stamp, KNOWN, KNOWN, presence[n] * share * own[0], TERMS)
+            _draw(bench, row, own, point_size)
+            stamps.add(stamp, KNOWN, KNOWN, presence[n] * share * own[0], row)
         stamps.add(stamp, DATA, DATA, 1.0, KNOWN)
         stamps.set_precision(stamp, 0.0)
         new = single[0] == 0
@@ -164,18 +151,13 @@ def _step_all(
         _keep(stars, start)
         for step in range(steps + pair_steps):
             _linearise(bench, stars, point_size, clutter[n], step == 0)
-            if step >= steps:
-                gain = _weigh_pair(pair.size, sums, systems[0], found) - sums[MISFIT, MISFIT] / 2 - evidence
-                chance = pair_odds / (pair_odds + math.exp(min(max(-gain, -700.0), 700.0)))
-                paired[n] = max(chance - ROUNDING, 0.0) / (1 - ROUNDING)  # so that most need not be drawn
-            else:
+            latest = weigh(ladder, sums, stars.size, stars[0, 1 + axes :], systems, found)
+            if step < steps:
+                evidence = latest
                 _keep(stars, last)
-                for i in range(count):
-                    gradient[i] = sums[TERMS + i, MISFIT]
-                    for j in range(count):
-                        fisher[i, j] = sums[TERMS + i, TERMS + j]
-                evidence = weigh(ladder, fisher, gradient, single[1 + axes :], systems, found)
-                evidence -= sums[MISFIT, MISFIT] / 2
+            else:
+                chance = pair_odds / (pair_odds + math.exp(min(max(evidence - latest, -700.0), 700.0)))
+                paired[n] = max(chance - ROUNDING, 0.0) / (1 - ROUNDING)  # so that most need not be drawn
             _move(stars, errors, sigmas, found)
             if step < steps:
                 longest = clip(single[1 + axes :], axes, least, most, values, vectors)
@@ -186,9 +168,12 @@ def _step_all(
                 _damp(stars, start, 1.0 if new else damping)
             if step == steps - 1:
                 for i in range(count):
-                    moved = (single[i] - last[i]) / _unit(last, sigmas, i)
+                    last[i] = (single[i] - last[i]) / _unit(last, sigmas, i)
+                for i in range(count):  # the log-likelihood around where it now is
+                    gradient[i] = sums[TERMS + i, MISFIT]
                     for j in range(count):
-                        gradient[j] -= fisher[j, i] * moved
+                        fisher[i, j] = sums[TERMS + i, TERMS + j]
+                        gradient[i] -= fisher[i, j] * last[j]
                 for rung in range(chances.shape[1]):
                     chances[n, rung] = found[CHANCES, rung]
                 height[n] = stamps.significance(stamp, single[0], doubt, darkest, spare)
@@ -212,7 +197,7 @@ class Stepper:
         offsets = np.hstack([np.zeros((len(offsets), 3 - len(sigmas)), np.int64), offsets])
         self._model, parts = (np.ascontiguousarray(offsets), ladder, tuple(map(float, rules))), mixture.packed()
         room = np.zeros(parts.shape[1]), aligned(parts.shape), aligned(WIDTH)
-        matrices = np.zeros((_SYSTEMS + len(ladder[0]), SIDE, SIDE))
+        matrices = np.zeros((_SYSTEMS + len(ladder[0]) + 2, SIDE, SIDE))
         self._bench = stamps.blank(offsets), np.zeros(3, np.int64), parts, sigmas, *room, matrices
 
     def __call__(

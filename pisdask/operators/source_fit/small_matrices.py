@@ -9,20 +9,27 @@ SIDE = 12  # of the arrays; room for the ten parameters of a source in 3-D, its 
 
 
 @part
-def solve(system: Kernel, count: int) -> float:
-    """Invert a positive matrix, and solve for the column after it. Returns the logarithm of its determinant."""
+def eliminate(system: Kernel, pivots: int, count: int) -> float:
+    """Gauss and Jordan's method on the first `pivots` of `count` equations, whose right side is the next column.
+
+    That corner becomes its inverse, and the other equations lose its unknowns. Returns its determinant.
+    """
     determinant = 1.0
-    for k in range(count):
+    for k in range(pivots):
         determinant *= system[k, k]
         inverse, system[k, k] = 1 / system[k, k], 1
-        for j in range(count + 1):
-            system[k, j] *= inverse
         for i in range(count):
             if i != k:
-                factor, system[i, k] = system[i, k], 0
-                for j in range(count + 1):
+                factor, system[i, k] = system[i, k] * inverse, 0
+                for j in range(SIDE):  # a fixed length is unrolled
+                    if j > count:
+                        break
                     system[i, j] -= factor * system[k, j]
-    return math.log(determinant)
+        for j in range(SIDE):
+            if j > count:
+                break
+            system[k, j] *= inverse
+    return determinant
 
 
 @part

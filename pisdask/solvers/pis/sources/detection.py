@@ -16,7 +16,7 @@ from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
 
 THRESHOLD = SIGNIFICANT + 1  # the usual one, at which the highest peaks of noise get only a slight share
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
-_SWEEPS = (((2, 0),) * 3, ((2, 0),) * 2, ((2, 3),) * 4)
+_SWEEPS = (((2, 0), (2, 2)), ((2, 1), (1, 1)), ((2, 1), (1, 1), (1, 1)))
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
@@ -41,7 +41,8 @@ def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
     """One within a FWHM of a known source is left to that source's shape."""
     heights = residuals.heights()
     places = find_stars(heights, heights > WORTH_A_FIT * SIGNIFICANT - 1, (3,) * heights.ndim).astype(float)
-    places = places[scipy.spatial.KDTree(known.places / residuals.widths).query(places / residuals.widths)[0] > 1]
+    tree = scipy.spatial.KDTree(known.places / residuals.widths, balanced_tree=False)
+    places = places[tree.query(places / residuals.widths, distance_upper_bound=2)[0] > 1]
     return Candidates.at(places, np.ones(len(places), np.intp))
 
 

@@ -32,17 +32,11 @@ def odds(point_share: float) -> Kernel:
 
 
 def ladder(axes: int, point_share: float) -> Ladder:
-    """The parameters are the flux, the place and the upper triangle of the excess.
-
-    The flux is in units of itself, and the place in standard deviations of a point's image. Their prior is only that
-    a step is of about one such unit.
-    """
+    """The prior of the excess's upper triangle."""
     diagonal = np.equal(*np.triu_indices(axes))
-    held, size = np.tile(np.eye(1 + axes + len(diagonal)), (len(RUNGS), 1, 1)), np.outer(diagonal, diagonal)
+    size = np.outer(diagonal, diagonal)
     shape = np.diag(1 + diagonal) - 2 * size / axes  # what leaves the trace as it is
-    held[:, 1 + axes :, 1 + axes :] = np.linalg.inv(
-        np.multiply.outer(_IN_SIZE**2, size) + np.multiply.outer(_IN_SHAPE**2, shape)
-    )
+    held = np.linalg.inv(np.multiply.outer(_IN_SIZE**2, size) + np.multiply.outer(_IN_SHAPE**2, shape))
     return held, np.linalg.slogdet(held)[1], np.outer(RUNGS, diagonal), odds(point_share)
 
 
