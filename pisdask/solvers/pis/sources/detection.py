@@ -79,6 +79,7 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     alone = known.presence * _isolation(known, known.presence * (1 - points), residuals.widths)
     resolved = (1 - points) / residuals.clutter(known.places) ** 2 * standing_out(residuals, known, weights.points)
     residuals.subtract(fitter.gaussians(known, alone * points))
+    residuals.overlook_ripple()
     shares = alone * (resolved + points * standing_out(residuals, known, weights.points))
     if not shares.any():
         return None

@@ -1,5 +1,7 @@
 """What the sources leave of the counts, with the extended emission standing in as a smooth level and as clutter."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -52,11 +54,13 @@ class Residuals:
         self._blur = view.response.operators(grid)(())
         sides = (2 * np.round(_NEIGHBOURHOOD * widths / 2) + 1).astype(int)
         self._around = LocalMeans(view.grid.region, tuple(sides.tolist()), weight)
-        self._matched, self._finer = (  # a shape's misfit is finer than the PSF
-            _filter([(taps := gaussian_taps(own, 1e-3)) / np.linalg.norm(taps) for own in variances], shape)
-            for variances in (self.variances, self.variances / 2)
-        )
+        self._finer = _filter(self._bells(1 / 2, 2), shape)  # a shape's misfit is finer than the PSF
+        self._matched = _filter(self._bells(1, 2), shape)
         self._subtract(view.grid.zeros())
+
+    def _bells(self, variance: float, norm: int) -> list[Kernel]:
+        """The taps of a Gaussian of `variance` times a point's, with that `norm` of 1."""
+        return [(taps := gaussian_taps(variance * own, 1e-3)) / np.linalg.norm(taps, norm) for own in self.variances]
 
     def light(self, sources: Gaussians) -> Floats:
         """In the view."""
@@ -75,6 +79,18 @@ class Residuals:
         self._around.subtract(given, PSF_DOUBT / 2, DARKEST, (*self.images[1:], self._standard))
         self._finer(self._standard, light)
         self._clutter = self._around.mean_square(light)
+
+    def overlook_ripple(self) -> None:
+        """Measure the clutter without what is twice as wide as a point, such as the level's ripple beside an edge."""
+        fine, wide = self._bells(1 / 2, 1), self._bells(4, 1)
+        narrow, broad, both = (
+            math.prod(np.convolve(a, b)[(len(a) + len(b)) // 2 - 1] for a, b in zip(*pair, strict=True))
+            for pair in ((fine, fine), (wide, wide), (fine, wide))
+        )
+        images = np.empty((2, *self._standard.shape), np.float32)
+        for taps, image in zip((fine, wide), images, strict=True):
+            _filter(taps, image.shape)(self._standard, image)
+        self._clutter = self._around.mean_square(images[0] - images[1]) / np.float32(narrow + broad - 2 * both)
 
     def heights(self) -> Floats:
         """In standard deviations: what a filter matched to a point finds."""
