@@ -1,6 +1,7 @@
 """Measuring, moving, resampling and cropping a kernel. Its centre is at `n // 2` along each axis."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
@@ -105,13 +106,15 @@ def through_peak(kernel: Kernel) -> list[Kernel]:
 
 def fwhm(kernel: Kernel) -> tuple[float, ...]:
     """The full width at half maximum along each axis, through the brightest pixel."""
-    widths = []
-    for profile in through_peak(kernel):
-        line = np.pad(profile, 1)
-        fine = scipy.interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
-        above = np.flatnonzero(fine >= fine.max() / 2)
-        widths.append(float(above[-1] - above[0] + 1) * 0.01)
-    return tuple(widths)
+    return tuple(_full_width(np.asarray(profile, float).tobytes()) for profile in through_peak(kernel))
+
+
+@lru_cache(64)
+def _full_width(profile: bytes) -> float:
+    line = np.pad(np.frombuffer(profile), 1)
+    fine = scipy.interpolate.CubicSpline(np.arange(len(line)), line)(np.arange(0, len(line) - 1, 0.01))
+    above = np.flatnonzero(fine >= fine.max() / 2)
+    return float(above[-1] - above[0] + 1) * 0.01
 
 
 def spot_share(kernel: Kernel) -> float:

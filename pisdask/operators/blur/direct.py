@@ -194,7 +194,7 @@ def _convolve(
 class Convolver:
     """Convolves the part `source` of an array into the part `target` of another, in strips of columns.
 
-    Beyond `source` the values are zero, or mirrored. It holds its buffers, so one thread at a time may use it.
+    Beyond `source` the values are zero, or mirrored. Threads may share it.
     """
 
     def __init__(self, terms: SeparableSum, source: Region, target: Region, mirror: bool = False) -> None:
@@ -202,9 +202,9 @@ class Convolver:
         source, target = ((slice(0, 1), *region)[-3:] for region in (source, target))
         planes, rows, columns = (_sources(*axis, mirror) for axis in zip(source, target, terms.radii, strict=True))
         (depth, height, width), (deep, down, across) = regions.extent(target), terms.radii
-        self._planes, self._rows = [
-            np.pad(table, (0, -n % _GROUP), constant_values=NOWHERE) for table, n in ((planes, depth), (rows, height))
-        ]
+        self._planes, self._rows = (
+            np.append(t, np.full(-n % _GROUP, NOWHERE)) for t, n in ((planes, depth), (rows, height))
+        )
         group, slots = _GROUP if deep else 1, 2 * down + _GROUP + 1  # an odd number spreads over the cache's sets
         widest = max(_RING_FLOATS // (group * len(terms.down) * slots), _LEAST_STRIP)
         strip, guard = math.ceil(width / math.ceil(width / widest) / WIDE) * WIDE, (2 * across // LINE + 1) * LINE
@@ -216,21 +216,23 @@ class Convolver:
             places = np.stack([wanted, table], 1) + guard - held.start
             edges = places[(table != wanted) & (table != NOWHERE)]
             self._strips.append((held, (edges, guard, guard + left - held.start), slice(x, x + strip)))
-        mixing = np.pad(terms.across, [(0, 0), (0, 0), (0, MOST_TERMS - len(terms.down))])
+        mixing = np.zeros((*terms.across.shape[:2], MOST_TERMS), np.float32)
+        mixing[..., : len(terms.down)] = terms.across
         mixing[:, 0] /= 2  # the centre is paired with itself
         self._taps = terms.deep, mixing, terms.down, terms.fan
-        self._buffers = (
-            aligned((2 * deep + _GROUP) * WIDE),
-            aligned((group, len(terms.deep), strip + 2 * guard + 2 * WIDE)),
-            aligned((group, strip // WIDE, len(terms.down), slots, WIDE)),
+        self._buffer_shapes = (
+            ((2 * deep + _GROUP) * WIDE,),
+            (group, len(terms.deep), strip + 2 * guard + 2 * WIDE),
+            (group, strip // WIDE, len(terms.down), slots, WIDE),
         )
 
     def __call__(self, image: Floats, out: Floats) -> None:
         """The arrays need adjacent columns, and must not overlap."""
-        stack = (np.newaxis,) * (3 - image.ndim)
+        stack, shapes = (np.newaxis,) * (3 - image.ndim), self._buffer_shapes
         image, out = image[*stack, *self._source], out[*stack, *self._target]
+        buffers = aligned(shapes[0]), aligned(shapes[1]), aligned(shapes[2])
         for held, placing, made in self._strips:
-            _convolve(image[..., held], self._planes, self._rows, *placing, *self._taps, *self._buffers, out[..., made])
+            _convolve(image[..., held], self._planes, self._rows, *placing, *self._taps, *buffers, out[..., made])
 
 
 def _sources(source: slice, target: slice, radius: int, mirror: bool) -> Steps:

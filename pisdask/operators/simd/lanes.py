@@ -4,8 +4,9 @@ Numba vectorises plain loops, but cannot keep several running sums in registers 
 does not depend on the vectors' width. Offsets count floats from an array's first, and are not checked.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,7 +28,7 @@ _INDEX = ir.IntType(32)
 
 def aligned(shape: Shape | int) -> Floats:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape) if isinstance(shape, Sequence) else shape
     room = np.zeros(size + LINE, np.float32)
     return room[-room.ctypes.data // 4 % LINE :][:size].reshape(shape)
 

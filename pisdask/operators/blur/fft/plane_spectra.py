@@ -132,6 +132,10 @@ class Planes:
         self._column = aligned(len(self.spectrum) * WIDTH * ENTRY)
 
     def _shared(self, transform: Callable[..., None], image: Floats, corner: tuple[int, int], first: int) -> None:
+        if len(image) == 1:  # a small block, for which the calls below would count
+            transform(image, *corner, self.spectrum, first, *self._tables, self._column)
+            return
+
         def work(start: int, stop: int) -> None:
             column = aligned(self._column.shape) if start else self._column
             transform(image[start:stop], *corner, self.spectrum, first + start, *self._tables, column)
