@@ -68,7 +68,7 @@ def describe_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
 
 
-def clear_around(array: Any, region: Region) -> None:
-    """Set all of `array` outside `region` to zero."""
+def clear_around(array: Any, region: Region, value: float = 0) -> None:
+    """Set all of `array` outside `region` to `value`."""
     for axis, part in enumerate(region):
-        array[(*region[:axis], slice(0, part.start))] = array[(*region[:axis], slice(part.stop, None))] = 0
+        array[(*region[:axis], slice(0, part.start))] = array[(*region[:axis], slice(part.stop, None))] = value

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
@@ -12,6 +11,7 @@ from pisdask.model.response import SEEN, Taps
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import box_mean, filtered, gaussian_taps
+from pisdask.operators.islands import fill_from_nearest
 from pisdask.operators.linear import Operator
 from pisdask.operators.priors import sweep
 from pisdask.operators.simd import pointwise
@@ -47,21 +47,16 @@ class Problem:
         self.free = self.sensitivity > SEEN
         self._support = response.support(grid)
         regions.clear_around(self.free, self._support)
-        self.smooth, self._pixels = self._smoothed()
+        self.background = self._level = grid.extended(view.background.total)
+        light = None if known is None else grid.padded(known)
+        self.smooth, self._pixels = self._smoothed(light)
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
-        self.background = grid.extended(view.background.total)
-        pointwise.lower_background(
-            self.background.ravel(), self.smooth.ravel(), SIGNIFICANT / 2 / math.sqrt(self._pixels)
-        )
-        self._level, self._exposure = self.background, self._local_exposure()
-        if known is not None:
-            self._add(grid.padded(known))
-
-    def _add(self, light: Floats) -> None:
-        """Where the PSF's error in the sources' light could outweigh the noise, the data count for less."""
-        self.background = self._level + light
-        trust = 1 / (1 + np.square(np.float32(4 * PSF_DOUBT) * light) * self.weight / (self.background + 1))
-        self.weight, self.counts, self.uniform = self.weight * trust, self.counts * trust, False
+        pointwise.lower_background(self._level.ravel(), self.smooth.ravel(), SIGNIFICANT / 2 / math.sqrt(self._pixels))
+        self._exposure = self._local_exposure()
+        if light is not None:  # where the PSF's error in it could outweigh the noise, the data count for less
+            level, counts, weight = self._level.ravel(), self.counts.ravel(), self.weight.ravel()
+            pointwise.add_doubtful(light.ravel(), level, counts, weight, 4 * PSF_DOUBT)
+            self.background, self.uniform = light, False
 
     def blur(self, taps: Taps = ()) -> Operator:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
@@ -113,29 +108,26 @@ class Problem:
 
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
-        least = self.faintest()
-        np.maximum(self.smooth - self._level, least + np.float32(_DARKEST), out=least)
-        regions.clear_around(least, self._support)
-        return np.asarray(np.maximum(least, np.float32(sweep.FLOOR**2), out=least))
+        start, share = self.grid.zeros(), _FAINTEST / self._pixels
+        pointwise.excess(self.smooth.ravel(), self._level.ravel(), share, _DARKEST, start.ravel())
+        regions.clear_around(start, self._support, sweep.FLOOR**2)
+        return start
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
         return np.asarray(np.sqrt(self._level * np.float32(_FAINTEST / self._pixels)))
 
-    def _smoothed(self) -> tuple[Floats, float]:
+    def _smoothed(self, light: Floats | None) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
         sigmas = np.clip(self.widths / FWHM_PER_SIGMA, *_LOCAL_SIGMAS)
         weight = self.weight[self.window]
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
-        counts, known = self.counts[self.window], self._known
-        if known is not None:  # under that light, the data say little of the rest
-            level = self.view.background.total
-            say = (level + 1) / (level + 1 + known + np.square(np.float32(2 * PSF_DOUBT) * known))
-            counts = say * (counts - weight * known) + (1 - say) * weight * level
-        total = filtered(counts, taps)
+        counts = self.counts if light is None else self.grid.zeros()
+        if light is not None:  # under it, the data say little of the rest
+            arrays = light.ravel(), self._level.ravel(), self.counts.ravel(), self.weight.ravel()
+            pointwise.take_out(*arrays, 2 * PSF_DOUBT, counts.ravel())
+        total = filtered(counts[self.window], taps)
         if not self.uniform:
-            total /= np.maximum(filtered(weight, taps), np.float32(1e-20))
-        if not (self.uniform or weight.all()):
-            nearest = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
-            total = total[tuple(nearest)]
+            total /= np.maximum(seen := filtered(weight, taps), np.float32(1e-20), out=seen)
+            fill_from_nearest(total, weight == 0)
         return self.grid.extended(total), float(np.prod(2 * math.sqrt(math.pi) * sigmas))

@@ -16,6 +16,7 @@ from pisdask.model.result import PREDICTION, Result
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
+from pisdask.operators.islands import places_of
 from pisdask.regions import Region
 from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
 
@@ -79,13 +80,15 @@ def blame_on_psf(misfits: Sequence[Misfit]) -> float:
 def fit_of(view: View, result: Result, part: Region) -> float | None:
     """Within `part`, the squared residuals over the noise's variance, so 1 is ideal. None if there are no data."""
     counts, weight = view.counts[part], view.weight[part]
-    mean = np.abs(weight * result.planes[PREDICTION][part])
-    squares, scale = np.square(counts - mean), mean + np.float32(FAINT)
-    expected, terms = float((mean / scale).sum()), squares / (scale * np.float32(view.noise.share))
-    if expected <= 1 or not counts.any():
+    mean = weight * result.planes[PREDICTION][part]
+    scale, terms = np.abs(mean, out=mean) + np.float32(FAINT), counts - mean
+    np.divide(np.square(terms, out=terms), scale, out=terms)
+    expected = float(np.divide(mean, scale, out=scale).sum())
+    if expected <= 1 or not (counts != 0).any():
         return None
-    far = np.nonzero(terms > _NOISY)
+    terms /= np.float32(view.noise.share)
+    far = places_of(terms > _NOISY)
     places = tuple(at + line.start for at, line in zip(far, part, strict=True))
     unfinished = _doubt(view, mean[far], places).astype(float)
-    terms[far] = np.minimum(terms[far], _NOISY + squares[far] / np.maximum(unfinished**2, FAINT))
+    terms[far] = np.minimum(terms[far], _NOISY + (counts[far] - mean[far]) ** 2 / np.maximum(unfinished**2, FAINT))
     return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)

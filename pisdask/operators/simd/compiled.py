@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Steps = NDArray[np.int64]  # the distance between neighbours along each axis of a flattened array
 P = ParamSpec("P")
@@ -28,17 +28,21 @@ def _edition() -> str:
     return blake2b(sources, digest_size=4).hexdigest()
 
 
-def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
-    """Compile on first use. Two processes that cache different signatures of a function can corrupt its cache."""
+def kernel(signature: str, finite: bool = True) -> Callable[[Callable[P, None]], Callable[P, None]]:
+    """Compile on first use. Two processes that cache different signatures of a function can corrupt its cache.
+
+    Unless its numbers are all `finite`, it computes exactly as it is written.
+    """
+    options = _OPTIONS if finite else _OPTIONS | {"fastmath": False}
 
     def decorate(function: Callable[P, None]) -> Callable[P, None]:
         @cache
         def compiled() -> Any:
             function.__qualname__ = f"{function.__name__}_{_edition()}"
             try:
-                return numba.njit(f"void({signature})", cache=True, **_OPTIONS)(function)
+                return numba.njit(f"void({signature})", cache=True, **options)(function)
             except (RuntimeError, OSError):  # no folder to cache in
-                return numba.njit(f"void({signature})", **_OPTIONS)(function)
+                return numba.njit(f"void({signature})", **options)(function)
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> None:
@@ -48,6 +52,11 @@ def kernel(signature: str) -> Callable[[Callable[P, None]], Callable[P, None]]:
         return call
 
     return decorate
+
+
+def packed(array: ArrayLike, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """Contiguous and writable, as a signature asks even of what is only read. It is copied only if need be."""
+    return np.require(array, dtype, ("C", "W"))
 
 
 def load_all() -> None:

@@ -31,19 +31,23 @@ def balanced(
     """Both parts after an EM step on binned data, which leaves each neighbourhood the photons that were counted."""
     view, grid, tiny = problem.view, problem.grid, np.float32(1e-12)
     width = balance_width(image.ndim, view.background.typical)
-    ratio = np.maximum(box_mean(view.counts * (view.weight > 0), width), 0)
-    ratio /= np.maximum(box_mean(view.weight * prediction, width), tiny)
-    if view.weight.min() == view.weight.max():
-        ratio = box_mean(ratio, width)
-    else:
-        seen = box_mean(view.weight, width)
-        ratio = box_mean(ratio * seen, width) / np.maximum(box_mean(seen, width), tiny)
-    factor = problem.blur().adjoint(grid.padded(view.weight * (ratio - 1)), grid.zeros())[problem.window]
-    factor = np.maximum(1 + factor / np.maximum(problem.sensitivity[problem.window], SEEN), 0)
+    work = np.multiply(view.counts, view.weight > 0)
+    ratio = box_mean(work, width)
+    expected = box_mean(np.multiply(view.weight, prediction, out=work), width)
+    np.divide(np.maximum(ratio, 0, out=ratio), np.maximum(expected, tiny, out=expected), out=work)
+    seen = None if view.weight.min() == view.weight.max() else box_mean(view.weight, width, expected)
+    box_mean(work if seen is None else np.multiply(work, seen, out=work), width, ratio)
+    if seen is not None:
+        ratio /= np.maximum(box_mean(seen, width, work), tiny, out=work)
+    pull = grid.padded(np.multiply(np.subtract(ratio, 1, out=work), view.weight, out=work))
+    pull = problem.blur().adjoint(pull, grid.zeros())[problem.window]
+    factor = np.divide(pull, np.maximum(problem.sensitivity[problem.window], SEEN, out=work), out=work)
+    np.maximum(np.add(factor, 1, out=factor), 0, out=factor)
     if sources:
         at = np.rint(sources.measured.places).astype(np.intp).clip(0, np.subtract(image.shape, 1))
         sources = replace(sources, measured=replace(sources.measured, fluxes=sources.measured.fluxes * factor[*at.T]))
-    return (image - problem.sky()) * factor + ratio * problem.sky(), sources
+    factor *= np.subtract(image, sky := problem.sky(), out=expected)
+    return np.add(factor, np.multiply(ratio, sky, out=ratio), out=factor), sources
 
 
 def smoothed(problem: Problem, image: Floats, strength: float) -> Floats:
@@ -51,6 +55,9 @@ def smoothed(problem: Problem, image: Floats, strength: float) -> Floats:
     sky, exposure = problem.sky(), problem.local_exposure()
     # The photons that were counted set the noise, and those include stray light.
     counted = problem.without_sources()[problem.window]
-    light = (image - sky) * np.float32(problem.throughput)
-    light = starlet.shrunk(light, counted, None if exposure is None else exposure[problem.window], strength)
-    return np.maximum(light / np.float32(problem.throughput) + sky, 0)
+    gain = np.float32(problem.throughput)
+    light = starlet.shrunk(
+        (image - sky) * gain, counted, None if exposure is None else exposure[problem.window], strength
+    )
+    light /= gain
+    return np.maximum(np.add(light, sky, out=light), 0, out=light)
