@@ -137,7 +137,7 @@ def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks) -> _Noise
     if faint and not correlation:
         return free
     is_smooth = checks.correlation and is_filtered(levels, correlation, span.rounding)
-    return _Noise("camera", span, partial(fit_camera, levels, span), correlation, is_smooth)
+    return _Noise("camera", span, cache(partial(fit_camera, levels, span)), correlation, is_smooth)
 
 
 def _is_rougher(sample: Sequence[Screened], measured: Camera, taken: Camera) -> bool:
@@ -145,6 +145,8 @@ def _is_rougher(sample: Sequence[Screened], measured: Camera, taken: Camera) -> 
 
     Ordinary pixels would then pass for outliers.
     """
+    if measured == taken:
+        return False
     level = np.concatenate([part.patch.values[np.isfinite(part.patch.values)] for part in sample]).mean(dtype=float)
     own, allowed = ((level - camera.zero) / camera.gain for camera in (measured, taken))
     return bool(own > MARGIN * allowed > 0)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pisdask.arrays import Floats
+from pisdask.operators.simd import pointwise
+from pisdask.operators.simd.compiled import packed
 from pisdask.regions import Region, Shape, placed
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -62,15 +64,14 @@ class Photometry:
 
     def counts(self, patch: Patch) -> tuple[Floats, Floats]:
         """With their weight. Both are 0 at bad pixels, and where single precision could not hold the counts' square."""
-        light = np.subtract(patch.values, self.camera.zero, dtype=float)
-        most = math.sqrt(LARGEST) / self.camera.gain
-        good = (light < most) & (light > -most)
-        counts = np.multiply(light, self.camera.gain, out=np.zeros(good.shape, np.float32), where=good)
-        weight = (good if patch.exposure is None else patch.exposure / self.exposure).astype(np.float32)
-        for array in (counts, weight):
-            if patch.depth is not None:
-                array *= patch.depth
-            array[~good] = 0
+        counts, weight = (np.empty(patch.values.shape, np.float32) for _ in range(2))
+        values, camera = packed(patch.values).ravel(), self.camera
+        pointwise.photons(values, camera.zero, camera.gain, math.sqrt(LARGEST), counts.ravel(), weight.ravel())
+        if patch.exposure is not None:
+            weight = np.where(weight > 0, patch.exposure / self.exposure, 0).astype(np.float32)
+        if patch.depth is not None:
+            depth = np.where(weight > 0, patch.depth, 0)
+            counts, weight = counts * depth, weight * depth
         return counts, weight
 
     def sky(self, patch: Patch, background: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """The background as a level or a coarse mesh, and its estimate from the darkest parts of the survey."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pisdask.arrays import Floats
 from pisdask.calibration.patch import Camera
 from pisdask.calibration.survey import Bins
 from pisdask.errors import InputError
+from pisdask.operators.order import quantile
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
@@ -32,6 +34,15 @@ _DARK = 0.4  # the share of the ordinary dark places, which lie on the floor too
 _HAZY_RISE = 3.0  # times the usual lowering, in a widefield stack, whose haze reaches every place
 _MOST_LOWERED = 0.3  # of the floor's height above no light, which is always kept
 _ROUNDS = 4  # of measuring a mesh; each takes out most of the slope that is left
+
+
+@lru_cache(16)
+def _splines(count: int, length: int) -> Callable[[Values], Values]:
+    """For any places along an axis, the weights of its zones."""
+    centres = (np.arange(count) + 0.5) * length / count - 0.5
+    if count == 1:
+        return lambda places: np.ones((len(places), 1))
+    return partial(scipy.interpolate.CubicSpline(centres, np.eye(count), 0, "natural"))
 
 
 @dataclass(frozen=True)
@@ -67,13 +78,8 @@ class Sky:
 
     def at(self, rows: Values, columns: Values, shape: Shape) -> Values:
         """A spline through the zones' centres, continued to the plane's edges."""
-        mesh = np.array(self.mesh)
-        for axis, (places, length) in enumerate(zip((rows, columns), shape[-2:], strict=True)):
-            count = mesh.shape[axis]
-            if count > 1:
-                centres = (np.arange(count) + 0.5) * length / count - 0.5
-                mesh = scipy.interpolate.CubicSpline(centres, mesh, axis, "natural")(places)
-        return np.broadcast_to(mesh, (len(rows), len(columns)))
+        (down, across), mesh = map(_splines, np.shape(self.mesh), shape[-2:]), np.array(self.mesh)
+        return np.asarray(down(rows) @ (mesh - mesh[0, 0]) @ across(columns).T + mesh[0, 0])
 
     def on(self, region: Region, shape: Shape) -> Floats:
         rows, columns = (np.arange(part.start, part.stop, dtype=float) for part in region[-2:])
@@ -94,9 +100,8 @@ class _Places:
     weight: Values
     shared: Values
 
-    def less(self, model: Values, members: NDArray[np.intp] | slice = slice(None)) -> "_Places":
-        guide, value = (array[:, members] - model[members] for array in (self.guide, self.value))
-        return _Places(guide, value, self.weight[members], self.shared[members])
+    def less(self, model: Values) -> "_Places":
+        return _Places(self.guide - model, self.value - model, self.weight, self.shared)
 
     def levels(self, *shares: float) -> list[tuple[float, float]]:
         """For the darkest places, up to each of the ascending `shares` of all: their mean, and its standard error.
@@ -104,7 +109,7 @@ class _Places:
         A place counts by the chance that it is so dark, given its guide's noise. So none flips in or out, and many
         count where they are level.
         """
-        limits, (first, second) = np.quantile(self.guide, shares), self.guide
+        limits, (first, second) = [quantile(self.guide, share) for share in shares], self.guide
         variance = np.mean(((first - second) ** 2 + self.shared)[np.minimum(first, second) <= limits[-1]]) / 2
         # The scale of a logistic distribution with that variance.
         scale = math.sqrt(3 * variance) / math.pi + float(np.spacing(np.float32(abs(limits[-1]))))
@@ -193,7 +198,7 @@ class SkyEstimate:
         return np.concatenate([np.broadcast_to(plane, bins.good.shape)[bins.good > 0] for plane, bins in pairs])
 
     def _model(self, mesh: Values) -> Values:
-        sky = Sky.of(mesh, 300)
+        sky = Sky(tuple(map(tuple, mesh)))
         return self._gathered([sky.at(bins.rows, bins.columns, self._shape) for bins in self._found])
 
     def _mesh(self, places: _Places) -> Values | None:
@@ -206,11 +211,12 @@ class SkyEstimate:
         if seen.sum() < 2:
             return None
         nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
+        parts = [_Places(*(array.take(group, -1) for array in vars(places).values())) for group in groups]
         mesh, measured = np.zeros(zones), np.zeros((*zones, 2))
         # Within a zone the darkest places lie on its dark side, until the slope has been taken out.
         for _ in range(_ROUNDS):
             model = self._model(mesh)
-            measured[seen] = [places.less(model, groups[i]).levels(_DARK)[0] for i in np.flatnonzero(seen)]
+            measured[seen] = [parts[i].less(model[groups[i]]).levels(_DARK)[0] for i in np.flatnonzero(seen)]
             mesh = _without_bumps((mesh + measured[..., 0])[nearest], measured[..., 1][nearest])
         return mesh
 

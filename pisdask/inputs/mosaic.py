@@ -60,7 +60,8 @@ class Decoder:
             good &= np.isfinite(background)
         part = tuple(region[i] for i in self.layout.spatial)
         variance = variance_of(layers[self.noise_map], good) if self.noise_map else None
-        values = np.where(good, values, np.float32(np.nan))
+        values = values.copy()
+        values[~good] = np.nan
         return Patch(values, part, exposure, background, variance, plane=self.layout.plane_shape)
 
 

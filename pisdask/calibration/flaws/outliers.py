@@ -102,6 +102,7 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
     rows, columns = level.shape
     near, busy = np.zeros((rows, columns), np.bool_), np.ones(rows, np.bool_)
     down, across, spare = np.zeros(columns, np.float32), np.zeros(columns, np.float32), np.zeros(25, np.float32)
+    suspect = np.zeros(columns, np.bool_)
     for again in range(_ROUNDS):
         changes = [(0, 0, 0.0)][:0]
         for y in range(rows):
@@ -113,11 +114,13 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
             for x in range(1, columns - 1):
                 across[x] = line[x] - (line[x - 1] + line[x + 1]) / np.float32(2)
             for x in range(columns):
-                gap = down[x] if abs(down[x]) > abs(across[x]) else across[x]
+                down[x] = gap = down[x] if abs(down[x]) > abs(across[x]) else across[x]
                 # Nearly all pixels are too close to their neighbours to need the test.
-                odd = near[y, x] if again else gap * gap * weight[y, x] > 16 * max(line[x] - gap, 1)
-                if odd and weight[y, x] > 0 and not found[y, x]:
-                    limit, sign = _BESIDE if again else SIGNIFICANT, 1.0 if gap >= 0 else -1.0
+                suspect[x] = gap * gap * weight[y, x] > np.float32(16) * max(line[x] - gap, np.float32(1))
+            tried = near[y] if again else suspect
+            for x in range(columns):
+                if tried[x] and weight[y, x] > 0 and not found[y, x]:
+                    limit, sign = _BESIDE if again else SIGNIFICANT, 1.0 if down[x] >= 0 else -1.0
                     odd, value = _replacement(level, weight, y, x, sign, ratios[min(again, 1)], limit, spare)
                     if odd:
                         changes.append((y, x, value))
@@ -130,9 +133,9 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
 
 def find_outliers(counts: Floats, weight: Floats, ratios: Floats, noise_share: float = 1.0) -> Flags:
     """Plane by plane. A pixel's variance is `noise_share` times its `counts`, which are 0 where `weight` is."""
-    found = np.zeros(counts.shape, bool)
-    level = np.ascontiguousarray(counts / np.maximum(weight, np.float32(1e-30)))
-    weight = np.ascontiguousarray(weight / np.float32(noise_share))
+    found, level = np.zeros(counts.shape, bool), np.maximum(weight, np.float32(1e-30), order="C")
+    np.divide(counts, level, out=level)
+    weight = np.ascontiguousarray(weight if noise_share == 1 else weight / np.float32(noise_share))
     for plane in np.ndindex(counts.shape[:-2]):
         _find(level[plane], weight[plane], ratios, found[plane])
     return found

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -92,10 +91,11 @@ def _in_runs(values: Floats, least: int) -> Flags:
     found = np.zeros(values.shape, bool)
     for axis in (-2, -1):
         lines, marks = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
-        same, count = lines[1:] == lines[:-1], max(len(lines) - least + 1, 0)
-        if (starts := reduce(np.logical_and, (same[n : n + count] for n in range(least - 1)))).any():
-            for n in range(least):
-                marks[n : n + count] |= starts
+        starts, run = lines[1:] == lines[:-1], 2
+        while more := min(run - 1, least - run):
+            starts, run = starts[more:] & starts[:-more], run + more
+        for n in range(least * bool(starts.any())):
+            marks[n : n + len(starts)] |= starts
     return found & np.isfinite(values)
 
 

@@ -1,14 +1,17 @@
 """Saturation: values that pile up where a detector or a file format cut them off, and the charge that bleeds."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
 from scipy import ndimage
 
-from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.calibration.flaws.padding import LIT
+from pisdask.calibration.patch import LARGEST
+from pisdask.operators.islands import beside, places_of
+from pisdask.operators.order import median
 from pisdask.significance import SIGNIFICANT
 
 _NEIGHBOURS = 4  # distinct values that the pile is compared with
@@ -25,7 +28,7 @@ def measure_top(pieces: Sequence[Floats]) -> tuple[float | None, float | None]:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 2:
         return None, None
-    highest, usual, below = float(distinct[-1]), float(np.median(values)), counts[-_NEIGHBOURS - 1 : -1].max()
+    highest, usual, below = float(distinct[-1]), median(values), counts[-_NEIGHBOURS - 1 : -1].max()
     piled = len(distinct) > _NEIGHBOURS and counts[-1] >= below + SIGNIFICANT * np.sqrt(below)
     top = max(highest, usual + _FINE * float(np.diff(distinct.astype(float)).min()))
     return highest if piled and usual < highest else None, top  # a pile at the median is the scene's own level
@@ -33,18 +36,12 @@ def measure_top(pieces: Sequence[Floats]) -> tuple[float | None, float | None]:
 
 def find_clipped(values: Floats, top: float) -> Flags:
     """Peaks from `top` up that are flat over three pixels, or whose value fills all its bits, as 4095 and 65535 do."""
-    found = np.asarray(values >= np.float64(top))
-    if not found.any():
-        return found
-    box = regions.grown(ndimage.find_objects(found.view(np.uint8))[0], (1,) * found.ndim, found.shape)
-    high, flat = np.where(found[box], values[box], -np.inf), (1,) * (found.ndim - 2)
-    peak = found[box] & (high == ndimage.maximum_filter(high, (*flat, 3, 3)))
-    # Peaks that touch are equal.
-    around = np.ones((*flat, 3, 3), np.uint8)
-    level = peak & (ndimage.correlate(peak.view(np.uint8), around, mode="constant") >= 3)
-    full = np.frexp(high + 1)[0] == np.frexp(1)[0]
-    found[box] = peak & (ndimage.binary_dilation(level, around) | full)
-    return found
+    at, (found, level) = places_of(values >= min(top, LARGEST)), np.zeros((2, *values.shape), bool)
+    high = values[at]
+    found[at] = peak = ~np.any([other > high for other in beside(values, at, -np.inf)], 0)
+    level[at] = peak & (sum(beside(found, at)) >= 3)  # peaks that touch are equal
+    found[at] = peak & (np.any(list(beside(level, at)), 0) | (np.frexp(high + 1)[0] == np.frexp(1)[0]))
+    return np.asarray(found)
 
 
 def raised_to_clip(light: Floats, given: Floats, clipped: Flags, psf: Kernel, blurred: Floats | None = None) -> Floats:
@@ -79,14 +76,12 @@ def find_spill(counts: Floats, weight: Floats) -> Flags:
     found, missing = np.zeros(counts.shape, bool), weight == 0
     if not missing.any():
         return found
-    for axis in (-2, -1):
-        for way in (slice(None), slice(None, None, -1)):
-            values, weights, gone, out = (np.moveaxis(a, axis, 0)[way] for a in (counts, weight, missing, found))
-            count = max(len(gone) - _TRAIL - 2, 0)
-            ends = np.logical_and.reduce([gone[n : n + count] ^ (n >= _TRAIL) for n in range(_TRAIL + 3)])
-            first, *rest = np.nonzero(ends)
-            places = [(first + _TRAIL + n, *rest) for n in range(3)]
-            own, near, far = (values[at] / weights[at] for at in places)
-            noise = np.sqrt((np.abs(own) + np.abs(near) + 1) / weights[places[0]])
-            out[places[0]] |= own - near > np.maximum(near - far, 0) / LIT + SIGNIFICANT * noise
+    for axis, way in itertools.product((-2, -1), (slice(None), slice(None, None, -1))):
+        values, weights, gone, out = (np.moveaxis(a, axis, 0)[way] for a in (counts, weight, missing, found))
+        first, *rest = places_of(gone[_TRAIL - 1 : -3] > gone[_TRAIL:-2])
+        ends = np.all([gone[first + n, *rest] ^ (n >= _TRAIL) for n in range(_TRAIL + 3)], 0)
+        places = [(first[ends] + _TRAIL + n, *(at[ends] for at in rest)) for n in range(3)]
+        own, near, far = (values[at] / weights[at] for at in places)
+        noise = np.sqrt((np.abs(own) + np.abs(near) + 1) / weights[places[0]])
+        out[places[0]] |= own - near > np.maximum(near - far, 0) / LIT + SIGNIFICANT * noise
     return found

@@ -48,7 +48,7 @@ class Flaws:
             padding &= ~self.padding.stars_among(flat, patch.values)
         if self.saturation is not None:
             saturated |= patch.values >= np.float32(self.saturation)
-        odd = (np.abs(patch.values) > LARGEST / 2) & ~padding  # the sum of two would overflow
+        odd = ((patch.values > LARGEST / 2) | (patch.values < -LARGEST / 2)) & ~padding  # a sum would overflow
         saturated &= ~(padding | odd)
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
         if any(self.border):
@@ -62,7 +62,8 @@ class Flaws:
 
     def _without(self, patch: Patch, bad: Flags) -> Patch:
         if bad.any():
-            patch = replace(patch, values=np.where(bad, np.float32(np.nan), patch.values))
+            patch = replace(patch, values=patch.values.copy())
+            patch.values[bad] = np.nan
         if (depth := self.depth.of(patch)) is None:
             return patch
         return replace(patch, values=np.where(np.isnan(depth), np.float32(np.nan), patch.values), depth=depth)

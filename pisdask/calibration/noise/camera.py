@@ -114,9 +114,9 @@ def _misfit(levels: Levels, span: Range, slopes: Values, at_dark: Values) -> Val
     model = np.maximum(np.maximum(line * (1 - levels.lowest), line - np.maximum(cut, 0)) / levels.variance, 1e-30)
     error = np.hypot(levels.error, levels.lowest / MARGIN)
     leak = levels.leak + span.step**2 * levels.lowest * (1 - levels.lowest)  # rounding may toss a coin there
-    above = np.maximum(1 - model, 0) / np.hypot(error * np.sqrt(np.maximum(model, error)), leak / levels.variance)
-    below = np.maximum(np.log(model), 0) / error
-    return np.asarray(np.sum(2 * np.log1p(above**2 / 4) + 8 * np.log1p(below**2 / 16), -1))
+    above = np.maximum(1 - model, 0) ** 2 / (error**2 * np.maximum(model, error) + (leak / levels.variance) ** 2)
+    below = (np.log(np.maximum(model, 1)) / error) ** 2
+    return np.asarray(2 * np.log((1 + above / 4) * np.square((1 + below / 16) ** 2)).sum(-1))
 
 
 def _line(levels: Levels, span: Range, slope: float | None, known: tuple[float, float] | None) -> _Line:

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from pisdask.arrays import Floats, Kernel
+from pisdask.operators.order import ascending, quantile
+from pisdask.operators.short_filters import ORDER, correlated, taps_of
 from pisdask.significance import SIGNIFICANT
 from pisdask.tolerances import EPSILON, SAME_NUMBER
 
@@ -20,19 +22,10 @@ Values = NDArray[np.float64]
 Piece = tuple[Floats, Floats | None]  # values, with their depth if that varies
 MARGIN = 4.0  # a power clearly outweighs one that is this many times less, even under a rough model of the blur
 TAIL = 0.1  # the share of the places that are the darkest, or the brightest
-ORDER = 4  # of the differences; a star of 3 px FWHM then leaves a thousandth of its peak
 _MOST_PLACES = 2**20  # from so many pixels on, every other place along each axis is enough
 _AROUND = 3  # pixels on each side, whose mean sorts a place into its bin
 _BINS, _PER_BIN = 12, 32  # equal shares of the places, and the fewest independent ones in a bin
 _ROUNDS = 5  # of weighting a bin's places
-
-
-def taps_of(differences: int) -> Values:
-    """A filter of so many differences, and of sums for the rest of its length, that keeps white noise's variance."""
-    taps = np.poly([1] * differences + [-1] * (ORDER - differences))
-    return np.asarray(taps / np.linalg.norm(taps))
-
-
 _LOW, _SLOPE, _BEND, _HIGH = map(taps_of, (0, 1, 2, ORDER))
 
 
@@ -55,7 +48,7 @@ class Places:
         step = 1 + (sum(values.size for values, _ in pieces) >= _MOST_PLACES)
         around, mean, fine, curvature, lowest = np.concatenate([_measures(*p, least, step) for p in pieces], 1)
         varying = np.flatnonzero(fine + curvature > (EPSILON * (np.abs(mean) + EPSILON * (most - least))) ** 2)
-        kept = varying[np.argsort(around[varying])]
+        kept = varying[ascending(around[varying])]
         del varying
         overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
         return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], 2 * len(kept) < len(mean), overlap)
@@ -77,33 +70,28 @@ class Levels:
 
 def gaussian_variance(squares: Values, share: float = 0.5) -> float:
     """Of the Gaussian whose squares have the same quantile."""
-    return float(np.quantile(squares, share) / special.chdtri(1, 1 - share))
-
-
-def filtered(values: Floats | Values, down: Values, across: Values, step: int = 1) -> Values:
-    rows, columns = (max(n - ORDER, 0) for n in values.shape[-2:])
-    lines = np.asarray(sum(tap * values[..., i : i + rows : step, :] for i, tap in enumerate(down)))
-    return np.asarray(sum(tap * lines[..., i : i + columns : step] for i, tap in enumerate(across)))
+    return quantile(squares, share) / float(special.chdtri(1, 1 - share))
 
 
 def _squares(values: Floats | Values, step: int) -> tuple[Values, Values]:
-    bends = sum(filtered(values, *pair, step) ** 2 for pair in ((_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW))) / 3
-    return filtered(values, _HIGH, _HIGH, step) ** 2, np.asarray(bends)
+    bends = sum(correlated(values, *pair, step) ** 2 for pair in ((_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW))) / 3
+    return correlated(values, _HIGH, _HIGH, step) ** 2, np.asarray(bends)
 
 
 def _measures(values: Floats, depth: Floats | None, least: float, step: int) -> Values:
     """A row for the brightness around each place without bad pixels, and one for each array of `Places`."""
     # A difference's variance is the mean of its pixels' variances, weighted by the squares of the taps.
     shares, side = _HIGH**2, 2 * (_AROUND // step) + 1
-    mean = filtered(values, shares, shares, step)
+    values = values.astype(float)
+    mean = correlated(values, shares, shares, step)
     good = np.isfinite(mean)
     rows = np.empty((5, np.count_nonzero(good)))  # filled one by one, which bounds the memory
     rows[0], rows[1] = ndimage.uniform_filter(np.where(good, mean, 0), side, axes=(-2, -1))[good], mean[good]
     del mean
     rows[0] /= ndimage.uniform_filter(good, side, float, axes=(-2, -1))[good]
     rows[2], rows[3] = (square[good] for square in _squares(values, step))
-    rows[2:4] /= 1 if depth is None else filtered(1 / depth, shares, shares, step)[good]
-    rows[4] = filtered(values == least, shares, shares, step)[good]
+    rows[2:4] /= 1 if depth is None else correlated(1 / depth, shares, shares, step)[good]
+    rows[4] = correlated(values == least, shares, shares, step)[good]
     return rows
 
 

@@ -12,19 +12,18 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.calibration.noise.levels import (
     MARGIN,
-    ORDER,
     TAIL,
     Levels,
     Piece,
     Places,
     Values,
-    filtered,
     gaussian_variance,
     leak_of,
-    taps_of,
 )
 from pisdask.calibration.noise.spectrum import correlation_of, share_of, transfer_of
 from pisdask.model.pixel_noise import Correlation
+from pisdask.operators.order import median, quantile
+from pisdask.operators.short_filters import ORDER, correlated, taps_of
 from pisdask.tolerances import EPSILON
 
 _NO_NOISE = 3e-4  # of the range; a scene that leaks into the measure stays below it
@@ -48,10 +47,11 @@ def _is_gaussian(squares: Values) -> bool:
 
 def is_noise_free(places: Places, psf: Kernel) -> bool:
     """Whether the finest detail is faint, and could be the scene's or that of single precision."""
-    fine, span = places.fine[: len(places.fine) // 2 + 1], np.ptp(np.quantile(places.mean, [TAIL, 1 - TAIL]))
-    faint = places.blank or gaussian_variance(fine) < (_NO_NOISE * span) ** 2
+    span = quantile(places.mean, 1 - TAIL) - quantile(places.mean, TAIL)
+    if not (places.blank or gaussian_variance(places.fine[: len(places.fine) // 2 + 1]) < (_NO_NOISE * span) ** 2):
+        return False
     leak = min(leak_of(psf), MARGIN**-2) * places.curvature + (EPSILON * places.mean) ** 2
-    return bool(faint and np.median(places.fine) < np.median(leak))
+    return median(places.fine) < median(leak)
 
 
 def measure_smooth(
@@ -62,11 +62,11 @@ def measure_smooth(
     Such noise can be too smooth for the windows of `spectrum`. It is measured in the darker half of the image, by
     the lowest order of differences that is rid of the scene.
     """
-    if places.blank or MARGIN * np.median(places.fine) > np.median(places.curvature):
+    if places.blank or MARGIN * median(places.fine) > median(places.curvature):
         return None
-    darkest, dark, middle = np.quantile(places.mean, [TAIL, 0.25, 0.5]).tolist()
+    darkest, dark, middle = (quantile(places.mean, share) for share in (TAIL, 0.25, 0.5))
     fine, rounding = float(np.interp(dark, levels.mean, levels.variance)), max(rounding, (EPSILON * middle) ** 2)
-    means = [filtered(values, taps_of(0) ** 2, taps_of(0) ** 2) for values, _ in pieces]
+    means = [correlated(values, taps_of(0) ** 2, taps_of(0) ** 2) for values, _ in pieces]
     for order in range(1, ORDER + 1):
         fields = [
             np.where(mean <= middle, _differences(piece, order), np.nan)
@@ -107,8 +107,8 @@ def _correlation(widths: Sequence[float], psf: Kernel) -> Correlation:
 def _differences(piece: Piece, order: int) -> Values:
     """Along both axes, at a depth of 1."""
     (values, depth), taps = piece, taps_of(order)
-    field = filtered(values.astype(float), taps, taps)
-    return field if depth is None else field / np.sqrt(filtered(1 / depth, taps**2, taps**2))
+    field = correlated(values, taps, taps)
+    return field if depth is None else field / np.sqrt(correlated(1 / depth, taps**2, taps**2))
 
 
 def _power(width: float | Values, taps: Values) -> Values:
@@ -121,11 +121,15 @@ def _power(width: float | Values, taps: Values) -> Values:
 def _width(fields: Sequence[Values], axis: int, taps: Values, rounding: float) -> float:
     """The standard deviation of the blur along `axis` that makes neighbours as alike as they are."""
     lines = [np.moveaxis(field, axis, 0) for field in fields]
-    pairs = np.concatenate([[(line[1:] + sign * line[:-1]).ravel() for sign in (1, -1)] for line in lines], 1)
-    if not (known := np.isfinite(pairs[0])).any():
+    known = [np.isfinite(line[1:]) & np.isfinite(line[:-1]) for line in lines]
+    early, late = (
+        np.concatenate([line[part][own] for line, own in zip(lines, known, strict=True)])
+        for part in (np.s_[:-1], np.s_[1:])
+    )
+    if not len(early):
         return 0.0
     widths = np.linspace(0, math.sqrt(_WIDEST), _WAVES) ** 2
     power = _power(widths, taps)
     alike = np.asarray(np.trapezoid(power * np.cos(np.linspace(0, math.pi, _WAVES))) / np.trapezoid(power))
-    total, change = (gaussian_variance(pair[known] ** 2) for pair in pairs)
+    total, change = gaussian_variance((late + early) ** 2), gaussian_variance((late - early) ** 2)
     return float(np.interp((total - change - 4 * rounding * alike[0]) / (total + change - 4 * rounding), alike, widths))

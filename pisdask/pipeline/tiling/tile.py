@@ -18,6 +18,7 @@ from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import DATA, Decoder, single
 from pisdask.model.result import IMAGE, PREDICTION, Result
 from pisdask.operators.blur.space_variant.patchwork import known_near
+from pisdask.operators.islands import boxes_around
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
@@ -87,8 +88,12 @@ class _ScreenedTile:
         sky = self.tuned.sky.on(patch.region, shape) if patch.background is None else patch.background
         # What is written must have the flux. Only the solver knows the stray light, though.
         blurred = photometry.values(result.planes[PREDICTION], patch.exposure) - sky if psf.haze else None
-        image += raised_to_clip(image - sky, given - sky, self.clipped, psf.kernel, blurred)
-        return image[self.core]
+        added = np.zeros_like(image)
+        for box, wide in boxes_around(self.clipped, psf.kernel.shape):
+            light, clipped = (image[wide] - sky[wide], given[wide] - sky[wide]), self.clipped[wide]
+            raised = raised_to_clip(*light, clipped, psf.kernel, None if blurred is None else blurred[wide])
+            added[box] = raised[regions.within(box, wide)]
+        return np.asarray(image[self.core] + added[self.core])
 
     def account(self, result: Floats) -> Account:
         patch = self.screened.patch.part(self.core)
@@ -110,6 +115,8 @@ def _sources_in(missing: Flags, image: Floats, prediction: Floats, core: Region)
     if not missing.any():
         return 0
     gathered = missing & (image[core] - prediction[core] > SIGNIFICANT * np.sqrt(np.abs(prediction[core]) + 1))
+    if not gathered.any():
+        return 0
     return int(np.count_nonzero(gathered & (image == ndimage.maximum_filter(np.nan_to_num(image), 3))[core]))
 
 
