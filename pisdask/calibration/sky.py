@@ -1,9 +1,8 @@
 """The background as a level or a coarse mesh, and its estimate from the darkest parts of the survey."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pisdask.arrays import Floats
 from pisdask.calibration.patch import Camera
 from pisdask.calibration.survey import Bins
 from pisdask.errors import InputError
+from pisdask.operators.binning import spline_weights
 from pisdask.operators.order import quantile
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
@@ -34,15 +34,6 @@ _DARK = 0.4  # the share of the ordinary dark places, which lie on the floor too
 _HAZY_RISE = 3.0  # times the usual lowering, in a widefield stack, whose haze reaches every place
 _MOST_LOWERED = 0.3  # of the floor's height above no light, which is always kept
 _ROUNDS = 4  # of measuring a mesh; each takes out most of the slope that is left
-
-
-@lru_cache(16)
-def _splines(count: int, length: int) -> Callable[[Values], Values]:
-    """For any places along an axis, the weights of its zones."""
-    centres = (np.arange(count) + 0.5) * length / count - 0.5
-    if count == 1:
-        return lambda places: np.ones((len(places), 1))
-    return partial(scipy.interpolate.CubicSpline(centres, np.eye(count), 0, "natural"))
 
 
 @dataclass(frozen=True)
@@ -78,8 +69,9 @@ class Sky:
 
     def at(self, rows: Values, columns: Values, shape: Shape) -> Values:
         """A spline through the zones' centres, continued to the plane's edges."""
-        (down, across), mesh = map(_splines, np.shape(self.mesh), shape[-2:]), np.array(self.mesh)
-        return np.asarray(down(rows) @ (mesh - mesh[0, 0]) @ across(columns).T + mesh[0, 0])
+        mesh = np.array(self.mesh)
+        down, across = map(spline_weights, mesh.shape, shape[-2:], (rows, columns))
+        return np.asarray(down @ (mesh - mesh[0, 0]) @ across.T + mesh[0, 0])
 
     def on(self, region: Region, shape: Shape) -> Floats:
         rows, columns = (np.arange(part.start, part.stop, dtype=float) for part in region[-2:])
@@ -171,7 +163,7 @@ class SkyEstimate:
             light = bins.halves.astype(float) - camera.offset
             light = light if bins.exposure is None else light / bins.exposure
             halves.append(np.where(bins.good, light + (camera.offset - camera.zero), 0))
-        value = np.concatenate([pair[:, bins.good > 0] for pair, bins in zip(halves, self._found, strict=True)], 1)
+        value = np.array([self._gathered(half) for half in zip(*halves, strict=True)])
         weight = self._gathered([bins.good for bins in self._found]).astype(float)
         # Faint data need a wider look to tell dark from bright.
         photons = max(np.average(value.mean(0), weights=weight), 0) * camera.gain * pixels / 2
@@ -180,17 +172,14 @@ class SkyEstimate:
         axes = self._found[0].good.ndim
         width = (3**axes + needed) ** (1 / axes)
         taps = np.clip((width + 1) / 2 - np.abs(np.arange(-(width // 2) - 1, width // 2 + 2)), 0, 1)
-        guides, seen = [], []
-        for pair, bins in zip(halves, self._found, strict=True):
-            sums = np.array([*(pair * bins.good), bins.good])
-            for axis in range(1, sums.ndim):
-                sums = ndimage.correlate1d(sums, taps, axis, mode="constant")
-            guides.append(sums[1::-1, bins.good > 0] / sums[2, bins.good > 0])
-            seen.append(sums[2])
-        guide = np.concatenate(guides, 1)
+        sums = [np.array([*(pair * bins.good), bins.good]) for pair, bins in zip(halves, self._found, strict=True)]
+        for axis in range(1, axes + 1):
+            sums = [ndimage.correlate1d(own, taps, axis, mode="constant") for own in sums]
+        first, second, seen = map(self._gathered, zip(*sums, strict=True))
+        guide = np.array([second, first]) / seen
         variance = np.maximum(guide.mean(0), 0) / (camera.gain * pixels * width**axes)
         # Beside an edge or a gap a guide is noisier, and so more often the darkest.
-        return _Places(guide, value, weight * self._gathered(seen) ** 2, self._shared * variance)
+        return _Places(guide, value, weight * seen**2, self._shared * variance)
 
     def _gathered(self, planes: Sequence[NDArray[Any]]) -> Values:
         """The values at the bins that hold data."""

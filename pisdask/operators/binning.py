@@ -1,8 +1,12 @@
 """Between the pixels of a stack and square bins of them within each plane."""
 
-import numpy as np
+from functools import lru_cache
+from typing import Any
 
-from pisdask.arrays import Floats
+import numpy as np
+import scipy  # loads its slow subpackages on first use
+
+from pisdask.arrays import Floats, Kernel
 from pisdask.operators.simd.compiled import kernel
 
 
@@ -35,3 +39,13 @@ def interpolated(values: Floats, places: Floats, axis: int) -> Floats:
     for plane, out in zip(values, result, strict=True):
         out[...] = sum(weight * plane.take(below + 1 + i, axis - 1) for i, weight in enumerate(weights))
     return result
+
+
+def spline_weights(count: int, length: int, places: Kernel) -> Kernel:
+    """The matrix that takes values at the centres of `count` equal bins of `length` pixels to the `places`."""
+    return np.asarray(_spline(count, length)(places)) if count > 1 else np.ones((len(places), 1))
+
+
+@lru_cache(16)
+def _spline(count: int, length: int) -> Any:
+    return scipy.interpolate.CubicSpline((np.arange(count) + 0.5) * length / count - 0.5, np.eye(count), 0, "natural")

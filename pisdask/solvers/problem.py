@@ -25,7 +25,7 @@ _LOCAL_SIGMAS = (1.5, 5)  # bounds of the local mean's, which is the PSF's: quie
 
 
 class Problem:
-    """`known` is the light of the compact sources, which acts as background.
+    """`known` is the light of the compact sources. The `background` is that light and the view's own `level`.
 
     The unknown `f` is counted in the light that the response passes, which is its `throughput` times the scene's.
     """
@@ -47,14 +47,14 @@ class Problem:
         self.free = self.sensitivity > SEEN
         self._support = response.support(grid)
         regions.clear_around(self.free, self._support)
-        self.background = self._level = grid.extended(view.background.total)
+        self.background = self.level = grid.extended(view.background.total)
         light = None if known is None else grid.padded(known)
         self.smooth, self._pixels = self._smoothed(light)
         # The background gives way where the data lie far below it, since no `f >= 0` could fit those.
-        pointwise.lower_background(self._level.ravel(), self.smooth.ravel(), SIGNIFICANT / 2 / math.sqrt(self._pixels))
+        pointwise.lower_background(self.level.ravel(), self.smooth.ravel(), SIGNIFICANT / 2 / math.sqrt(self._pixels))
         self._exposure = self._local_exposure()
         if light is not None:  # where the PSF's error in it could outweigh the noise, the data count for less
-            level, counts, weight = self._level.ravel(), self.counts.ravel(), self.weight.ravel()
+            level, counts, weight = self.level.ravel(), self.counts.ravel(), self.weight.ravel()
             pointwise.add_doubtful(light.ravel(), level, counts, weight, 4 * PSF_DOUBT)
             self.background, self.uniform = light, False
 
@@ -77,13 +77,9 @@ class Problem:
         """`image + b` in the data's window."""
         return np.asarray(image[self.window] + self.background[self.window])
 
-    def without_sources(self) -> Floats:
-        """The view's own background on the grid."""
-        return self._level
-
     def sky(self) -> Floats:
         """The part of the background that belongs to the result, in the data's window."""
-        level, background = self._level[self.window], self.view.background
+        level, background = self.level[self.window], self.view.background
         return level if background.is_all_sky else np.minimum(level, background.sky)
 
     def unseen(self) -> Flags:
@@ -109,13 +105,13 @@ class Problem:
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
         start, share = self.grid.zeros(), _FAINTEST / self._pixels
-        pointwise.excess(self.smooth.ravel(), self._level.ravel(), share, _DARKEST, start.ravel())
+        pointwise.excess(self.smooth.ravel(), self.level.ravel(), share, _DARKEST, start.ravel())
         regions.clear_around(start, self._support, sweep.FLOOR**2)
         return start
 
     def faintest(self) -> Floats:
         """A start for `f` where the data show none: well below the noise, yet able to grow by multiplication."""
-        return np.asarray(np.sqrt(self._level * np.float32(_FAINTEST / self._pixels)))
+        return np.asarray(np.sqrt(self.level * np.float32(_FAINTEST / self._pixels)))
 
     def _smoothed(self, light: Floats | None) -> tuple[Floats, float]:
         """The local mean of the data, continued into gaps and the margin, and how many pixels it averages."""
@@ -124,7 +120,7 @@ class Problem:
         taps = [gaussian_taps(sigma**2, 2e-3) for sigma in sigmas]
         counts = self.counts if light is None else self.grid.zeros()
         if light is not None:  # under it, the data say little of the rest
-            arrays = light.ravel(), self._level.ravel(), self.counts.ravel(), self.weight.ravel()
+            arrays = light.ravel(), self.level.ravel(), self.counts.ravel(), self.weight.ravel()
             pointwise.take_out(*arrays, 2 * PSF_DOUBT, counts.ravel())
         total = filtered(counts[self.window], taps)
         if not self.uniform:

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, special
+from scipy import special
 
 from pisdask.arrays import Floats, Kernel
+from pisdask.operators.blur.separable import filtered
 from pisdask.operators.order import ascending, quantile
 from pisdask.operators.short_filters import ORDER, correlated, taps_of
 from pisdask.significance import SIGNIFICANT
@@ -46,12 +47,12 @@ class Places:
     @classmethod
     def of(cls, pieces: Sequence[Piece], least: float, most: float) -> "Places":
         step = 1 + (sum(values.size for values, _ in pieces) >= _MOST_PLACES)
-        around, mean, fine, curvature, lowest = np.concatenate([_measures(*p, least, step) for p in pieces], 1)
-        varying = np.flatnonzero(fine + curvature > (EPSILON * (np.abs(mean) + EPSILON * (most - least))) ** 2)
-        kept = varying[ascending(around[varying])]
-        del varying
+        found = zip(*(_measures(*piece, least, step) for piece in pieces), strict=True)
+        around, mean, fine, curvature, lowest = (np.concatenate(parts, None) for parts in found)
+        kept = np.flatnonzero(fine + curvature > (EPSILON * (np.abs(mean) + EPSILON * (most - least))) ** 2)
+        kept, blank = kept[ascending(around[kept])], 2 * len(kept) < np.count_nonzero(np.isfinite(mean))
         overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
-        return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], 2 * len(kept) < len(mean), overlap)
+        return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], bool(blank), overlap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,25 +75,25 @@ def gaussian_variance(squares: Values, share: float = 0.5) -> float:
 
 
 def _squares(values: Floats | Values, step: int) -> tuple[Values, Values]:
-    bends = sum(correlated(values, *pair, step) ** 2 for pair in ((_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW))) / 3
-    return correlated(values, _HIGH, _HIGH, step) ** 2, np.asarray(bends)
+    pairs = (_HIGH, _HIGH), (_SLOPE, _SLOPE), (_LOW, _BEND), (_BEND, _LOW)
+    fine, *bends = (correlated(values, *pair, step) ** 2 for pair in pairs)
+    return fine, (bends[0] + bends[1] + bends[2]) / 3
 
 
-def _measures(values: Floats, depth: Floats | None, least: float, step: int) -> Values:
-    """A row for the brightness around each place without bad pixels, and one for each array of `Places`."""
+def _measures(values: Floats, depth: Floats | None, least: float, step: int) -> tuple[Values, ...]:
+    """The brightness around each place, and the arrays of `Places`. Those are NaN where a place has bad pixels."""
     # A difference's variance is the mean of its pixels' variances, weighted by the squares of the taps.
-    shares, side = _HIGH**2, 2 * (_AROUND // step) + 1
-    values = values.astype(float)
-    mean = correlated(values, shares, shares, step)
-    good = np.isfinite(mean)
-    rows = np.empty((5, np.count_nonzero(good)))  # filled one by one, which bounds the memory
-    rows[0], rows[1] = ndimage.uniform_filter(np.where(good, mean, 0), side, axes=(-2, -1))[good], mean[good]
-    del mean
-    rows[0] /= ndimage.uniform_filter(good, side, float, axes=(-2, -1))[good]
-    rows[2], rows[3] = (square[good] for square in _squares(values, step))
-    rows[2:4] /= 1 if depth is None else correlated(1 / depth, shares, shares, step)[good]
-    rows[4] = correlated(values == least, shares, shares, step)[good]
-    return rows
+    shares, box, values = _HIGH**2, np.ones(2 * (_AROUND // step) + 1), values.astype(float)
+    mean, taps = correlated(values, shares, shares, step), [np.ones(1)] * (values.ndim - 2) + [box / len(box)] * 2
+    around = filtered(np.where(good := np.isfinite(mean), mean, 0), taps)
+    np.divide(around, 1 if good.all() else filtered(good, taps), out=around, where=good)
+    squares, usual = _squares(values, step), 1 if depth is None else correlated(1 / depth, shares, shares, step)
+    return (
+        around,
+        mean,
+        *(np.divide(s, usual, out=s) for s in squares),
+        correlated(values == least, shares, shares, step),
+    )
 
 
 def leak_of(psf: Kernel) -> float:
@@ -120,9 +121,9 @@ def _level(places: Places, part: slice, leak: float) -> tuple[float, ...]:
     least = EPSILON**2 * float((curvature + fine).min())  # a made-up image may have no fine detail at all
     variance, error = max(gaussian_variance(fine), least), 1.0
     for _ in range(_ROUNDS):
-        weight = (fine <= SIGNIFICANT**2 * variance) / (1 + (leak * curvature / (error * variance)) ** 2)
-        weight /= weight.sum()
+        weight = (fine <= SIGNIFICANT**2 * variance) / (1 + (leak / (error * variance) * curvature) ** 2)
+        weight *= 1 / weight.sum()
         variance = max(float(weight @ fine), least)
-        error = math.sqrt(2 * places.overlap * weight @ weight + SAME_NUMBER**2)
+        error = math.sqrt(2 * places.overlap * (weight @ weight) + SAME_NUMBER**2)
     scene = max(float(weight @ curvature) - variance, 0)
     return float(weight @ places.mean[part]), variance, leak * scene, error, float(weight @ places.lowest[part])

@@ -18,7 +18,8 @@ def filtered(array: Floats, taps: Sequence[Kernel], out: Floats | None = None) -
     if array.dtype != np.float32 or array.strides[-1] != 4 or not array.flags.writeable:
         array = np.array(array, np.float32, order="C")
     out = np.empty(array.shape, np.float32) if out is None else out
-    _convolver(array.shape, tuple(np.asarray(line, float).tobytes() for line in taps))(array, out)
+    if array.size:
+        _convolver(array.shape, tuple(np.asarray(line, float).tobytes() for line in taps))(array, out)
     return out
 
 

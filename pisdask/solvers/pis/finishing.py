@@ -54,7 +54,7 @@ def smoothed(problem: Problem, image: Floats, strength: float) -> Floats:
     """With the wide detail that is no stronger than noise taken out. A background's own detail stays."""
     sky, exposure = problem.sky(), problem.local_exposure()
     # The photons that were counted set the noise, and those include stray light.
-    counted = problem.without_sources()[problem.window]
+    counted = problem.level[problem.window]
     gain = np.float32(problem.throughput)
     light = starlet.shrunk(
         (image - sky) * gain, counted, None if exposure is None else exposure[problem.window], strength
