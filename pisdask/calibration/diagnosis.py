@@ -25,7 +25,7 @@ from pisdask.calibration.noise.camera import (
 )
 from pisdask.calibration.noise.depth import measure_depth
 from pisdask.calibration.noise.levels import MARGIN, Places, measure_levels
-from pisdask.calibration.noise.smooth import is_filtered, is_noise_free, measure_smooth
+from pisdask.calibration.noise.smooth import has_plateaus, is_filtered, is_noise_free, measure_smooth
 from pisdask.calibration.noise.spectrum import measure_spectrum
 from pisdask.calibration.patch import Camera, Patch, Photometry
 from pisdask.model.pixel_noise import Correlation
@@ -130,13 +130,17 @@ def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks) -> _Noise
     if checks.correlation and (smooth := measure_smooth(pieces, places, psf, levels, span.rounding)):
         return _Noise("camera", span, partial(fit_camera, smooth[0], span), smooth[1], is_smooth=True)
     faint = is_noise_free(places, psf)
-    if not faint and (zero := zero_of_counts(levels, span)) is not None:
-        return _Noise("counts", span, partial(camera_of, span.step, zero))  # white, whatever fine texture may suggest
-    if checks.correlation and not (faint and places.blank):
+    zero, finest = None if faint else zero_of_counts(levels, span), levels.variance[0]
+    # A filter can leave as much fine noise as counts would have, but not white noise.
+    if checks.correlation and not (faint and places.blank) and (zero is None or not places.are_white):
         levels, correlation = measure_spectrum(pieces, psf, levels, span)
+    if zero is not None and levels.variance[0] <= MARGIN * finest:  # fine texture may suggest a slight correlation
+        return _Noise("counts", span, partial(camera_of, span.step, zero))
     if faint and not correlation:
         return free
-    is_smooth = checks.correlation and is_filtered(levels, correlation, span.rounding)
+    if plateaus := bool(correlation) and has_plateaus(pieces, span):  # they hide most of the noise, except on slopes
+        levels = replace(levels, variance=levels.variance + (MARGIN - 1) * levels.variance.min())
+    is_smooth = checks.correlation and (plateaus or is_filtered(levels, correlation, span.rounding))
     return _Noise("camera", span, cache(partial(fit_camera, levels, span)), correlation, is_smooth)
 
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.operators.blur.separable import filtered
-from pisdask.operators.order import ascending, quantile
+from pisdask.operators.order import ascending, median, quantile
 from pisdask.operators.short_filters import ORDER, correlated, taps_of
 from pisdask.significance import SIGNIFICANT
 from pisdask.tolerances import EPSILON, SAME_NUMBER
@@ -53,6 +53,12 @@ class Places:
         kept, blank = kept[ascending(around[kept])], 2 * len(kept) < np.count_nonzero(np.isfinite(mean))
         overlap = float(np.sum(np.correlate(_HIGH, _HIGH, "full")[::step] ** 2)) ** 2
         return cls(mean[kept], fine[kept], curvature[kept], lowest[kept], bool(blank), overlap)
+
+    @property
+    def are_white(self) -> bool:
+        """Whether the darkest, which hold the least of the scene, are about as rough at the finest scale as above."""
+        dark = slice(math.ceil(TAIL * len(self.fine)))
+        return median(self.curvature[dark]) < MARGIN * gaussian_variance(self.fine[dark])
 
 
 @dataclass(frozen=True, eq=False)

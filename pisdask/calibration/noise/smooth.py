@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pisdask.arrays import Kernel
+from pisdask.calibration.noise.camera import Range
 from pisdask.calibration.noise.levels import (
     MARGIN,
     TAIL,
@@ -35,9 +36,20 @@ _WIDEST = 32  # pixels; the largest standard deviation in that table
 
 def is_filtered(levels: Levels, correlation: Correlation | None, rounding: float) -> bool:
     """Whether the noise is smoother than resampling leaves it, or no more than the rounding of the values."""
-    if correlation:
-        return share_of(correlation.spectra[-2:]) < _FILTERED
-    return bool(np.median(levels.variance) < _ALIKE * rounding)
+    return (
+        share_of(correlation.spectra[-2:]) < _FILTERED if correlation else median(levels.variance) < _ALIKE * rounding
+    )
+
+
+def has_plateaus(pieces: Sequence[Piece], span: Range) -> bool:
+    """Whether neighbours are equal far more often than they are one step apart, as after a median filter.
+
+    Zeros on a faint sky do not count, nor do the whole columns that a nearest-neighbour resampling repeats.
+    """
+    gaps = [np.where(values[..., 1:] > span.least, np.abs(np.diff(values)), np.nan) for values, _ in pieces]
+    equal, near, known = (sum(np.count_nonzero(g <= n) for g in gaps) for n in (0, _ALIKE * span.step, np.inf))
+    ragged = sum(np.count_nonzero((g[..., 1:, :] == 0) & (g[..., :-1, :] > 0)) for g in gaps)
+    return bool(equal > near - equal and ragged > known * TAIL / 2)
 
 
 def _is_gaussian(squares: Values) -> bool:
