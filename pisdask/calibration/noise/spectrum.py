@@ -15,6 +15,7 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.calibration.noise.camera import Range, fit_camera, rounded
 from pisdask.calibration.noise.levels import MARGIN, Levels, Piece
 from pisdask.model.pixel_noise import Correlation, Values
+from pisdask.operators.order import median
 from pisdask.regions import Shape
 from pisdask.tolerances import EPSILON, SAME_NUMBER
 
@@ -73,7 +74,7 @@ def measure_spectrum(
     light = np.tensordot(windows, taper**2, len(shape)) - camera.zero
     variance = np.maximum(light / camera.gain, levels.variance.min() * (1 - levels.lowest.max())) / depth
     # Each plane loses its own mean, or a lamp's flicker would pass for correlation.
-    windows -= (windows * taper).sum((-2, -1), keepdims=True) / taper.sum((-2, -1), keepdims=True)
+    windows -= np.einsum("...yx,...yx->...", windows, taper)[..., None, None] / taper.sum((-2, -1), keepdims=True)
     windows *= taper / np.sqrt(variance).reshape(-1, *[1] * len(shape))
     powers = np.abs(fft.rfftn(windows, axes=axes)) ** 2 + EPSILON**2
     for axis in axes[:-1]:  # the mean over positive and negative frequencies
@@ -91,15 +92,16 @@ def _measured(powers: Values, rounding: Values, overlap: float, transfer: Values
     places = np.indices(shape).reshape(len(shape), -1)
     steps = places[-2:].max(0)
     sources, used = powers[:, steps < _RING - 1].sum(1), steps >= _RING
-    leaks = np.outer(sources, powers.sum(0) / sources.sum())
     fine = powers[:, steps > _SIDE // 4].mean(1)
-    sane = fine <= MARGIN * np.median(fine)  # the others hold an outlier, or a sharp star
-    power = np.median(powers, 0)
+    sane = fine <= MARGIN * median(fine)  # the others hold an outlier, or a sharp star
+    power, leak = np.array([median(column) for column in powers.T]), powers.sum(0) / sources.sum()
     for _ in range(_ROUNDS):
-        weights = sane[:, None] / (1 + leaks / power) ** 4
-        weights /= weights.sum(0)
-        power = np.sum(weights * powers, 0)
-    error = np.sqrt(overlap * np.sum(weights**2, 0) + SAME_NUMBER**2)
+        weights = np.outer(sources, leak / power)
+        np.divide(sane[:, None], np.add(weights, 1, out=weights), out=weights)
+        np.square(np.square(weights, out=weights), out=weights)  # a fourth power would take ten times as long
+        weights *= 1 / weights.sum(0)
+        power = np.einsum("wf,wf->f", weights, powers)
+    error = np.sqrt(overlap * np.einsum("wf,wf->f", weights, weights) + SAME_NUMBER**2)
     # What is left of the scene is at most all the power in a ring of low frequencies, and falls as that of the PSF
     # or of the bright windows does.
     ring = (steps == _RING) & (places[:-2].sum(0) == 0)
