@@ -14,12 +14,12 @@ from pisdask.calibration.flaws.saturation import measure_top
 from pisdask.calibration.flaws.screening import Flaws, Screened
 from pisdask.calibration.noise.camera import (
     EVIDENCE,
+    NOTHING_GIVEN,
     Given,
     Kind,
     Range,
     camera_of,
     fit_camera,
-    noise_free_camera,
     rounded,
     zero_of_counts,
 )
@@ -31,6 +31,7 @@ from pisdask.calibration.patch import Camera, Patch, Photometry
 from pisdask.model.pixel_noise import Correlation
 
 _ROUNDS = 3  # of finding outliers. Where they are many, the first finds only the strong ones.
+_NOISE_FREE_PEAK = 1e5  # photons that data without noise are taken to have; the usual weights then smooth little
 _ROUGH = "none are looked for, since the pixels vary far more than the given camera allows; check --gain"
 _SMOOTH = (
     "the image has no fine noise: it was already filtered, or its noise went through the PSF, as in a radio map. That "
@@ -81,24 +82,21 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
         flaws = replace(flaws, saturation=saturation, top=top)
     if pieces[0].variance is not None:
         flaws = replace(flaws, depth=measure_depth([part.patch for part in screened()]))
-    sample = screened()
-    if not any(np.isfinite(part.patch.values).any() for part in sample):
+    if not any(np.isfinite(part.patch.values).any() for part in screened()):
         flaws = Flaws(depth=flaws.depth)
-        sample = screened()
-    noise = _noise_of(sample, psf, checks)
+    noise = _noise_of(screened(), psf, checks)
     if noise.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
         flaws = Flaws(depth=flaws.depth)
-        sample = screened()
-    elif checks.outliers:
-        for _ in range(_ROUNDS):
-            flaws = replace(flaws, outliers=True, correlation=noise.correlation)
-            photometry, before = replace(photometry, camera=noise.camera()), sample
-            sample = screened()
-            if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(before, sample, strict=True)):
-                break
-            noise = _noise_of(sample, psf, checks)
+    sample = screened()
+    for _ in range(_ROUNDS * (checks.outliers and noise.kind != "noise-free")):
+        flaws = replace(flaws, outliers=True, correlation=noise.correlation)
+        photometry = replace(photometry, camera=noise.camera())
+        before, sample = sample, screened()
+        if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(before, sample, strict=True)):
+            break
+        noise = _noise_of(sample, psf, checks)
     flaws, photometry = replace(flaws, correlation=noise.correlation), replace(photometry, camera=noise.camera(given))
-    if rough := flaws.outliers and _is_rougher(sample, noise.camera(), photometry.camera):
+    if rough := flaws.outliers and given != NOTHING_GIVEN and _is_rougher(sample, noise.camera(), photometry.camera):
         flaws = replace(flaws, outliers=False)
     photometry = replace(photometry, exposed=_is_exposed([part.patch for part in sample], photometry))
     # Read noise puts the zero below no light. A black level may really hide lower values, though.
@@ -123,7 +121,8 @@ def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks) -> _Noise
     pieces = [(part.patch.values, part.patch.depth) for part in sample]
     span = Range.of([values for values, _ in pieces])
     places = Places.of(pieces, span.least, span.most)
-    free = _Noise("noise-free", span, partial(noise_free_camera, span))
+    least = min(span.least, 0.0)
+    free = _Noise("noise-free", span, partial(camera_of, (span.most - least) / _NOISE_FREE_PEAK or 1.0, least))
     if not len(places.mean):
         return _Noise("counts", span, partial(camera_of, 1, 0)) if span.least >= 0 and span.step == 1 else free
     levels, correlation = measure_levels(places, psf, span.rounding), None
@@ -149,8 +148,6 @@ def _is_rougher(sample: Sequence[Screened], measured: Camera, taken: Camera) -> 
 
     Ordinary pixels would then pass for outliers.
     """
-    if measured == taken:
-        return False
     level = np.concatenate([part.patch.values[np.isfinite(part.patch.values)] for part in sample]).mean(dtype=float)
     own, allowed = ((level - camera.zero) / camera.gain for camera in (measured, taken))
     return bool(own > MARGIN * allowed > 0)

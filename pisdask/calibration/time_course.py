@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from pisdask.calibration.noise.camera import rounded
 from pisdask.solvers.method import Weights
 
 
@@ -20,9 +21,8 @@ class Moment:
 
 def _between(place: float, places: Sequence[float], values: Sequence[float]) -> float:
     """By factors where that is possible. The digits beyond the sixth would differ from machine to machine."""
-    if min(values) <= 0:
-        return float(f"{np.interp(place, places, values):.6g}")
-    return float(f"{np.exp(np.interp(place, places, np.log(values))):.6g}")
+    found = np.interp(place, places, values) if min(values) <= 0 else np.exp(np.interp(place, places, np.log(values)))
+    return rounded(found, 6)
 
 
 def blend(place: float, places: Sequence[float], moments: Sequence[Moment]) -> tuple[Weights, int]:

@@ -38,10 +38,9 @@ class Problem:
         self.shape, self.window = grid.shape, grid.window
         self._operators = response.operators(grid)
         self.weight = grid.padded(view.weight)
-        self.uniform = bool(view.weight.min() == view.weight.max() == 1)
+        self._uniform = bool(view.weight.min() == view.weight.max() == 1)
         self.counts = grid.padded(view.counts)
-        if not self.uniform:
-            self.counts[self.weight <= 0] = 0
+        self.counts[self.window][view.weight <= 0] = 0
         # Hᵀ M: the share of each pixel's light that the data record.
         self.sensitivity = self.blur().adjoint(self.weight, grid.zeros())
         self.free = self.sensitivity > SEEN
@@ -56,7 +55,7 @@ class Problem:
         if light is not None:  # where the PSF's error in it could outweigh the noise, the data count for less
             level, counts, weight = self.level.ravel(), self.counts.ravel(), self.weight.ravel()
             pointwise.add_doubtful(light.ravel(), level, counts, weight, 4 * PSF_DOUBT)
-            self.background, self.uniform = light, False
+            self.background = light
 
     def blur(self, taps: Taps = ()) -> Operator:
         """`H`, with buffers of its own, widened by `taps` along each axis."""
@@ -67,7 +66,7 @@ class Problem:
         return self._exposure
 
     def _local_exposure(self) -> Floats | None:
-        if self.uniform or np.array_equal(good := self.weight > 0, self.weight):
+        if self._uniform or np.array_equal(good := self.weight > 0, self.weight):
             return None
         covered = self.blur().adjoint(self.grid.padded(good[self.window]), self.grid.zeros())
         exposure = np.divide(self.sensitivity, covered, out=np.ones_like(covered), where=self.free)
@@ -123,7 +122,7 @@ class Problem:
             arrays = light.ravel(), self.level.ravel(), self.counts.ravel(), self.weight.ravel()
             pointwise.take_out(*arrays, 2 * PSF_DOUBT, counts.ravel())
         total = filtered(counts[self.window], taps)
-        if not self.uniform:
+        if not self._uniform:
             total /= np.maximum(seen := filtered(weight, taps), np.float32(1e-20), out=seen)
             fill_from_nearest(total, weight == 0)
         return self.grid.extended(total), float(np.prod(2 * math.sqrt(math.pi) * sigmas))

@@ -21,7 +21,6 @@ Given = tuple[float | None, float | None, float | None]  # gain, offset and read
 NOTHING_GIVEN: Given = (None, None, None)
 EVIDENCE = SIGNIFICANT**2 / 2  # the log-likelihood by which a simpler model must lose
 
-_NOISE_FREE_PEAK = 1e5  # photons that data without noise are taken to have; the usual weights then smooth little
 _MOST_SKY = 1e4  # photons; beyond this Poisson noise is as good as Gaussian
 _PILED = 0.01  # the share of pixels at the lowest value that is a pile
 _CHANCE = 2.0  # the log-likelihood that one needless parameter seldom gains
@@ -71,11 +70,6 @@ class _Line:
 def rounded(value: float, digits: int = 5) -> float:
     """What is printed is what is used, so that giving it back repeats the result."""
     return float(f"{value:.{digits}g}")
-
-
-def noise_free_camera(span: Range, given: Given = NOTHING_GIVEN) -> Camera:
-    zero = min(span.least, 0.0)
-    return camera_of((span.most - zero) / _NOISE_FREE_PEAK or 1.0, zero, given)
 
 
 def zero_of_counts(levels: Levels, span: Range) -> float | None:

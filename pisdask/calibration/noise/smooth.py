@@ -36,9 +36,9 @@ _WIDEST = 32  # pixels; the largest standard deviation in that table
 
 def is_filtered(levels: Levels, correlation: Correlation | None, rounding: float) -> bool:
     """Whether the noise is smoother than resampling leaves it, or no more than the rounding of the values."""
-    return (
-        share_of(correlation.spectra[-2:]) < _FILTERED if correlation else median(levels.variance) < _ALIKE * rounding
-    )
+    if correlation:
+        return share_of(correlation.spectra[-2:]) < _FILTERED
+    return median(levels.variance) < _ALIKE * rounding
 
 
 def has_plateaus(pieces: Sequence[Piece], span: Range) -> bool:
@@ -132,16 +132,12 @@ def _power(width: float | Values, taps: Values) -> Values:
 
 def _width(fields: Sequence[Values], axis: int, taps: Values, rounding: float) -> float:
     """The standard deviation of the blur along `axis` that makes neighbours as alike as they are."""
-    lines = [np.moveaxis(field, axis, 0) for field in fields]
-    known = [np.isfinite(line[1:]) & np.isfinite(line[:-1]) for line in lines]
-    early, late = (
-        np.concatenate([line[part][own] for line, own in zip(lines, known, strict=True)])
-        for part in (np.s_[:-1], np.s_[1:])
-    )
-    if not len(early):
+    parts = ((*(slice(None),) * axis, part) for part in (slice(-1), slice(1, None)))
+    early, late = (np.concatenate([field[part] for field in fields], None) for part in parts)
+    if not (known := np.isfinite(early) & np.isfinite(late)).any():
         return 0.0
     widths = np.linspace(0, math.sqrt(_WIDEST), _WAVES) ** 2
     power = _power(widths, taps)
     alike = np.asarray(np.trapezoid(power * np.cos(np.linspace(0, math.pi, _WAVES))) / np.trapezoid(power))
-    total, change = gaussian_variance((late + early) ** 2), gaussian_variance((late - early) ** 2)
+    total, change = (gaussian_variance(pair(late, early)[known] ** 2) for pair in (np.add, np.subtract))
     return float(np.interp((total - change - 4 * rounding * alike[0]) / (total + change - 4 * rounding), alike, widths))
