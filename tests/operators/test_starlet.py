@@ -28,6 +28,27 @@ def test_the_starlet_takes_out_wide_noise_and_leaves_a_blob(shape, depth):
     np.testing.assert_allclose(shrunk_blob(shape, depth, strength=0)[-1], blob + noise, atol=1e-4)
 
 
+def smoothed(values, step):
+    for axis in range(values.ndim):
+        values = ndimage.correlate1d(values, np.kron([1, 2, 1], np.eye(step)[0])[: 2 * step + 1] / 4, axis)
+    return values
+
+
+@pytest.mark.parametrize("shape", [(45, 70), (3, 5), (1, 20, 33), (6, 20, 33)])
+def test_the_starlet_follows_its_formula_up_to_the_edges(shape):
+    image, exposure = np.random.default_rng(0).uniform(1, 9, (2, *shape))
+    spike = np.pad(np.ones((1,) * len(shape)), 16)
+    fine, point = smoothed(image, 1), smoothed(spike, 1)
+    expected = image - fine
+    for step in (2, 4, 8)[: 5 - len(shape)]:
+        coarse, wider = smoothed(fine, step), smoothed(point, step)
+        noise = (coarse + 5) / exposure * np.sum((point - wider) ** 2)
+        energy = smoothed(smoothed((fine - coarse) ** 2, step), step)
+        expected += (fine - coarse) * energy**2 / (energy**2 + (2 * noise) ** 2)
+        fine, point = coarse, wider
+    np.testing.assert_allclose(starlet.shrunk(image, np.full(shape, 5), exposure, 2), expected + fine, atol=1e-4)
+
+
 IN_A_STACK = pytest.mark.xfail(strict=True, raises=AssertionError, reason="it leaves 0.77 and 0.89 of the error")
 
 
