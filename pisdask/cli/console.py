@@ -2,6 +2,7 @@
 
 import json
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +11,10 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from pisdask.monitor.events import Event, Listener, Note, Progress
+from pisdask.monitor.events import Event, Listener, Note, Progress, TuningRound
 
 _LOG_SECONDS = 10
+_BRIEF_SECONDS = 1  # of tuning, which a log passes over
 _level: str | None = None
 
 
@@ -45,19 +47,63 @@ def show_json(value: Any) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
+class _TuningDisplay:
+    """A line on a terminal that is erased afterwards, and plain ones elsewhere. Several threads may report."""
+
+    def __init__(self) -> None:
+        self._line: tqdm[Any] | None = None
+        self._started: float | None = None
+        self._due, self._lock = 0.0, threading.Lock()
+
+    def advance(self, event: TuningRound) -> None:
+        with self._lock:
+            now = time.monotonic()
+            if self._started is None:
+                self._started, self._due = now, now + _BRIEF_SECONDS
+            channel = "" if event.channel is None else f"channel {event.channel}, "
+            spent = tqdm.format_interval(now - self._started)
+            text = f"{channel}round {event.number}, {event.done}/{event.total} tasks, {spent} so far"
+            if not sys.stderr.isatty():
+                if now >= self._due or (_level == "verbose" and event.done == event.total):
+                    self._due = now + _LOG_SECONDS
+                    say("tuning", text)
+            elif self._line is None:
+                self._line = tqdm(desc=text, bar_format="tuning: {desc}", leave=False, dynamic_ncols=True)
+            else:
+                self._line.set_description_str(text)
+
+    def end(self) -> None:
+        with self._lock:
+            if self._line is not None:
+                self._line.close()
+            self._line = self._started = None
+
+
 class _Display:
     """A bar on a terminal, and the same as a plain line every few seconds elsewhere."""
 
     def __init__(self) -> None:
         self.bar: tqdm[Any] | None = None
         self._started = self._logged = 0.0
+        self._tuning, self._closed = _TuningDisplay(), False
 
     def __call__(self, event: Event) -> None:
+        if isinstance(event, TuningRound):
+            if _level != "quiet" and not self._closed:  # a channel may go on after another has failed
+                self._tuning.advance(event)
+            return
+        self._tuning.end()
         if isinstance(event, Note):
             if _level == "verbose" or not event.detail:
                 say(event.topic, event.text)
         elif _level != "quiet":
             self._advance(event)
+
+    def close(self) -> None:
+        self._closed = True
+        self._tuning.end()
+        if self.bar is not None:
+            self.bar.close()
 
     def _advance(self, event: Progress) -> None:
         now, done = time.monotonic(), event.done
@@ -89,5 +135,4 @@ def display() -> Iterator[Listener]:
     try:
         yield shown
     finally:
-        if shown.bar is not None:
-            shown.bar.close()
+        shown.close()

@@ -19,6 +19,7 @@ import pisdask
 from pisdask import job_lock
 from pisdask.errors import RunError, reason
 from pisdask.monitor.events import POLL_SECONDS
+from pisdask.monitor.tuning_rounds import Advance
 
 _ANSWER_SECONDS = 45
 PAUSE = (0.005, 0.001, 0.2)  # seconds between looks at running work: at least, for each thread, and at most
@@ -136,17 +137,22 @@ class Watch:
         values = dict(zip((future.key for future in good), gathered, strict=True))
         return [values[future.key] if future.key in values else future.exception() for future in futures]
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
-        """The cluster as a `Mapper`."""
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], advance: Advance | None = None) -> list[Any]:
+        """The cluster as a `Mapper`. `advance` hears at least every second how many of the items are done."""
         calls = [_Call(function, item) for item in items]
-        return self._finished(self.client.map(_call, calls, key="tune", pure=False, retries=1), raising=True)
+        return self._finished(self.client.map(_call, calls, key="tune", pure=False, retries=1), True, advance)
 
-    def _finished(self, futures: Sequence[Any], raising: bool) -> list[Any]:
+    def _finished(self, futures: Sequence[Any], raising: bool, advance: Advance | None = None) -> list[Any]:
         news = threading.Event()
         for future in futures:
             future.add_done_callback(lambda _: news.set())
-        while not all(future.done() for future in futures):
-            self.pause(news)
+        done = 0
+        while done < len(futures):
+            if not all(future.done() for future in futures):
+                self.pause(news)
+            done = sum(future.done() for future in futures)
+            if advance:
+                advance(done)
         found = self._results(futures)
         for outcome in found:
             if raising and isinstance(outcome, BaseException):

@@ -32,7 +32,17 @@ class Progress:
         return self.computed + self.skipped + self.failed
 
 
-Event = Note | Progress
+@dataclass(frozen=True)
+class TuningRound:
+    """The tasks so far of one round of tuning, counted from 1. `channel` is None where the image has only one."""
+
+    number: int
+    done: int
+    total: int
+    channel: int | None = None
+
+
+Event = Note | Progress | TuningRound
 Listener = Callable[[Event], None]
 
 

@@ -14,7 +14,7 @@ from pisdask.errors import InputError, RunError, reason, subject
 from pisdask.formats import patterns
 from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
 from pisdask.formats.opening import images_in
-from pisdask.monitor.events import TILES, Event, Listener, Note, Progress
+from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
 from pisdask.pipeline.common_tuning import Item, tuned_once
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.summary import Summary
@@ -114,6 +114,8 @@ class _Herald:
         elif isinstance(event, Progress):
             if event.what == TILES:
                 self._advance(number, event)
+        elif isinstance(event, TuningRound):
+            return  # other jobs' tiles advance meanwhile
         elif event.topic not in _OF_THE_CLUSTER:
             self._listener(replace(event, text=f"{name}: {event.text}"))
         elif event not in self._said:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from pisdask.formats.opening import open_image
 from pisdask.images.image import Selection
 from pisdask.inputs.job import PER_CHANNEL, Job, assemble, read_plane
 from pisdask.monitor.events import Listener, Note
+from pisdask.monitor.tuning_rounds import counting, in_rounds
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.poor_fit import tuning_warnings
@@ -51,7 +53,7 @@ def tuned_once(items: Sequence[Item], listener: Listener) -> Values:
     settings = items[0].settings
     if not (asked := [name for name in PER_CHANNEL if None in getattr(settings, name)]):
         return {}
-    values, origin = (not settings.overwrite and _earlier(items, asked)) or _tuned(items, asked)
+    values, origin = (not settings.overwrite and _earlier(items, asked)) or _tuned(items, asked, listener)
     for name, found in values.items():  # those of the user's that stand beside an `auto`
         if len(given := getattr(settings, name)) == len(found):
             values[name] = tuple(tuned if own is None else own for own, tuned in zip(given, found, strict=True))
@@ -70,11 +72,12 @@ def _earlier(items: Sequence[Item], asked: list[str]) -> tuple[Values, str] | No
     return None
 
 
-def _tuned(items: Sequence[Item], asked: list[str]) -> tuple[Values, str]:
+def _tuned(items: Sequence[Item], asked: list[str], listener: Listener) -> tuple[Values, str]:
     with tempfile.TemporaryDirectory(prefix="pisdask-") as scratch, threads_mapper(CPU_COUNT) as mapper:
         jobs = _sample(items, Path(scratch))
         first = next(iter(jobs.values()))
-        calibrations = [_calibration(list(jobs.values()), channel, mapper) for channel in first.requests]
+        shown, several = partial(in_rounds, counting(mapper), listener), len(first.requests) > 1
+        calibrations = [_calibration(list(jobs.values()), n, shown(n if several else None)) for n in first.requests]
     for message in tuning_warnings(calibrations):
         warn(message)
     found = [tuned_values(calibration) for calibration in calibrations]

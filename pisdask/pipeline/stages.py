@@ -15,7 +15,7 @@ from dask.utils import format_bytes
 
 from pisdask import job_lock
 from pisdask.calibration.calibrated import Calibration
-from pisdask.calibration.survey import Reader
+from pisdask.calibration.survey import Mapper, Reader
 from pisdask.cluster import starting
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason, warn
@@ -25,6 +25,7 @@ from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.progress import Tracker
 from pisdask.monitor.tile_map import TileMap
+from pisdask.monitor.tuning_rounds import Advance, CountingRun, counting, in_rounds
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.outputs.destination import Output, runs_at
@@ -88,15 +89,18 @@ class Stages:
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
-    def _calibrate(self, tune: Callable[[int], Calibration]) -> dict[int, Calibration]:
+    def _calibrate(self, tune: Callable[[int, Mapper], Calibration], run: CountingRun) -> dict[int, Calibration]:
         job, started = self._job, time.perf_counter()
+        mappers = [
+            in_rounds(run, self._listener, channel if len(job.requests) > 1 else None) for channel in job.requests
+        ]
         if self._earlier:
             calibrations = self._earlier.calibrations
         else:
             pool = ThreadPoolExecutor(_CHANNELS_AT_ONCE)
             try:
                 with job_lock.released():
-                    calibrations = dict(zip(job.requests, pool.map(tune, job.requests), strict=True))
+                    calibrations = dict(zip(job.requests, pool.map(tune, job.requests, mappers), strict=True))
             except (InputError, RunError):
                 raise
             except Exception as error:  # a reader's, a codec's or the cluster's own
@@ -138,7 +142,7 @@ class Stages:
 
     def rehearse(self) -> Summary:
         with threads_mapper(CPU_COUNT) as mapper:
-            calibrations = self._calibrate(partial(self._job.calibrate, mapper=mapper))
+            calibrations = self._calibrate(self._job.calibrate, counting(mapper))
         workers, threads, _ = starting.own_shape(settings := self._job.settings)
         return self._summary(calibrations, self._plan(calibrations, starting.task_room(settings), workers * threads))
 
@@ -186,7 +190,7 @@ class Stages:
 
     def _restore(self, watch: Watch, board: Board, about: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
-        calibrations = self._calibrate(partial(_tuned_on, watch, job))
+        calibrations = self._calibrate(partial(_tuned_on, watch, job), partial(_spread, watch))
         plan = self._plan(calibrations, room := starting.task_room(settings, watch), watch.threads)
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
@@ -239,9 +243,9 @@ def _roughly(seconds: float) -> str:
     return f"{max(round(float(f'{seconds / unit:.2g}')), 1)} {name}"
 
 
-def _tuned_on(watch: Watch, job: Job, channel: int) -> Calibration:
+def _tuned_on(watch: Watch, job: Job, channel: int, mapper: Mapper) -> Calibration:
     """Where other jobs can use the workers, it is a single task. That leaves none of its arithmetic to this process."""
-    mapper = vetted(partial(_spread, watch))
+    mapper = vetted(mapper)
     if watch.company.jobs == 1 or watch.own_threads >= _TUNING_THREADS:
         return job.calibrate(channel, mapper)
     read = partial(read_plane, job.mosaic.patch, job.layout, channel)
@@ -253,9 +257,9 @@ def _tuned_here(tuning: ChannelTuning, read: Reader) -> Calibration:
     return tuning(read, in_turn)
 
 
-def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], /) -> list[Any]:
+def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], advance: Advance) -> list[Any]:
     """Where there are fewer items than the cluster has threads, each gets the idle ones' cores too."""
-    return watch.map(partial(helped, watch.own_threads // max(len(items), 1), function), items)
+    return watch.map(partial(helped, watch.own_threads // max(len(items), 1), function), items, advance)
 
 
 def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:
