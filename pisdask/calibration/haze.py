@@ -30,10 +30,10 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated stacks.
 ITERATIONS = 128
 _WEIGHTS = Weights(sparsity=0.02, smoothness=0.1)
-_BEYOND = (3, 5, 5)  # planes and bins of scene around the data, which stand for all light from outside
-_CORE_PLANES = 3  # the same for the core; across, it is a third of the core's radius
-_REACH = 3.0  # of the haze's radius, from which a cut moves a tile by less than 1e-3; see `benchmarks/seams.py`
-_CORE_RADII = 2  # of a core's halo; its light is mostly near its centre
+_PLANES, _CORE_PIXELS = 3, 8  # of scene around the data at most, which stand for all light from outside
+_BEYOND = 0.75  # the same for the haze, in its radii; with less, a cut cannot be fitted and disturbs places far inside
+_RADII, _BINS = 2, 26  # from both distances on, a cut in the haze leaves no seam; see `benchmarks/seams.py`
+_LEAST_RADIUS = 24  # pixels; through a smaller core a cut still carries as far
 _READ_PIXELS = 2**22
 
 
@@ -41,8 +41,7 @@ def reach(psf: Psf) -> Shape:
     """How far around a tile its haze must be solved for."""
     if not psf.haze:
         return (0,) * psf.kernel.ndim
-    across = math.ceil(_REACH * psf.haze.radius) + psf.kernel.shape[-1] // 2
-    return math.ceil(_REACH * (psf.haze.far.shape[0] // 2)), across, across
+    return 3 * (psf.haze.far.shape[0] // 2), *[max(_RADII * psf.haze.radius, _BINS * psf.haze.bin)] * 2
 
 
 def surroundings(psf: Psf, tile: Region, outer: Region, shape: Shape) -> Region:
@@ -51,9 +50,10 @@ def surroundings(psf: Psf, tile: Region, outer: Region, shape: Shape) -> Region:
     return tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in pairs)
 
 
-def core_halo(kernel: Kernel) -> Shape:
-    """For a method that is not stopped early. On a core it settles soon, since the haze is known."""
-    return tuple(4 * math.ceil(_CORE_RADII * max(n // 2, balance_width(3, 1)) / 4) for n in kernel.shape)
+def core_halo(kernel: Kernel, sky: float) -> Shape:
+    """For a method that is not stopped early. With the haze known, more iterations carry a cut no further."""
+    across = max(kernel.shape[-1] // 2, _LEAST_RADIUS) + (balance := balance_width(3, sky))
+    return 2 * max(len(kernel) // 2, balance), *[across + across % 2] * 2
 
 
 def response_to(psf: Psf, region: Region) -> Response:
@@ -61,8 +61,8 @@ def response_to(psf: Psf, region: Region) -> Response:
     response = SpaceVariant(psf.kernel, known_near(psf.field, region)) if psf.field else Uniform(psf.kernel)
     if not psf.haze:
         return response
-    core = psf.kernel.shape
-    return Truncated(response, (min(_CORE_PLANES, core[0] // 2), core[1] // 6, core[2] // 6), psf.haze.share)
+    across = min(psf.kernel.shape[-1] // 6, _CORE_PIXELS)
+    return Truncated(response, (min(_PLANES, len(psf.kernel) // 2), across, across), psf.haze.share)
 
 
 def in_bins(region: Region, side: int) -> Region:
@@ -78,8 +78,7 @@ def with_haze(view: View, haze: Haze, around: Region, read: Callable[[Region], V
     binned = _binned(around, haze, read, spiky)
     if not binned.weight.any():
         return view
-    problem = Problem(binned, Padding())
-    iterate(state := Pis(problem, _WEIGHTS, Recipe()), ITERATIONS)
+    iterate(state := Pis(problem := Problem(binned, Padding()), _WEIGHTS, Recipe()), ITERATIONS)
     blur = _response(haze.far, haze.far.stack[0]).operators(problem.grid)(())
     far = blur.forward(state.emission(), problem.grid.zeros())[problem.window]
     light = haze_of(far, haze.bin, binned.grid.origin, view.grid.region)
@@ -114,5 +113,6 @@ def _binned(region: Region, haze: Haze, read: Callable[[Region], View], spiky: b
     weight /= side**2
     sky /= np.where(weight > 0, weight, 1)
     nodes = tuple(slice(math.floor(line[0]), math.floor(line[-1]) + 1) for line in haze.whole.nodes)
-    response = Truncated(_response(haze.whole, haze.whole.mean(nodes)), _BEYOND, 1.0)
+    beyond = _PLANES, *[math.ceil(_BEYOND * haze.radius / side)] * 2
+    response = Truncated(_response(haze.whole, haze.whole.mean(nodes)), beyond, 1.0)
     return View(grid, counts, weight, Background.of_sky(sky, typical * side**2), WhiteNoise(), response)

@@ -36,6 +36,7 @@ from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnin
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
 from pisdask.pipeline.outputs.worker_access import vetted
+from pisdask.pipeline.tiling.effort import slowness
 from pisdask.pipeline.tiling.feeding import Feeder
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
 from pisdask.pipeline.tiling.tile import Restorer
@@ -126,7 +127,7 @@ class Stages:
         tile, halo = ([sizes[axis] for axis in job.layout.spatial] for sizes in (plan.tile, plan.halo))
         tiles = f"{plan.total} tile{'s' * (plan.total > 1)} of {describe_shape(tile)}"
         self._say("plan", f"{tiles}, halo {describe_shape(halo)}, up to {format_bytes(plan.task_bytes)} each")
-        work = f"about {_roughly(plan.seconds / max(threads, 1))} on {threads} core{'s' * (threads > 1)}"
+        work = f"about {_roughly(plan.seconds * slowness() / max(threads, 1))} on {threads} core{'s' * (threads > 1)}"
         self._say("work", f"{work}, {plan.halo_share:.0%} of it on halos")
         return plan
 

@@ -16,7 +16,7 @@ from pisdask.psf.varying.field import Field
 from pisdask.tolerances import SLIGHT_LIGHT
 
 # The constants were set by the scores on simulated stacks.
-_BIN, _LEAST_BIN = 5.0, 4  # in FWHM, and in pixels
+_BIN, _LEAST_BIN = 4, 4  # in FWHM, and in pixels
 _SIGMA = 0.75  # bins, of the Gaussian that hands the light over to the haze, which must stay smooth on bins
 _CORE = GAUSSIAN_REACH * _SIGMA  # bins to the core's rim
 _FADED = 0.2  # of the core's brightest plane, below which the planes are handed over too

@@ -23,6 +23,7 @@ from pisdask.psf import core_and_haze
 from pisdask.psf.parametric.registry import evaluated, model
 from pisdask.psf.parametric.spec import Instrument
 from pisdask.psf.prepare import Psf
+from pisdask.regions import extent
 from pisdask.settings.schema import Settings
 from pisdask.solvers.loop import Recipe, Weights, solve
 
@@ -166,6 +167,18 @@ def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
     assert plan.halo_share == pytest.approx(inner, abs=0.08)
     with pytest.warns(pisdask.PisdaskWarning, match="on their halos; raise --memory-limit"):
         make_plan(job, tuned, task_room(Settings(memory_limit="1GB")))
+
+
+def test_a_finely_sampled_stack_spends_at_most_30_percent_on_halos():
+    spec = "widefield:na=1.4,ni=1.515,wavelength=520nm,pixel=0.2,0.065,0.065um"
+    job = assemble(from_array(np.broadcast_to(np.float32(1), (60, 2048, 2048))).labelled("zyx"), spec, Settings())
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 24)}
+    plan = make_plan(job, tuned, room := task_room(Settings(memory_limit="4GB")))
+    solved = sum(np.prod(extent(plan.with_halo(plan.tile_at(index)))) for index in np.ndindex(plan.counts))
+    assert 1 - np.prod(plan.shape) / solved < plan.halo_share <= 0.3
+    assert plan.task_bytes <= room
+    # With a little less memory, only one side gives way.
+    assert make_plan(job, tuned, 0.95 * plan.task_bytes).counts == (1, 5, 4)
 
 
 def test_the_command_warns_when_its_memory_limit_makes_halos_wasteful(cli):

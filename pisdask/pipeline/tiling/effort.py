@@ -1,16 +1,29 @@
 """How much work a cut into tiles makes, and how much of it goes into halos."""
 
 import math
+import timeit
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from pisdask.regions import Region, Shape
 
-_SECONDS = {2: 9e-9, 3: 14e-9}  # for a pixel of the grid and an iteration of the default method, on a core of 2023
-_SET_UP = 12  # iterations take as long as reading, screening, preparing and writing a tile
+_SECONDS = {2: 14e-9, 3: 21e-9}  # for a pixel of the grid and an iteration of the default method, on a Zen 3 core
+_FFT_SECONDS = 9e-5  # that `slowness` measures on the same core
+_SET_UP = 7  # iterations take as long as reading, screening, preparing and writing a tile
 LARGE_BLUR = 1.5  # times as long a step takes whose blur has many kernels, or one as deep as the stack
 _COUNTED = 4096  # tiles along an axis, beyond which those at its ends no longer matter
+
+
+@cache
+def slowness() -> float:
+    """Of this processor, from a few milliseconds of FFTs. It varies, so only what is printed may depend on it.
+
+    The solver's own kernels would tell more, but the command's process never loads them.
+    """
+    rows = np.ones((16, 512))  # so few that they are allocated without the system's help
+    return min(timeit.repeat(partial(np.fft.rfft, rows), number=4, repeat=20)) / _FFT_SECONDS
 
 
 @dataclass(frozen=True)
@@ -18,7 +31,7 @@ class Effort:
     """`region` lies in a plane of `shape`, and `planes` of them get so many `iterations` on average.
 
     A solve's grid has a `margin`, and a step costs `weight` times the default method's. For haze, pixels as far as
-    `reach` around a tile get `binned` iterations each.
+    `reach` around a tile cost as much as `binned` iterations each.
     """
 
     shape: Shape
@@ -41,12 +54,12 @@ class Effort:
 
     def _work(self, tile: Shape, halo: Shape, reach: Shape, margin: Shape) -> float:
         own = self._pixels(tile, halo, margin) * (self.iterations * self.weight + _SET_UP)
-        return own + self._pixels(tile, reach, margin) * self.binned * LARGE_BLUR
+        return own + self._pixels(tile, reach, margin) * self.binned
 
     def halo_share(self, tile: Shape, halo: Shape) -> float:
         none = (0,) * len(tile)
         return 1 - self._work(tile, none, none, none) / self._work(tile, halo, self.reach, none)
 
     def seconds(self, tile: Shape, halo: Shape) -> float:
-        """On one core."""
+        """On one core whose `slowness` is 1."""
         return self.planes * self._work(tile, halo, self.reach, self.margin) * _SECONDS[len(tile)]

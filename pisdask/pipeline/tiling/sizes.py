@@ -11,6 +11,7 @@ from pisdask.inputs.job import Job
 from pisdask.model.grid import Grid
 from pisdask.operators.blur.space_variant.sums import extra_floats
 from pisdask.pipeline.tiling.effort import LARGE_BLUR, Effort
+from pisdask.psf.core_and_haze import Haze
 from pisdask.psf.prepare import Psf
 from pisdask.psf.varying.overview import extremes
 from pisdask.regions import Shape
@@ -27,8 +28,8 @@ _MOST_SIDE = 8192
 _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
 _PREFERRED_BYTES, GENEROUS_BYTES, _MOST_BYTES = 750e6, 4e9, 8e9  # for a tile: as a rule, to save halos, and at all
 _USUAL_SHARE = 0.25  # of the work, which halos may take before tiles get more memory
-_UNKNOWN_ITERATIONS = 64
-_FITTING_POINTS = 200  # iterations take as long, in a field of a thousand points a megapixel
+_UNKNOWN_ITERATIONS = 32
+_FITTING_POINTS = 16  # iterations take as long, in a field of a thousand points a megapixel
 _PLANES_A_STEP = 3  # a method's step takes as long as the default one for every so many extra arrays
 _STEP = 16
 
@@ -36,7 +37,7 @@ _STEP = 16
 def _halo(psf: Psf, kernel: Kernel, job: Job, request: Request, tuned: Calibration | None) -> Shape:
     method = METHODS[job.recipe.method]
     if psf.haze and not method.stops_early:
-        return haze.core_halo(kernel)
+        return haze.core_halo(kernel, tuned.sky_photons if tuned else 0)
     if tuned:
         return halo_for(kernel, tuned.weights.smoothness, tuned.iterations, tuned.sky_photons, method.reach(job.recipe))
     iterations, prior = request.iterations or method.most_iterations(kernel.ndim), method.reach(job.recipe)
@@ -48,6 +49,11 @@ def _widest(request: Request) -> Weights:
     """The stages that tuning may turn on."""
     points, diffuse = (1.0 if name in request.open else getattr(request, name) for name in ("points", "diffuse"))
     return Weights(points=points or bool(request.recipe.resolution), point_size=1.0, diffuse=diffuse or 0.0)
+
+
+def _haze_iterations(own: Haze) -> float:
+    """Reading and binning a pixel costs about one. A binned step costs two, since its grid is half margins."""
+    return 1 + 2 * haze.ITERATIONS / own.bin**2
 
 
 def _deepest(halos: Iterable[Shape]) -> Shape:
@@ -75,7 +81,8 @@ class TileSizing:
         self._fields = [psf.field for psf in psfs if psf.field]
         extra = kind.extra_planes(job.recipe, len(halo))
         self._per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1) + 4 * extra
-        self._per_pixel += _FOR_HAZE * any(psf.haze for psf in psfs)
+        hazes = [psf.haze for psf in psfs if psf.haze]
+        self._per_pixel += _FOR_HAZE * bool(hazes)
         self._per_pixel += _FOR_POINTS * any(tuned.weights.points for tuned in (calibrations or {}).values())
         padding = kind.padding(Weights(smoothness=0.5), job.recipe)
         responses = [haze.response_to(psf, regions.whole(self._plane)) for psf in psfs]
@@ -93,9 +100,9 @@ class TileSizing:
                 math.prod(regions.extent(job.region)) // math.prod(regions.extent(region)),
                 sum(counts) / len(counts),
                 margin,
-                (1 + extra / _PLANES_A_STEP) * (LARGE_BLUR if self._fields else 1),
+                (1 + extra / _PLANES_A_STEP) * (LARGE_BLUR if self._fields or hazes else 1),
                 _deepest([halo, *map(haze.reach, psfs)]),
-                max((haze.ITERATIONS / psf.haze.bin**2 for psf in psfs if psf.haze), default=0),
+                max(map(_haze_iterations, hazes), default=0),
             ),
         )
 
@@ -133,7 +140,14 @@ class TileSizing:
             side -= _STEP
         while side > _STEP and self.memory(tile_of(side)) > _PREFERRED_BYTES and not wasteful(side - _STEP):
             side -= _STEP
-        return tile_of(side)
+        tile = tile_of(side)
+        # Even cuts grow in steps, so the memory may allow the next step along one axis alone.
+        while side < min(max(wanted), _MOST_SIDE) and self.effort.halo_share(tile, halo) > _USUAL_SHARE:
+            side += _STEP
+            if self.memory(longer := (*tile[:-1], tile_of(side)[-1])) > min(room, GENEROUS_BYTES):
+                break
+            tile = longer
+        return tile
 
 
 def _even(length: int, side: int) -> int:
