@@ -3,7 +3,7 @@ PROCESSES ?= 2
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test test-slow test-all test-oldest lint
+.PHONY: demo install test test-slow test-all test-oldest lint benchmark
 
 demo: install
 	$(BIN)/pisdask demo
@@ -31,6 +31,11 @@ lint: .venv/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The default settings against scikit-image: on one core, and then from the shell on two workers.
+benchmark: .venv/.installed-benchmarks
+	$(BIN)/python benchmarks/defaults.py core
+	$(BIN)/python benchmarks/defaults.py shell
 
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pisdask needs Python 3.11 or newer: try make PYTHON=python3.11")'

@@ -1,6 +1,7 @@
-"""Time `pisdask restore IN OUT --psf PSF`, with no settings, against 30 iterations of scikit-image's Richardson-Lucy.
+"""Runs with no settings, tuning included, against 30 iterations of scikit-image's Richardson-Lucy. Exits 1 on a miss.
 
-Both are whole runs from the shell, from Zarr to Zarr, on as many local workers. Kernels are compiled beforehand.
+`core` takes the processor's time for an array, on one core. `shell` takes the wall time of whole commands on two
+workers, from Zarr to Zarr, with the peer under `map_overlap`. Kernels are compiled beforehand.
 """
 
 import argparse
@@ -9,87 +10,141 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
+from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import zarr
-from speed import recipe_seconds, seconds
-from training_set import Exposure, filaments
+from scipy import signal
+from skimage.restoration import richardson_lucy
+from speed import one_core, processor_seconds, recipe_seconds, seconds
+from training_set import filaments
 
+import pisdask
+from pisdask import regions
+from pisdask.evaluation.phantoms import draw
+from pisdask.pipeline import from_array
+from pisdask.pipeline.outputs.destination import runs_at
+from pisdask.pipeline.tiling.effort import slowness
+from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.psf.parametric.registry import model
 
-CELLS = "airy:radius=4", "--scene cells --peak 1500 --background 40"
-SKY = "moffat:fwhm=3.6", "--scene stars --peak 3000 --background 150"  # which has galaxies too
-FILAMENTS = "gaussian:sigma=2.3,1.4,1.4", None  # a scene that `pisdask simulate` does not have
-CASES = {
-    "small-cells": ((512, 512), *CELLS),
-    "small-sky": ((512, 512), *SKY),
-    "large-cells": ((4096, 4096), *CELLS),
-    "large-sky": ((4096, 4096), *SKY),
-    "stack": ((48, 512, 512), *FILAMENTS),
+SEED, WORKERS = 31, 2
+DRAWN_SIDE = {2: 1024, 3: 256}  # of a scene, beyond which it is mirrored. Also the peer's chunks on two workers.
+PEER_SIDE = 1024  # on one core
+
+
+@dataclass(frozen=True)
+class Job:
+    """`peak` is the photons of a scene whose brightness is 1. On one core, we must be `least` times as fast."""
+
+    scene: str
+    shape: tuple
+    spec: str
+    peak: float
+    sky: float
+    least: float
+
+    def observed(self):
+        """The counts and their PSF."""
+        rng, psf = np.random.default_rng(SEED), model(self.spec).astype(np.float32)
+        drawn = np.minimum(self.shape, DRAWN_SIDE[psf.ndim])
+        size = tuple(drawn + psf.shape - 1)
+        scene = filaments(rng, size) if self.scene == "filaments" else draw(self.scene, regions.whole(size), SEED)
+        mean = self.peak * np.maximum(signal.fftconvolve(scene, psf, "valid"), 0) + self.sky
+        return rng.poisson(np.pad(mean, [(0, n) for n in self.shape - drawn], "reflect")).astype(np.uint16), psf
+
+
+CELLS, SKY = ("airy:radius=4", 1500, 40), ("moffat:fwhm=3.6", 3000, 150)
+JOBS = {
+    "small-cells": Job("cells", (512, 512), *CELLS, least=0.2),
+    "small-sky": Job("stars", (512, 512), *SKY, least=0.15),
+    "large-cells": Job("cells", (4096, 4096), *CELLS, least=2),
+    "large-sky": Job("stars", (4096, 4096), *SKY, least=1),
+    "stack": Job("filaments", (48, 512, 512), "gaussian:sigma=2.3,1.4,1.4", 4000, 8, least=1.5),
 }
-SEED = 31
-CHUNK_SIDE = {2: 1024, 3: 256}  # the peer's; a stack in one chunk would leave all workers but one idle
 
 
-def command(*arguments):
-    """Runs it, and returns what it said."""
-    done = subprocess.run([sys.executable, "-m", "pisdask", *map(str, arguments)], capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"pisdask {arguments[0]} failed:\n{done.stderr}")
-    return done.stderr
+def peer_in_tiles(counts, psf):
+    """They overlap by the PSF's radius."""
+    for tile in regions.grid(counts.shape, (PEER_SIDE,) * psf.ndim):
+        outer = regions.grown(tile, [n // 2 for n in psf.shape], counts.shape)
+        richardson_lucy(counts[outer].astype(np.float32), psf, 30, clip=False)
 
 
-def written(folder, shape, spec, flags):
-    """The files of the observation and of its PSF."""
-    source, psf = Path(folder, "in.zarr"), Path(folder, "psf.npy")
-    np.save(psf, model(spec).astype(np.float32))
-    if flags:
-        command("simulate", source, "--shape", ",".join(map(str, shape)), "--psf", psf, "--seed", SEED, *flags.split())
-    else:
-        counts = Exposure(filaments, spec, 300, 8, shape).observed("stack", SEED).counts
-        zarr.create_array(source, data=counts.astype(np.uint16), chunks=(shape[0], 128, 128))
-    return source, psf
+def core(counts, psf):
+    """Our seconds and the peer's, and the plan's estimate over the time that the tiles took."""
+    plans = []
+
+    def planned(*arguments):
+        plans.append((make_plan(*arguments), time.process_time()))
+        return plans[-1][0]
+
+    with one_core(), mock.patch.object(from_array, "make_plan", planned):
+        pisdask.restore(counts[..., :96, :96], psf, workers=1)
+        ours = processor_seconds(pisdask.restore, counts, psf, workers=1)
+        plan, tiles_began = plans[-1]
+        estimate = plan.seconds * slowness() / (time.process_time() - tiles_began)
+        return ours, processor_seconds(peer_in_tiles, counts, psf), estimate
 
 
-def timed(folder, shape, spec, flags, repeats):
-    """The number of workers, and for each repeat our seconds and the peer's."""
-    (source, psf), output = written(folder, shape, spec, flags), Path(folder, "out.zarr")
-    restore = "restore", source, output, "--psf", psf
-    # A run on a corner fills the kernels' cache, and tells how many workers this machine gets.
-    said = command(*restore, "--region", ",".join(f":{min(n, 64)}" for n in shape))
-    workers, times = int(re.search(r"^work: .* on (\d+) core", said, re.MULTILINE)[1]), []
-    for _ in range(repeats):
+def shell(counts, psf):
+    """The same, with the estimate as it is printed."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, kernel, output = (Path(folder, name) for name in ("in.zarr", "psf.npy", "out.zarr"))
+        side, said = DRAWN_SIDE[psf.ndim], []
+        zarr.create_array(source, data=counts, chunks=tuple(min(n, side) for n in counts.shape))
+        np.save(kernel, psf)
+
+        def restore():
+            words = "-m", "pisdask", "restore", source, output, "--psf", kernel, "--workers", WORKERS
+            said.append(subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True))
+            if said[-1].returncode:
+                sys.exit(f"pisdask restore failed:\n{said[-1].stderr}")
+
+        pisdask.restore(counts[..., :96, :96], psf, workers=1)  # fills the kernels' cache
+        ours = seconds(restore)
+        number, unit = re.search(r"^work: about (\d+) (s|min)", said[-1].stderr, re.MULTILINE).groups()
+        estimate = int(number) * {"s": 1, "min": 60}[unit] / runs_at(output)[0].record.seconds["tiles"]
         shutil.rmtree(output)
-        ours = seconds(command, *restore)
-        shutil.rmtree(output)
-        times.append((ours, recipe_seconds(source, output, psf, workers, CHUNK_SIDE[len(shape)])))
-    return workers, np.array(times)
+        return ours, recipe_seconds(source, output, kernel, WORKERS, side), estimate
 
 
 def spread(values, digits):
-    return f"{np.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+    extremes = f" ({min(values):.{digits}f} to {max(values):.{digits}f})" if len(values) > 1 else ""
+    return f"{np.median(values):.{digits}f}{extremes}"
+
+
+def compared(way, name, repeats):
+    counts, psf = JOBS[name].observed()
+    ours, theirs, estimates = np.transpose([way(counts, psf) for _ in range(repeats)])
+    met = way is shell or (np.median(theirs / ours) >= JOBS[name].least and 1 / 2 <= np.median(estimates) <= 2)
+    print(
+        f"{name}, {regions.describe_shape(counts.shape)}: pisdask {spread(ours, 1)} s, scikit-image "
+        f"{spread(theirs, 1)} s, {spread(theirs / ours, 2)} times as fast; the plan expects {spread(estimates, 2)} "
+        f"of the tiles' time{'' if met else ', MISSED'}",
+        flush=True,
+    )
+    return met
 
 
 def main():
+    ways = {way.__name__: way for way in (core, shell)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"all or part of a name: {', '.join(CASES)}")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("way", choices=ways)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"all or part of a name: {', '.join(JOBS)}")
+    parser.add_argument("--repeats", type=int, default=1)
     chosen = parser.parse_args()
-    if unknown := [part for part in chosen.cases if not any(part in name for name in CASES)]:
-        parser.error(f"no case is named {unknown[0]}; give any of {', '.join(CASES)}")
+    if unknown := [part for part in chosen.cases if not any(part in name for name in JOBS)]:
+        parser.error(f"no case is named {unknown[0]}; give any of {', '.join(JOBS)}")
     if chosen.repeats < 1:
         parser.error(f"--repeats is {chosen.repeats}; give at least 1")
-    for name in (name for name in CASES if any(part in name for part in chosen.cases or [""])):
-        with tempfile.TemporaryDirectory() as folder:
-            workers, times = timed(folder, *CASES[name], chosen.repeats)
-        ours, theirs = times.T
-        print(
-            f"{name}, {' x '.join(map(str, CASES[name][0]))}, {workers} workers: pisdask {spread(ours, 1)} s, "
-            f"scikit-image {spread(theirs, 1)} s, {spread(theirs / ours, 2)} times as fast",
-            flush=True,
-        )
+    names = [name for name in JOBS if any(part in name for part in chosen.cases or [""])]
+    met = [compared(ways[chosen.way], name, chosen.repeats) for name in names]
+    return all(met)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(not main())

@@ -1,8 +1,9 @@
 """What a tile costs the scheduler and the client, and how busy they keep many workers. Exits 1 on a miss.
 
-First one real worker times default tiles. Then a real scheduler serves the real command and WORKERS light workers,
-which are real Dask workers that share a process. In place of a tile they wait for that time and write one byte. Many
-more than 300 overtax that process, which then falls behind.
+First one real worker times the quickest kind of tile that a plan makes by default: with a separable PSF and no compact
+sources, at the iterations that tuning gives it. Then a real scheduler serves the real command and WORKERS light
+workers, which are real Dask workers that share a process. In place of a tile they wait for that time and write one
+byte. Many more than 300 overtax that process, which then falls behind.
 
 Usage: fleet.py [WORKERS [TILES_EACH]]
 """
@@ -31,7 +32,6 @@ from pisdask import regions
 from pisdask.pipeline.tiling.tile import Account, Outcome
 from pisdask.pipeline.tiling.window_task import Harvest, WindowTask
 
-JOB = [*FIXED, "--iterations", 48, "--quiet"]
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 # What a worker does on its own machine, and the scheduler never sees.
 LIGHT = {
@@ -107,23 +107,25 @@ def busy(process):
     return sum(process.cpu_times()[:2])
 
 
-def tile_seconds(folder):
-    """Of the worker's processor, with reading and writing."""
+def timed_job(folder):
+    """The flags that repeat a tuned run, and a tile's seconds on the worker's processor, with reading and writing."""
     with ExitStack() as stack:
         _, worker = cluster(stack, file := folder / "one.json", 1)
-        pisdask("restore", noisy(folder, 1), folder / "warm.zarr", *JOB, "--scheduler-file", file)
-        before = busy(worker)
-        pisdask("restore", noisy(folder, 4), folder / "timed.zarr", *JOB, "--scheduler-file", file)
-        return (busy(worker) - before) / 16
+        tuned = pisdask("restore", noisy(folder, 1), folder / "warm.zarr", *FIXED, "--quiet", "--scheduler-file", file)
+        iterations, before = tuned.summary["settings"]["iterations"], busy(worker)
+        job = [*FIXED, "--iterations", iterations, "--quiet"]
+        pisdask("restore", noisy(folder, 4), folder / "timed.zarr", *job, "--scheduler-file", file)
+        tile = (busy(worker) - before) / 16
+    print(f"a tile of {iterations} iterations takes {tile:.2f} s", flush=True)
+    return job, tile
 
 
 def main(folder, workers=300, each=160):
-    tile, log = tile_seconds(folder), folder / "spans.txt"
-    print(f"a default tile of 48 iterations takes {tile:.2f} s", flush=True)
+    (job, tile), log = timed_job(folder), folder / "spans.txt"
     with ExitStack() as stack:
         scheduler, _ = cluster(stack, file := folder / "many.json", workers, tile, log)
         source, before = noisy(folder, math.isqrt(workers * each)), busy(scheduler)
-        run = pisdask("restore", source, folder / "out.zarr", *JOB, "--scheduler-file", file)
+        run = pisdask("restore", source, folder / "out.zarr", *job, "--scheduler-file", file)
         costs = np.array([busy(scheduler) - before, run.client_seconds]) / (tiles := run.summary["tiles_computed"])
         memory = scheduler.memory_info().rss / 1e6
     starts, stops = np.loadtxt(log).T

@@ -1,11 +1,10 @@
 """Every speed target, as medians of ratios from one run. Exits 1 on a miss.
 
-Usage: speed.py [--rounds N] [--cases FOLDER] [iteration] [recipe] [scaling] [small] [quality]
+Usage: speed.py [--rounds N] [--cases FOLDER] [iteration] [recipe] [scaling] [sources] [quality]
 FOLDER holds the cases for `quality`, each an .npz file of counts, psf and truth; without it, built-in scenes serve.
 """
 
 import argparse
-import itertools
 import os
 import subprocess
 import sys
@@ -21,9 +20,13 @@ import quality as scored
 import zarr
 from scipy import signal
 from skimage.restoration import richardson_lucy
+from training_set import blank
 
 import pisdask
+from pisdask.model.view import View
 from pisdask.psf.parametric.registry import model
+from pisdask.solvers.method import Weights
+from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
 
 FIXED = {"gain": 1, "offset": 0, "read_noise": 0, "background": 5, "sparsity": 0.02, "smoothness": 0.25}
 FLAGS = [word for name, value in FIXED.items() for word in ("--" + name.replace("_", "-"), value)]
@@ -169,13 +172,26 @@ def scaling(folder, rounds):
     return all(met)
 
 
-def small(folder, rounds):
-    met = []
-    for scene, spec in itertools.product(("cells", "stars"), ("gaussian:sigma=2", "moffat:fwhm=4")):
-        source, psf = Path(folder, "small.zarr"), ["--psf", spec, "--quiet", "--overwrite"]
-        processes.pisdask("simulate", source, "--shape", 512, "--scene", scene, *psf)
-        times = [processes.pisdask("restore", source, Path(folder, "out.zarr"), *psf).seconds for _ in range(3)]
-        met.append(show(f"512² of {scene}, {spec}, on auto, seconds", times, most=10))
+def star_field(side, count, psf):
+    """With signal-to-noise ratios from about 10 to 500."""
+    rng, canvas = np.random.default_rng(count), blank((side, side))
+    for place in rng.uniform(0, side, (count, 2)):
+        canvas.add_blob(place, 0.65, 400 * 300 ** (rng.random() ** 2))
+    counts = rng.poisson(np.maximum(signal.fftconvolve(canvas.values, psf, "same"), 0) + 150)
+    return View.plain(counts.astype(np.float32), psf, 150)
+
+
+def sources(folder, rounds, side=512, counts=(25, 250, 2500)):
+    """The compact sources of a tile, and of one that is ten times as crowded."""
+    psf, weights, times = model("moffat:fwhm=3.6"), Weights(points=THRESHOLD, point_size=0.65**2), []
+    for count in counts:
+        view = star_field(side, count, psf)
+        compact_sources(view, weights)
+        with one_core():
+            times.append(np.median([processor_seconds(compact_sources, view, weights) for _ in range(rounds)]))
+        print(f"{count} stars on {side}²: {times[-1]:.3f} s")
+    pairs = zip(counts[1:], times[1:], times, strict=False)
+    met = [show(f"{count} stars over a tenth of them: time", more / less, most=10) for count, more, less in pairs]
     return all(met)
 
 
@@ -216,7 +232,7 @@ def quality(folder, rounds, given=None):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (iteration, recipe, scaling, small, quality)}
+    parts = {part.__name__: part for part in (iteration, recipe, scaling, sources, quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--cases", metavar="FOLDER")

@@ -66,5 +66,5 @@ if __name__ == "__main__":
             (short, _), (long, result) = deconwolf(scratch, 10), deconwolf(scratch, 50)
         theirs = (long - short) / 40
         print(f"deconwolf: {1e3 * theirs:.0f} ms an iteration, {long:.1f} s for 50, {decibels(result, truth):.2f} dB")
-        met += [show("an iteration, times as fast", theirs / step, 10), show("a run, times as fast", long / run, 1)]
+        met += [show("an iteration, times as fast", theirs / step, 10), show("a run, times as fast", long / run, 3)]
     sys.exit(not all(met))
