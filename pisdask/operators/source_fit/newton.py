@@ -16,7 +16,7 @@ from pisdask.operators.simd.lanes import WIDTH, aligned
 from pisdask.operators.source_fit import stamps
 from pisdask.operators.source_fit.ladder import CHANCES, LADDER, STEPS, VARIANCES, Ladder, weigh
 from pisdask.operators.source_fit.small_matrices import SIDE, clip
-from pisdask.operators.source_fit.stamps import DATA, IMAGES, KNOWN, MISFIT, TERMS, Images
+from pisdask.operators.source_fit.stamps import DATA, IMAGES, KNOWN, LEVEL, MISFIT, TERMS, Images
 from pisdask.tolerances import ROUNDING
 
 Fits = tuple[Kernel, ...]  # the fields of `Candidates` from `height` on
@@ -135,6 +135,8 @@ def _step_all(
         single, pair, fisher, gradient = singles[n], pairs[n], fishers[n], gradients[n]
         for i in range(axes):
             middle[3 - axes + i] = min(max(math.floor(single[1 + i] + 0.5), 0), shape[3 - axes + i] - 1)
+        # The smooth level counts as much as the stamp's own, but not in clutter or while it holds the source's light.
+        matrices[_LINES, _SCALES, LEVEL] = 1 / (1 + presence[n] / clutter[n] ** 4)
         stamps.cut(stamp, images, offsets, middle)
         for star in range(0 if paired[n] else 2, 3):
             own, share = (pair[star], paired[n]) if star < 2 else (single, 1 - paired[n])

@@ -14,7 +14,7 @@ from pisdask.tolerances import EPSILON
 
 # From `TERMS` on lie an image and its derivatives. `MEAN` is what is known to fall on a pixel, and `KNOWN` is this
 # source's part of that. `DATA` is that part and what the counts hold beyond the mean, per unit of `WEIGHT`.
-_LEVEL, MISFIT, TERMS = range(3)
+LEVEL, MISFIT, TERMS = range(3)
 WEIGHT, MEAN, KNOWN, DATA, _PRECISION, _Z, _Y, _X = range(SIDE, SIDE + 8)
 Images = tuple[Floats, Floats, Floats]  # the weight, the mean and the residuals
 IMAGES = "UniTuple(f4[:, :, ::1], 3)"
@@ -23,7 +23,7 @@ IMAGES = "UniTuple(f4[:, :, ::1], 3)"
 def blank(offsets: Steps) -> Floats:
     """A stamp for `offsets[pixel, 3]`, filled to whole vectors with pixels of no weight."""
     stamp = aligned((_X + 1, len(offsets) + -len(offsets) % WIDTH))
-    stamp[_LEVEL], stamp[MEAN], stamp[_Z:, : len(offsets)] = 1, 1, offsets.T
+    stamp[LEVEL], stamp[MEAN], stamp[_Z:, : len(offsets)] = 1, 1, offsets.T
     return stamp
 
 
@@ -129,9 +129,10 @@ def draw(stamp: Floats, row: int, source: Kernel, mixture: Kernel, bells: Floats
 
 @part
 def normal(stamp: Floats, count: int, scales: Kernel, sums: Kernel, spare: Floats) -> None:
-    """The products of the misfit and of `count` terms, each times its scale, with a free level taken out of all.
+    """The products of the misfit and of `count` terms, each times its scale, with a level taken out of all.
 
     So `sums` has χ² at `[MISFIT, MISFIT]`, and the log-likelihood's gradient and Fisher's matrix from `TERMS` on.
+    The level's scale is how free it is, from 0 to 1.
     """
     apart, rows = stamp.shape[1], TERMS + count
     for i in range(0, rows, 2):
@@ -147,11 +148,11 @@ def normal(stamp: Floats, count: int, scales: Kernel, sums: Kernel, spare: Float
             block = (a, b, c, d, e, f, g, h)
             for k in range(8):
                 sums[i + k // 4, j + k % 4] = total(block[k], spare)
-    inverse = 1 / max(sums[_LEVEL, _LEVEL], 1e-30)
+    inverse = scales[LEVEL] / max(sums[LEVEL, LEVEL], 1e-30)
     for i in range(MISFIT, rows):
         sums[i, i] *= 1 + math.sqrt(apart) * EPSILON  # or rounding could leave the matrix short of positive
         for j in range(MISFIT, i + 1):
-            sums[i, j] = sums[j, i] = (sums[i, j] - sums[i, _LEVEL] * sums[j, _LEVEL] * inverse) * scales[i] * scales[j]
+            sums[i, j] = sums[j, i] = (sums[i, j] - sums[i, LEVEL] * sums[j, LEVEL] * inverse) * scales[i] * scales[j]
 
 
 @part
