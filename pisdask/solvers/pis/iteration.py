@@ -29,7 +29,7 @@ from pisdask.solvers.problem import Problem
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _PACE, _LEAST_ITERATIONS = 15, 16  # see `Pis.iterations`
-_AFRESH = (0, 3, 7, 12, 18)  # the first iterations that measure what changes slowly; every eighth does after them
+_GAPS = (3, 8)  # iterations between measurements of what changes ever more slowly: at first, and at most
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
@@ -53,13 +53,12 @@ class Pis(Method):
         strength, threshold = strength * weights.sparsity * (1 - soft), threshold * weights.sparsity * soft
         # Each place then behaves as an evenly exposed image of its own photons would.
         step = None if (exposure := problem.local_exposure()) is None else 1 / exposure
-        self._work = problem.grid.zeros()
-        self._work[...] = problem.start()
+        self._work = problem.start()
         # Without damping, fine detail that the data cannot see would hardly settle.
         damping = min(_DAMPING[0] * weights.smoothness + _DAMPING[1] * weights.smoothness**2, _DAMPING[2])
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, damping, strength, threshold)
         self._gradient = Gradient(problem, self._taps)
-        self.amplitude, self._count, self._pace = self._sweep.amplitude, 0, 1.0
+        self.amplitude, self._count, self._due, self._pace = self._sweep.amplitude, 0, 0, 1.0
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
@@ -98,7 +97,8 @@ class Pis(Method):
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:
-        afresh = self._count in _AFRESH or (self._count % 8 == 2 and self._count > _AFRESH[-1])
+        afresh = self._count == self._due
+        self._due += afresh * min(_GAPS[0] + self._count // 3, _GAPS[1])
         self._gradient.replace(self._work, afresh)
         if afresh:
             self._sweep.adapt(self._work)
