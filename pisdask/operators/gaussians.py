@@ -63,9 +63,11 @@ def _add(packed: Kernel, flat: bool, summed: bool, ramp: Floats, spare: Floats, 
                 plane, row = (k - z) * (k - z) / zz, y + (k - z) * zy / zz
                 reach = math.sqrt(max(_EXTENT**2 - plane, 0.0) * down)
                 top, bottom = math.ceil(row - reach), math.floor(row + reach) + 1
+                steep, tilt = 1 / down, p[4] * across
+                centre = x - p[2] * (k - z) * across + tilt * y
                 for j in range(max(top, 0), min(bottom, height)) if adding else range(top, bottom):
-                    level = plane + (j - row) * (j - row) / down
-                    middle = x - (p[2] * (k - z) + p[4] * (j - y)) * across
+                    level = plane + (j - row) * (j - row) * steep
+                    middle = centre - tilt * j
                     half = math.sqrt(max(_EXTENT**2 - level, 0.0) * across)
                     for i in range(math.ceil(middle - half), math.floor(middle + half) + 1, WIDTH):
                         apart = load(ramp, 0) + (i - middle)

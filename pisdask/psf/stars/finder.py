@@ -20,10 +20,14 @@ from pisdask.significance import SIGNIFICANT
 def find_stars(detection: Floats, significant: Flags, box: Sequence[int]) -> NDArray[np.intp]:
     """`[star, axis]`: the `significant` pixels that nothing in the `box` around them exceeds, row by row."""
     ends = [(n // 2, n // 2) for n in box]
-    padded, at = np.pad(detection, ends, "edge"), np.flatnonzero(np.pad(significant, ends))
+    padded, kept = np.pad(detection, ends, "edge"), np.pad(significant, ends).ravel()
     values, strides = padded.ravel(), np.cumprod((1, *padded.shape[:0:-1]))[::-1]
     offsets = np.indices(box).reshape(len(box), -1).T - np.array(box) // 2
     # The nearest neighbours rule out most pixels, which makes this several times as quick as a maximum filter.
+    for step in strides[np.greater(box, 2)]:
+        kept[step:] &= values[step:] >= values[:-step]
+        kept[:-step] &= values[:-step] >= values[step:]
+    at = np.flatnonzero(kept)
     for step in offsets[np.abs(offsets).sum(1).argsort()[1:]] @ strides:
         at = at[values[at] >= values[at + step]]
     return np.asarray(np.transpose(np.unravel_index(at, padded.shape)) - np.array(box) // 2)

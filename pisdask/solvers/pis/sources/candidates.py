@@ -9,13 +9,15 @@ from pisdask.arrays import Kernel, Rows
 from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.pis.sources.sizes import RUNGS
 
+_TRIANGLES = {2: np.array([[3, 4], [4, 5]]), 3: np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])}  # columns of `single`
+
 
 @dataclass(eq=False)
 class Candidates(Rows):
     """Each is fitted in a stamp of `stamp` times the usual radius, and stands `height` standard deviations high.
 
     `single[n]` is its flux, its place and the upper triangle of its excess, which `sizes` defines. `chances` are those
-    of each rung. `fisher` and `gradient` are its log-likelihood's, for the steps of `sizes.posterior`.
+    of each rung. `fisher` and `gradient` are its log-likelihood's, for `sizes.posterior`.
     `pair[n, star]` is a flux and a place too, and `paired` is the probability that it is those two points.
     """
 
@@ -58,7 +60,4 @@ class Candidates(Rows):
 
     def matrices(self, values: Kernel) -> Kernel:
         """`[n, axis, axis]`, from the upper triangles in `single` or in its errors."""
-        axes = self.places.shape[1]
-        index = np.zeros((axes, axes), int)
-        index[np.triu_indices(axes)] = np.arange(1 + axes, values.shape[1])
-        return values[:, np.maximum(index, index.T)]
+        return values[:, _TRIANGLES[self.places.shape[1]]]

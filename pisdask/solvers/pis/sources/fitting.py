@@ -1,4 +1,4 @@
-"""Steps of Gauss and Newton towards each candidate's posterior: as one Gaussian, and as a pair of points.
+"""Sweeps towards each candidate's posterior: as one Gaussian, and as a pair of points.
 
 All candidates step at once, from the light that the others had before, so no result depends on their order.
 """
