@@ -106,15 +106,15 @@ class LocalMeans:
     def subtract(self, given: Given, doubt: float, darkest: float, out: tuple[Floats, ...]) -> None:
         """`out` gets the mean with the level in it, and the residuals per unit of weight and in standard deviations.
 
-        The share `doubt` of the light counts as noise, and no mean is under `darkest`.
+        The share `doubt` of the light counts as noise, and no mean is under `darkest`. `level` is left at the nodes.
         """
         given = _rows(given[0]), _rows(given[1]), _rows(given[2]), _rows(given[3])
         self._sums.fill(0)
         _vote(given, self._ties, self._lines, self._sums.reshape(2, -1, self._sums.shape[-1]))
         for sums, means in zip(self._sums, self._means, strict=True):
             self._filter(sums, means)
-        level = self._means[0] / np.maximum(self._means[1], 1e-30)
-        _subtract(given, self._ties, self._lines, _rows(level), doubt, darkest, tuple(map(_rows, out)))
+        self.level = self._means[0] / np.maximum(self._means[1], 1e-30)
+        _subtract(given, self._ties, self._lines, _rows(self.level), doubt, darkest, tuple(map(_rows, out)))
 
     def _squares(self, image: Floats) -> Floats:
         self._sums[0].fill(0)

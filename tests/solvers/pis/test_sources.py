@@ -104,6 +104,25 @@ def test_equal_puncta_come_out_equal(flux):
     assert peaks.max() < 2.5 * peaks.min()
 
 
+def test_faint_spots_near_a_cells_edge_keep_their_share_and_the_edge_gets_none():
+    shape, psf, angles = (140, 140), seeing(5), np.arange(12) * np.pi / 6
+    places = 70 + 42 * np.transpose([np.sin(angles), np.cos(angles)])
+    found = sources_of(blurred(spots(shape, places, 1500) + 60 * (apart(shape, (70, 70)) < 58), psf) + SKY, psf, 0.95)
+    assert len(found) >= 10
+    assert np.linalg.norm(found.places[:, None] - places, axis=2).min(1).max() < 1.5
+
+
+def test_the_sources_do_not_depend_on_their_order():
+    """Mirroring the columns reverses the order within each row."""
+    shape, psf, rng = (64, 96), seeing(3.5), np.random.default_rng(5)
+    counts = poisson(blurred(spots(shape, rng.random((30, 2)) * shape, 5000), psf) + SKY)
+    one, other = (
+        compact_sources(View.plain(own, psf, SKY), Weights(points=5.5, point_size=0.64)).light
+        for own in (counts, counts[:, ::-1])
+    )
+    np.testing.assert_allclose(other[:, ::-1], one, atol=1e-3 * one.max())
+
+
 def points_among(found):
     return int((found.pointness > 0.5).sum()) if found else 0
 

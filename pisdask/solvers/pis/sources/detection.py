@@ -46,9 +46,9 @@ def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
     return Candidates.at(places, np.ones(len(places), np.intp))
 
 
-def standing_out(residuals: Residuals, known: Candidates, threshold: float) -> Kernel:
+def standing_out(residuals: Residuals, known: Candidates, threshold: float, ripple: bool = True) -> Kernel:
     """How far each stands `threshold` standard deviations above the noise and the clutter, from 0 to 1."""
-    excess = residuals.clutter(known.places) - 1
+    excess = (residuals.clutter if ripple else residuals.own_clutter)(known.places) - 1
     spread = np.sqrt(1 + _ROUGHNESS * excess**2 / (excess + _ROUGHNESS - 1))  # a small excess may be chance
     return share_of(known.height / spread / np.where(known.stamp > 1, SIGNIFICANT, threshold or np.inf))
 
@@ -79,8 +79,7 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     alone = known.presence * _isolation(known, known.presence * (1 - points), residuals.widths)
     resolved = (1 - points) / residuals.clutter(known.places) ** 2 * standing_out(residuals, known, weights.points)
     residuals.subtract(fitter.gaussians(known, alone * points))
-    residuals.overlook_ripple()
-    shares = alone * (resolved + points * standing_out(residuals, known, weights.points))
+    shares = alone * (resolved + points * standing_out(residuals, known, weights.points, ripple=False))
     if not shares.any():
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)

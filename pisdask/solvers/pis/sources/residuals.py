@@ -1,9 +1,11 @@
 """What the sources leave of the counts, with the extended emission standing in as a smooth level and as clutter."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Floats, Kernel
@@ -80,18 +82,6 @@ class Residuals:
         self._finer(self._standard, light)
         self._clutter = self._around.mean_square(light)
 
-    def overlook_ripple(self) -> None:
-        """Measure the clutter without what is twice as wide as a point, such as the level's ripple beside an edge."""
-        fine, wide = self._bells(1 / 2, 1), self._bells(4, 1)
-        narrow, broad, both = (
-            math.prod(np.convolve(a, b)[(len(a) + len(b)) // 2 - 1] for a, b in zip(*pair, strict=True))
-            for pair in ((fine, fine), (wide, wide), (fine, wide))
-        )
-        images = np.empty((2, *self._standard.shape), np.float32)
-        for taps, image in zip((fine, wide), images, strict=True):
-            _filter(taps, image.shape)(self._standard, image)
-        self._clutter = self._around.mean_square(images[0] - images[1]) / np.float32(narrow + broad - 2 * both)
-
     def heights(self) -> Floats:
         """In standard deviations: what a filter matched to a point finds."""
         self._matched(self._standard, heights := np.empty_like(self._standard))
@@ -100,3 +90,25 @@ class Residuals:
     def clutter(self, places: Kernel) -> Kernel:
         """The variance of the residuals at the PSF's scale, over that of noise. It is never taken for less."""
         return self._around.at(self._clutter, places).clip(1)
+
+    def own_clutter(self, places: Kernel) -> Kernel:
+        """Without the level's ripple, which reaches several FWHM from an edge.
+
+        On the edge itself a row of points could stand in for that ripple, so there the level's slope counts instead.
+        """
+        fine, wide = self._bells(1 / 2, 1), self._bells(4, 1)  # the ripple is what is twice as wide as a point
+        narrow, broad, both = (
+            math.prod(np.convolve(a, b)[(len(a) + len(b)) // 2 - 1] for a, b in zip(*pair, strict=True))
+            for pair in ((fine, fine), (wide, wide), (fine, wide))
+        )
+        images, around = np.empty((2, *self._standard.shape), np.float32), self._around
+        for taps, image in zip((fine, wide), images, strict=True):
+            _filter(taps, image.shape)(self._standard, image)
+        rough = around.at(around.mean_square(images[0] - images[1]), places) / (narrow + broad - 2 * both)
+        level = partial(around.at, around.level)
+        rise = sum((level(places + step) - level(places - step)) ** 2 for step in np.diag(self.widths / 4))
+        weight, sky = (
+            ndimage.map_coordinates(own, places.T, order=1, mode="nearest") for own in (self.images[0], self._sky)
+        )
+        slope = rise * weight / np.maximum(sky + level(places), DARKEST) / narrow
+        return np.asarray(np.clip(rough + slope, 1, self.clutter(places)))
