@@ -13,14 +13,15 @@ from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.fitting import Fitter
 from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
+from pisdask.tolerances import SLIGHT_LIGHT
 
 THRESHOLD = SIGNIFICANT + 1  # the usual one, at which the highest peaks of noise get only a slight share
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
-_SWEEPS = (((2, 0), (2, 2)), ((2, 1), (1, 1)), ((2, 1), (1, 1), (1, 1)))
+_SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
-def fitted(view: View, weights: Weights, looks: int = len(_SWEEPS)) -> tuple[Fitter, Candidates] | None:
+def fitted(view: View, weights: Weights, looks: int) -> tuple[Fitter, Candidates] | None:
     """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there is nothing to fit."""
     widths = widths_of(view.response.kernel, weights.point_size)
     known = Candidates.at(*gaps(view, radii_of(widths)))
@@ -31,10 +32,21 @@ def fitted(view: View, weights: Weights, looks: int = len(_SWEEPS)) -> tuple[Fit
     for steps in sum(_SWEEPS, ()) * bool(len(known)):
         known = fitter.sweep(known, steps)
     for sweeps in _SWEEPS[:looks]:
+        known = _parted(known, widths)
         known += _peaks(residuals, known)
         for steps in sweeps * bool(len(known)):
             known = fitter.sweep(known, steps)
     return fitter, known
+
+
+def _parted(known: Candidates, widths: Kernel) -> Candidates:
+    """The stars of a sure and wide pair go on as two candidates with the same light, so each can be a pair again."""
+    apart = np.linalg.norm((known.pair[:, 0, 1:] - known.pair[:, 1, 1:]) / widths, axis=1)
+    wide = (known.paired > 1 - SLIGHT_LIGHT) & (apart > 1)
+    stars = known.pair[wide].reshape(-1, known.pair.shape[2])
+    made = Candidates.at(stars[:, 1:], np.ones(len(stars), np.intp))
+    made.fluxes[:], made.height = stars[:, 0], np.repeat(known.height[wide], 2)
+    return known[~wide] + made
 
 
 def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
