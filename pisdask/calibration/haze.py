@@ -28,7 +28,7 @@ from pisdask.solvers.pis.iteration import Pis
 from pisdask.solvers.problem import Problem
 
 # The constants were set by the scores on simulated stacks.
-ITERATIONS = 96
+ITERATIONS = 128
 _WEIGHTS = Weights(sparsity=0.02, smoothness=0.1)
 _PLANES, _CORE_PIXELS = 3, 8  # of scene around the data at most, which stand for all light from outside
 _BEYOND = 0.75  # the same for the haze, in its radii; with less, a cut cannot be fitted and disturbs places far inside

@@ -13,7 +13,8 @@ from pisdask.tolerances import SLIGHT_LIGHT
 
 _BEYOND_ONE_SIGMA = math.erfc(math.sqrt(1 / 2))  # of a Gaussian's light along one axis
 # Fitted to bound the seams of `benchmarks/seams.py`.
-_SPEED, _FLIGHT = 0.2, 48  # PSF widths an iteration, for so many; momentum then stops growing
+_SPEED, _FLIGHT = 0.33, 29  # PSF widths an iteration, for so many, by when the wave has died down
+_SETTLED = 100  # iterations, beyond which it creeps on as a random walk does
 _RINGING = 3  # times the transfer function's side lobe, by which that reach grows
 
 
@@ -24,11 +25,11 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
     has sharp edges, because the solver then rings at the frequencies that the PSF nearly erases.
     """
     halo, least = [], balance_width(kernel.ndim, sky) + 2 + prior
-    widths = _SPEED * min(iterations, _FLIGHT) * max(iterations / _FLIGHT, 1) ** (1 / 4)
+    widths = _SPEED * min(iterations, _FLIGHT) * math.sqrt(max(iterations / _SETTLED, 1))
     for axis, lit in enumerate(geometry.radii_holding(kernel, SLIGHT_LIGHT)):
         beyond = np.append(1, geometry.light_beyond(kernel, axis))
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
-        reach = widths * FWHM_PER_SIGMA * math.sqrt(sigma**2 + smoothness) * (1 + _RINGING * _side_lobe(kernel, axis))
+        reach = widths * FWHM_PER_SIGMA * math.sqrt(sigma**2 + smoothness / 4) * (1 + _RINGING * _side_lobe(kernel, axis))
         halo.append(2 * math.ceil(math.hypot(least, max(reach, lit)) / 2))
     return tuple(halo)
 

@@ -36,9 +36,10 @@ def _sky(calibration: Calibration, source: SampleSource) -> Sky:
 
 def _searched(request: Request, calibration: Calibration, sample: Sequence[View], mapper: Mapper) -> Calibration:
     weights = calibration.weights
-    if sample[0].response.throughput < 1 and "points" in request.open:
+    if sample[0].response.throughput < 1:
         # A point's core is only a part of its light, and what surrounds it is not known well enough to fit it.
-        request = replace(request, points=weights.points)
+        # That haze also shortens every step.
+        request = replace(request, points=weights.points, iterations=request.iterations or request.kind.longest_tuning)
     if request.open & {"point_size", "point_share"}:
         weights = with_population(weights, request.open, sample, mapper)
     search = Search(request, weights, [Probe(view, replace(request.recipe, stop=None)) for view in sample], mapper)

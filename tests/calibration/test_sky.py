@@ -68,5 +68,5 @@ def test_like_data_get_the_same_sample():
     counts = rng.poisson(mean)
     images = counts, *(rng.binomial(counts, 0.999) for _ in range(4))
     first, *others = ([cell.region for cell in survey.choose_sample(inspected(image).cells)] for image in images)
-    assert len({repr(region) for region in first}) == 6
+    assert len({repr(region) for region in first}) == 2
     assert all(other == first for other in others)

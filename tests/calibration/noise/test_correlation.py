@@ -84,9 +84,9 @@ def test_held_out_noise_stays_independent():
 def test_the_nudge_has_the_noise_of_the_data():
     image = resampled(poisson(np.full((400, 400), 100)), FILTERS["linear"]).astype(np.float32)
     view = replace(View.plain(image, P, 1), noise=calibrated(image, **FEW).flaws.correlation)
-    own, nudged = Probe(view, Recipe()).twins()
+    nudged = Probe(view, Recipe()).twin
     ratios = [
-        ndimage.gaussian_filter(nudged.counts - own.counts, sigma).std() / ndimage.gaussian_filter(image, sigma).std()
+        ndimage.gaussian_filter(nudged.counts - image, sigma).std() / ndimage.gaussian_filter(image, sigma).std()
         for sigma in (0, 2)
     ]
     assert ratios[0] == pytest.approx(ratios[1], rel=0.06)

@@ -168,10 +168,7 @@ def test_resolution_gives_round_stars_with_their_flux_and_place_under_a_varying_
     assert errors["shape"] < 0.02 + flux**-0.5
 
 
-SHAPE = pytest.mark.xfail(strict=True, raises=AssertionError, reason="the shape is off by 3.03%")
-
-
-@pytest.mark.parametrize(("name", "most"), [("flux", 0.02), pytest.param("shape", 0.03, marks=SHAPE)])
+@pytest.mark.parametrize(("name", "most"), [("flux", 0.02), ("shape", 0.03)])
 def test_resolution_keeps_faint_stars_closely_too(name, most):
     """The photons fix the median flux of these 35 stars to 0.8%."""
     assert errors_at_a_resolution(2500)[name] < most
