@@ -171,7 +171,8 @@ def _convolve(
     group, reach, slots, blocks = len(lines), down.shape[1] - 1, ring.shape[3], -(-out.shape[2] // WIDE)
     lines[:] = 0
     for z in range(0, len(out), group):
-        for y, row in enumerate(rows):
+        for y in range(len(rows)):
+            row = NOWHERE if group == 1 and planes[z] == NOWHERE else rows[y]
             if row != NOWHERE and group > 1:
                 _deepen(source[:, row], planes[z : z + len(stack) // WIDE], deep, stack, lines, guard)
             elif row != NOWHERE:

@@ -29,7 +29,9 @@ from pisdask.solvers.problem import Problem
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _PACE, _LEAST_ITERATIONS = 15, 16  # see `Pis.iterations`
-_GAPS = (3, 8)  # iterations between measurements of what changes ever more slowly: at first, and at most
+# The iterations that measure the Wiener filter anew. It then stays, or bright thin features would sharpen for ever.
+_ADAPTING = (0, 3, 7, 12, 19, 27)
+_RESCALING = 8  # iterations between the later looks at a response that has a rough stand-in
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
@@ -58,7 +60,7 @@ class Pis(Method):
         damping = min(_DAMPING[0] * weights.smoothness + _DAMPING[1] * weights.smoothness**2, _DAMPING[2])
         self._sweep = Sweep(np.sqrt(self._work), problem.free, step, damping, strength, threshold)
         self._gradient = Gradient(problem, self._taps)
-        self.amplitude, self._count, self._due, self._pace = self._sweep.amplitude, 0, 0, 1.0
+        self.amplitude, self._count, self._pace = self._sweep.amplitude, 0, 1.0
 
     @classmethod
     def usual(cls, brightness: Brightness, recipe: Recipe, sparsity: float | None) -> Weights:
@@ -97,10 +99,9 @@ class Pis(Method):
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:
-        afresh = self._count == self._due
-        self._due += afresh * min(_GAPS[0] + self._count // 3, _GAPS[1])
-        self._gradient.replace(self._work, afresh)
-        if afresh:
+        adapting, late = self._count in _ADAPTING, self._count - _ADAPTING[-1]
+        self._gradient.replace(self._work, adapting or (late > 0 and late % _RESCALING == 0))
+        if adapting:
             self._sweep.adapt(self._work)
         pace = (1 + math.sqrt(1 + 4 * self._pace**2)) / 2
         self._sweep.advance(self._work, min((self._pace - 1) / pace, MOMENTUM_CAP))
