@@ -29,7 +29,9 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
     for axis, lit in enumerate(geometry.radii_holding(kernel, SLIGHT_LIGHT)):
         beyond = np.append(1, geometry.light_beyond(kernel, axis))
         sigma = np.interp(-_BEYOND_ONE_SIGMA, -beyond, np.append(0, np.arange(len(beyond) - 1) + 0.5))
-        reach = widths * FWHM_PER_SIGMA * math.sqrt(sigma**2 + smoothness / 4) * (1 + _RINGING * _side_lobe(kernel, axis))
+        reach = (
+            widths * FWHM_PER_SIGMA * math.sqrt(sigma**2 + smoothness / 4) * (1 + _RINGING * _side_lobe(kernel, axis))
+        )
         halo.append(2 * math.ceil(math.hypot(least, max(reach, lit)) / 2))
     return tuple(halo)
 

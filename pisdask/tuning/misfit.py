@@ -43,7 +43,8 @@ class Misfit:
         residual, light = (view.counts - mean) / noise, (mean - view.weight * view.background.total) / noise
         # Noise that is stronger than the camera says shows in single pixels too, and is no fault of the PSF.
         plain = max(float(np.median(zones(residual**2).mean(-1))) / view.noise.share, 1)
-        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (_doubt(view, mean, ...) / noise) ** 2
+        doubt = filtered(_doubt(view, mean, ...), taps)  # a sharp PSF's error spills into the dark beside it
+        allowed = plain * math.prod(np.sum(line**2) for line in taps) + (doubt / noise) ** 2
         return cls(zones(filtered(residual, taps) ** 2 / allowed).mean(-1), zones(light).max(-1))
 
     @classmethod

@@ -109,6 +109,14 @@ def test_the_fft_convolves_any_part_into_any_other(data):
     np.testing.assert_allclose(out, expected, atol=3e-6 * np.linalg.norm(kernel))
 
 
+def test_a_flat_kernel_takes_no_light_to_planes_beyond_its_source():
+    shape, out = (6, 9, 40), np.ones((6, 9, 40), np.float32)
+    source, kernel = np.s_[2:5, 0:9, 0:40], even((1, 3, 5), 1)
+    Convolver(low_rank.find_terms(kernel), source, np.s_[0:6, 0:9, 0:40])(noise(shape), out)
+    expected = np.pad(signal.fftconvolve(noise(shape)[source], kernel, "same"), [(2, 1), (0, 0), (0, 0)])
+    np.testing.assert_allclose(out, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("spec", ["airy:fwhm=3", "gaussian:sigma=2x3,angle=1"])
 def test_rings_and_slight_tilts_are_left_to_the_fft(spec):
     assert low_rank.find_terms(model(spec)) is None

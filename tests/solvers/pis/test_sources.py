@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -229,3 +230,9 @@ def test_tuning_measures_the_points_and_faint_emission_has_no_blotches():
     result = pisdask.restore(counts, psf, **COUNTS)
     peaks = (result == ndimage.maximum_filter(result, 5)) & (result > 1.5 * ndimage.maximum_filter(truth, 7))
     assert peaks.sum() <= 2
+
+
+def test_a_frame_of_bad_pixels_around_a_bright_field_is_no_clipped_star():
+    view = View.plain(np.full((60, 60), 1e4, np.float32), seeing(4), SKY)
+    frame = np.pad(np.ones((54, 54), np.float32), 3)
+    assert compact_sources(replace(view, counts=view.counts * frame, weight=frame), Weights()) is None

@@ -34,7 +34,7 @@ class Fitter:
             pairs = _PAIRS * point_share**2, WORTH_A_FIT * SIGNIFICANT
             rules = Rules(point_size, least, most, FWHM_PER_SIGMA, PSF_DOUBT, DARKEST, _DAMPING, *pairs)
             offsets = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
-            self._steppers[size] = Stepper(offsets, mixture_of(kernel, size + 1), sigmas, ladder, rules)
+            self._steppers[size] = Stepper(offsets, mixture_of(kernel, size + 2), sigmas, ladder, rules)
 
     def covariances(self, own: Candidates) -> Kernel:
         return np.asarray(self.point + self.unit * own.excess)

@@ -36,7 +36,8 @@ def gaps(view: View, radii: NDArray[np.intp]) -> tuple[Kernel, NDArray[np.intp]]
     places, sizes = [], []
     for box, gap in () if view.weight.all() else _suspects(view, radii):
         depth = ndimage.distance_transform_edt(np.pad(gap, 1), 1 / radii)
-        if depth.max() < WIDEST - 0.5:
-            places.append(np.argwhere(depth == depth.max()).mean(0) - 1 + [part.start for part in box])
+        middle = np.argwhere(depth == depth.max()).mean(0) - 1
+        if depth.max() < WIDEST - 0.5 and gap[*np.rint(middle).astype(int)]:  # that of a frame lies outside it
+            places.append(middle + [part.start for part in box])
             sizes.append(min(math.ceil(depth.max() + 1), WIDEST))
     return np.reshape(places, (-1, len(radii))), np.array(sizes, np.intp)

@@ -14,7 +14,7 @@ from pisdask.operators.source_fit.ladder import CHANCES, EVIDENCE, Ladder, poste
 
 # For each rung: the mean excess, its standard deviation in size, and that in shape. Neighbouring rungs overlap.
 RUNGS, _IN_SIZE, _IN_SHAPE = np.transpose(
-    [(0, PSF_DOUBT, PSF_DOUBT / 2), (0.1, 0.12, 0.17), (0.4, 0.28, 0.45), (1.3, 0.8, 1.2)]
+    [(0, PSF_DOUBT, PSF_DOUBT / 2), (0.1, 0.12, 0.25), (0.4, 0.28, 0.6), (1.3, 0.8, 1.2)]
 )
 
 
