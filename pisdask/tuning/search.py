@@ -15,10 +15,10 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
 from pisdask.model.scene import CompactSources
-from pisdask.significance import SIGNIFICANT, share_of
+from pisdask.significance import share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
-from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
+from pisdask.solvers.pis.sources.detection import CLEAR, THRESHOLD, compact_sources
 from pisdask.tuning.misfit import Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
@@ -27,17 +27,15 @@ from pisdask.tuning.risk import Probe, Trial
 # search is the logarithm of that sum, and that of the sparsity over the valley's.
 _CRISPEST, _SMOOTHEST, _WALLS = 0.005, 24, 10
 _PREDICTED = np.array(
-    [(-2.2, 0), (-1, 0), (1.2, 0.55), (3.1, 1)]
+    [(-1.8, 0), (-1, 0), (0.4, 0.35), (2.6, 1)]
 )  # the best places where the detail is these many times the noise:
 _DETAIL = (1600, 90, 1, 0.05)
 _STEPS = np.array([1.3, 0.8])  # to the trials: far enough to differ by more than chance, and near enough for a parabola
 _ARMS = np.array([-1, 0, 1])
 _SURE = 8  # twice the log-odds against a place that is one step from the predicted one
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
-_PLAIN = (
-    18  # times that difference, which is no luck: sources that cost it do harm, and a step that gains it is repeated
-)
-_ROUNDS = 3  # at most
+_FAR, _ROUNDS = 50, 3  # a step in smoothness that gains so many of those is repeated, in so many rounds at most
+_HARMFUL = 18  # of them, which sources that are truly there hardly ever cost
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
 _KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
 _RAREST = 16  # peaks for each source, from which the same holds
@@ -114,19 +112,20 @@ class Search:
         return np.asarray(risks * np.maximum(powers / 2, 1) ** -2)
 
     def _polished(self, share: float, place: Kernel, rounds: int = _ROUNDS) -> Kernel:
-        """By a parabola through three trials along each axis. The risk's root has gentler walls than the risk."""
+        """By a parabola through three trials along each axis. The risk's cube root has gentler walls than the risk."""
         centre, found = self._centred(share, place), place.copy()
         cross = [(share, centre + arm * step) for step in np.diag(_STEPS * self._open) for arm in _ARMS]
         risks = self._risks(cross).sum(1).reshape(2, -1) / self._chance
         places = np.clip(centre + np.outer(np.linspace(-3, 3, 61) / 2, _STEPS), *self._bounds(share))
         steps, off = (places - centre) / _STEPS, (places - self._predicted(share)) / _STEPS
         for axis, own in enumerate(risks):
-            roots = np.polyval(np.polyfit(_ARMS, np.sqrt(own - own.min() + 1), 2), steps[:, axis])
+            bend, *line = np.polyfit(_ARMS, np.cbrt(own - own.min() + 1), 2)
+            roots = np.polyval([max(bend, 0), *line], steps[:, axis])
             found[axis] = (
-                special.softmax(-(np.maximum(roots, 0) ** 2) - _SURE * off[:, axis] ** 2 / 2) @ places[:, axis]
+                special.softmax(-(np.maximum(roots, 0) ** 3) - _SURE * off[:, axis] ** 2 / 2) @ places[:, axis]
             )
         moved = np.abs(self._centred(share, found) - centre)[0] / _STEPS[0]
-        again = share_of(np.array([(risks[0, 1] - risks[0].min()) / _PLAIN, 2 * moved])).prod() * (rounds > 1)
+        again = share_of(np.array([(risks[0, 1] - risks[0].min()) / _FAR, 2 * moved])).prod() * (rounds > 1)
         return found + again * (self._polished(share, found, rounds - 1) - found) if again else found
 
     @property
@@ -141,14 +140,14 @@ class Search:
         found = [own.measured for own in self._sources if own]
         taken = sum(own.shares.sum() for own in found) / max(sum(own.peaks for own in self._sources if own), 1)
         seen = sum(np.square(own.shares * own.fluxes / own.flux_errors).sum() for own in found) ** 0.5
-        signs = share_of(np.array([taken * _RAREST, seen / SIGNIFICANT, self._given.point_size / _KNOTS]))
+        signs = share_of(np.array([taken * _RAREST, seen / CLEAR, self._given.point_size / _KNOTS]))
         if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
             return 0.0
         self._sources += self._mapper(find, [probe.twin for probe in plain])
         if choosing:
             lit, unlit = self._risks([(own, self._centred(own, self._predicted(own))) for own in (1, 0)])
             harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
-            share *= 1 - share_of(harm / self._chance / _PLAIN)
+            share *= 1 - share_of(harm / self._chance / _HARMFUL)
         return round(float(share), 2)
 
     def weights(self) -> Weights:

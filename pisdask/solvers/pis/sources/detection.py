@@ -15,7 +15,8 @@ from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
 from pisdask.tolerances import SLIGHT_LIGHT
 
-THRESHOLD = SIGNIFICANT + 1  # the usual one, at which the highest peaks of noise get only a slight share
+THRESHOLD = SIGNIFICANT + 2  # the usual one, at which the highest peaks of noise get only a slight share
+CLEAR = 12  # standard deviations, from which a source is beyond doubt, and its width begins to show
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
 _SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
@@ -60,7 +61,10 @@ def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
 
 def standing_out(residuals: Residuals, known: Candidates, threshold: float, ripple: bool = True) -> Kernel:
     """How far each stands `threshold` standard deviations above the noise and the clutter, from 0 to 1."""
-    excess = (residuals.clutter if ripple else residuals.own_clutter)(known.places) - 1
+    clutter = residuals.clutter(known.places)
+    if not ripple:  # it can lift a faint peak over the threshold, but not make a clear one
+        clutter *= (residuals.own_clutter(known.places) / clutter) ** share_of(known.height / CLEAR)
+    excess = clutter - 1
     spread = np.sqrt(1 + _ROUGHNESS * excess**2 / (excess + _ROUGHNESS - 1))  # a small excess may be chance
     return share_of(known.height / spread / np.where(known.stamp > 1, SIGNIFICANT, threshold or np.inf))
 
