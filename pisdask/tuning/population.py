@@ -1,5 +1,6 @@
 """The prior that the field's own sources set: how wide its points are, and what share of its sources they make."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -29,15 +30,17 @@ def _evidence(assumed: Weights, tried: Kernel, shares: Kernel, view: View) -> Ke
     residuals.subtract(found[0].gaussians(known, compact))
     counting = compact * standing_out(residuals, known, SIGNIFICANT) * (known.stamp == 1)
     known, counting = known[counting > 0], counting[counting > 0]
-    # A point's log-evidence is a parabola in the size. What is resolved has no say in that.
+    # Each rung's log-evidence is a parabola in the size.
     low, middle, high = (
         sizes.posterior(known.fisher, known.gradient, known.excess - np.diag(step / residuals.variances), 1).evidence
         for step in (-1, 0, 1)
     )
-    steps = tried[:, None] - assumed.point_size
-    point = middle[:, 0] + steps * (high - low)[:, 0] / 2 + steps**2 * (high + low - 2 * middle)[:, 0] / 2
-    gains = np.clip(point - special.logsumexp(middle[:, 1:], 1, sizes.odds(0)[1:]), -100, 100)
-    return np.array([np.log(share * np.exp(gains) + 1 - share) @ counting for share in shares]).T
+    steps = tried[:, None, None] - assumed.point_size
+    rungs = middle + steps * (high - low) / 2 + steps**2 * (high + low - 2 * middle) / 2
+    resolved = special.logsumexp(rungs[..., 1:], -1, sizes.odds(0)[1:])
+    best = np.maximum(rungs[..., 0], resolved).max(0)  # no single source rules a size out, as it may be a flaw
+    point, resolved = (np.exp(own - best) + math.exp(-(SIGNIFICANT**2) / 2) for own in (rungs[..., 0], resolved))
+    return np.array([np.log(share * point + (1 - share) * resolved) @ counting for share in shares]).T
 
 
 def with_population(weights: Weights, wanted: frozenset[str], sample: Sequence[View], mapper: Mapper) -> Weights:

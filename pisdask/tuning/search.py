@@ -36,6 +36,7 @@ _SURE = 8  # twice the log-odds against a place that is one step from the predic
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
 _FAR, _ROUNDS = 50, 3  # a step in smoothness that gains so many of those is repeated, in so many rounds at most
 _HARMFUL = 18  # of them, which sources that are truly there hardly ever cost
+_REFITTED = -1  # in place of a share: all of the sources' light, fitted anew for each twin
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
 _KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
 _RAREST = 16  # peaks for each source, from which the same holds
@@ -53,7 +54,7 @@ class Search:
         self._request, self._given, self._mapper, self._probes = request, given, mapper, {0.0: list(probes)}
         self._chance = _CHANCE * math.sqrt(sum(int(np.count_nonzero(probe.view.weight)) for probe in probes))
         self._open = np.array([name in request.open for name in ("smoothness", "sparsity")])
-        self._sources: list[CompactSources | None] = []  # of each view, and then of each twin
+        self._sources: list[CompactSources | None] = []
         self._tried: dict[tuple[float, Weights], list[Trial]] = {}
         self._misfits: list[Misfit] = []  # for each view, the least of any trial
         self._details: dict[float, float] = {}
@@ -67,8 +68,10 @@ class Search:
 
     def _lit(self, share: float) -> list[Probe]:
         if share not in self._probes:
-            plain, lights = self._probes[0], [own.light * np.float32(share) if own else None for own in self._sources]
-            self._probes[share] = [replace(probe, lights=lights[n :: len(plain)]) for n, probe in enumerate(plain)]
+            lights = [own.light * np.float32(share) if own else None for own in self._sources]
+            self._probes[share] = [
+                replace(own, lights=[lit] * 2) for own, lit in zip(self._lit(0), lights, strict=True)
+            ]
         return self._probes[share]
 
     def _bounds(self, share: float) -> Kernel:
@@ -143,9 +146,14 @@ class Search:
         signs = share_of(np.array([taken * _RAREST, seen / CLEAR, self._given.point_size / _KNOTS]))
         if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
             return 0.0
-        self._sources += self._mapper(find, [probe.twin for probe in plain])
         if choosing:
-            lit, unlit = self._risks([(own, self._centred(own, self._predicted(own))) for own in (1, 0)])
+            # Only here does the twin get a fit of its own, which can jump by chance and would then sway the weights.
+            twins = zip(plain, self._sources, self._mapper(find, [probe.twin for probe in plain]), strict=True)
+            self._probes[_REFITTED] = [
+                replace(own, lights=[fit.light if fit else None for fit in fits]) for own, *fits in twins
+            ]
+            places = (self._centred(own, self._predicted(own)) for own in (1, 0))
+            lit, unlit = self._risks(list(zip((_REFITTED, 0), places, strict=True)))
             harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
             share *= 1 - share_of(harm / self._chance / _HARMFUL)
         return round(float(share), 2)
