@@ -60,7 +60,7 @@ class CompactSources:
         own, unit = self.measured, np.eye(len(shape))
         more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
         # A point that matches the PSF is shared among the nearest pixels. Any other is spread enough for an even peak.
-        covariances = clipped(own.covariances + more, min(SAMPLED / 2 + abs(self.point_size), SAMPLED))
+        covariances = clipped(own.covariances + more, min(2 / 3 * SAMPLED + abs(self.point_size), SAMPLED))
         return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 

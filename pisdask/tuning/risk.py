@@ -27,7 +27,7 @@ from pisdask.tuning.misfit import FAINT, Misfit, zones
 
 _NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
-_UNSEEN = 0.04  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
+_UNSEEN = 0.08  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
 _BAND = (
     4,

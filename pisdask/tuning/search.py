@@ -27,7 +27,7 @@ from pisdask.tuning.risk import Probe, Trial
 # search is the logarithm of that sum, and that of the sparsity over the valley's.
 _CRISPEST, _SMOOTHEST, _WALLS = 0.005, 24, 10
 _PREDICTED = np.array(
-    [(-1.8, 0), (-1, 0), (0.4, 0.35), (2.6, 1)]
+    [(-2.2, 0.3), (-1, 0), (0.4, 0.35), (2.6, 1)]
 )  # the best places where the detail is these many times the noise:
 _DETAIL = (1600, 90, 1, 0.05)
 _STEPS = np.array([1.3, 0.8])  # to the trials: far enough to differ by more than chance, and near enough for a parabola
