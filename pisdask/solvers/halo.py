@@ -32,7 +32,7 @@ def halo_for(kernel: Kernel, smoothness: float, iterations: int, sky: float, pri
         reach = (
             widths * FWHM_PER_SIGMA * math.sqrt(sigma**2 + smoothness / 4) * (1 + _RINGING * _side_lobe(kernel, axis))
         )
-        halo.append(2 * math.ceil(math.hypot(least, max(reach, lit)) / 2))
+        halo.append(2 * math.ceil(max(least, reach, lit) / 2))
     return tuple(halo)
 
 

@@ -107,7 +107,7 @@ def test_a_tuned_stack_beats_40_iterations_of_richardson_lucy():
     assert flux == pytest.approx(1, rel=0.1)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the solver gains 1.2 dB")
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the solver gains 1.5 dB")
 def test_a_tuned_stack_beats_them_by_2_decibels():
     gain, _ = tuned_stack()
     assert gain > 2
