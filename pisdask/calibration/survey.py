@@ -25,7 +25,7 @@ _CELL_RADII = 5  # a cell's least side, in radii that hold nearly all of the PSF
 _CORE_RADII = 3  # the same for a core, whose light is far more gathered than such a radius suggests
 _BIN = 4  # pixels a side, over which the sky is level and many sources are not
 _BLANK_CHANCE = 0.2  # of its contrast, with which a cell below the median is drawn; blank sky must stay clean too
-_SAMPLE_PIXELS = (2**16, 2**18)  # of an image four times the first, and at most; it grows as the fourth root
+_SAMPLE_PIXELS = (2**16, 2**18)  # of an image four times the first, and at most; it grows as the sixth root
 PIECES, _PIECES_PIXELS = 32, 2**21  # enough to measure the noise's spectrum to a percent
 _LEAST_SIDE = 16  # of a piece, which must hold a window of the spectrum
 _LEAST_PIECES = 4  # that hold data; fewer could all be of one odd corner
@@ -172,7 +172,7 @@ def choose_sample(cells: Sequence[Cell]) -> list[Cell]:
     """
     typical = np.mean([math.prod(regions.extent(cell.region)) for cell in cells])
     least, most = _SAMPLE_PIXELS
-    count = max(1, round(np.clip(least * (typical * len(cells) / least / 4) ** (1 / 4), least, most) / typical))
+    count = max(1, round(np.clip(least * (typical * len(cells) / least / 4) ** (1 / 6), least, most) / typical))
     if len(cells) <= count:
         return list(cells)
     contrasts, pixels = np.array([(cell.contrast, cell.pixels) for cell in cells]).T

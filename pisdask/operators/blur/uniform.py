@@ -11,6 +11,7 @@ from pisdask.arrays import Floats, Kernel
 from pisdask.operators.blur import low_rank
 from pisdask.operators.blur.direct import Convolver
 from pisdask.operators.blur.fft.blocks import FftConvolver
+from pisdask.psf import geometry
 from pisdask.regions import Region, Shape
 
 Convolution = Callable[[Floats, Floats], None]
@@ -51,4 +52,4 @@ def widened(kernel: Kernel, taps: Sequence[Kernel]) -> Kernel:
     for axis, line in enumerate(taps):
         ends = [(len(line) // 2 * (other == axis),) * 2 for other in range(kernel.ndim)]
         kernel = ndimage.correlate1d(np.pad(kernel, ends), line, axis, mode="constant")
-    return kernel
+    return geometry.cropped(kernel) if taps else kernel

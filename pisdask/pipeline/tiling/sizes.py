@@ -23,7 +23,7 @@ from pisdask.tuning.request import Request
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
 _FOR_HAZE = 6  # more, for its map
 _FOR_POINTS = 12  # the same, for their light and the weight that it leaves
-_PREFERRED_SIDE = {2: 1024, 3: 256}
+_PREFERRED_SIDE = {2: 1408, 3: 256}
 _MOST_SIDE = 8192
 _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
 _PREFERRED_BYTES, GENEROUS_BYTES, _MOST_BYTES = 750e6, 4e9, 8e9  # for a tile: as a rule, to save halos, and at all

@@ -20,8 +20,8 @@ from pisdask.operators.simd import threads
 from pisdask.operators.simd.lanes import LINE
 from pisdask.regions import Region
 
-_CACHED_SIDE = 256  # a line of a longer transform leaves the first cache, and a plane the second
-_OTHER_WORK = 4  # loading, transposing and multiplying take as long as so many passes
+_CACHED_SIDE = 320  # a line of a longer transform leaves the first cache, and a plane the second
+_OTHER_WORK = 10  # loading, transposing and multiplying take as long as so many passes
 _CACHE_BYTES = 2**26
 _cache: OrderedDict[tuple[Any, ...], Transfer] = OrderedDict()
 _cache_lock = threading.Lock()
