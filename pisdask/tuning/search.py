@@ -34,7 +34,7 @@ _STEPS = np.array([1.3, 0.8])  # to the trials: far enough to differ by more tha
 _ARMS = np.array([-1, 0, 1])
 _SURE = 8  # twice the log-odds against a place that is one step from the predicted one
 _CHANCE = 0.1  # times the root of the pixels: a difference of risk that counts as a factor e
-_FAR, _ROUNDS = 50, 3  # a step in smoothness that gains so many of those is repeated, in so many rounds at most
+_FAR, _ROUNDS = 25, 3  # a step that gains so many of those is repeated, in so many rounds at most
 _HARMFUL = 18  # of them, which sources that are truly there hardly ever cost
 _REFITTED = -1  # in place of a share: all of the sources' light, fitted anew for each twin
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
@@ -115,11 +115,14 @@ class Search:
         return np.asarray(risks * np.maximum(powers / 2, 1) ** -2)
 
     def _polished(self, share: float, place: Kernel, rounds: int = _ROUNDS) -> Kernel:
-        """By a parabola through three trials along each axis. The risk's cube root has gentler walls than the risk."""
+        """By a parabola through three trials along each axis. The risk's cube root has gentler walls than the risk.
+
+        Each round goes less far, or a move along both axes at once could swing to and fro.
+        """
         centre, found = self._centred(share, place), place.copy()
         cross = [(share, centre + arm * step) for step in np.diag(_STEPS * self._open) for arm in _ARMS]
         risks = self._risks(cross).sum(1).reshape(2, -1) / self._chance
-        places = np.clip(centre + np.outer(np.linspace(-3, 3, 61) / 2, _STEPS), *self._bounds(share))
+        places = np.clip(centre + np.outer(np.linspace(-1, 1, 61) * rounds / 2, _STEPS), *self._bounds(share))
         steps, off = (places - centre) / _STEPS, (places - self._predicted(share)) / _STEPS
         for axis, own in enumerate(risks):
             bend, *line = np.polyfit(_ARMS, np.cbrt(own - own.min() + 1), 2)
@@ -127,8 +130,10 @@ class Search:
             found[axis] = (
                 special.softmax(-(np.maximum(roots, 0) ** 3) - _SURE * off[:, axis] ** 2 / 2) @ places[:, axis]
             )
-        moved = np.abs(self._centred(share, found) - centre)[0] / _STEPS[0]
-        again = share_of(np.array([(risks[0, 1] - risks[0].min()) / _FAR, 2 * moved])).prod() * (rounds > 1)
+        # The sparsity moves the best smoothness only from the usual one up, where the risk also sees all detail.
+        gains = (risks[:, 1] - risks.min(1)) * (1, np.clip(centre[0] - math.log(USUAL.smoothness), 0, 1))
+        moved = np.abs(self._centred(share, found) - centre) / _STEPS
+        again = (share_of(gains / _FAR) * share_of(2 * moved)).max() * (rounds > 1)
         return found + again * (self._polished(share, found, rounds - 1) - found) if again else found
 
     @property
@@ -140,10 +145,15 @@ class Search:
         """It falls by degrees where the sample shows next to no sources, or where they plainly raise the risk."""
         find, plain = partial(compact_sources, weights=self._given), self._lit(0)
         self._sources = self._mapper(find, [probe.view for probe in plain])
-        found = [own.measured for own in self._sources if own]
-        taken = sum(own.shares.sum() for own in found) / max(sum(own.peaks for own in self._sources if own), 1)
-        seen = sum(np.square(own.shares * own.fluxes / own.flux_errors).sum() for own in found) ** 0.5
-        signs = share_of(np.array([taken * _RAREST, seen / CLEAR, self._given.point_size / _KNOTS]))
+        found = [own for own in self._sources if own]
+        taken = sum(own.measured.shares.sum() for own in found) / max(sum(own.peaks for own in found), 1)
+        seen = math.hypot(*(np.linalg.norm(m.shares * m.fluxes / m.flux_errors) for m in (f.measured for f in found)))
+        light = sum(own.light.sum(dtype=float) for own in found)
+        scene = sum((own.view.counts - own.view.weight * own.view.background.total).sum(dtype=float) for own in plain)
+        size = self._given.point_size / _KNOTS
+        # A few true points may hold most of the light, as beads do.
+        most = share_of(2 * light / max(scene, light, 1)) * (1 - share_of(np.asarray(3 * size)))
+        signs = share_of(np.array([taken * _RAREST + 2 * most, seen / CLEAR, size]))
         if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
             return 0.0
         if choosing:
@@ -155,7 +165,8 @@ class Search:
             places = (self._centred(own, self._predicted(own)) for own in (1, 0))
             lit, unlit = self._risks(list(zip((_REFITTED, 0), places, strict=True)))
             harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
-            share *= 1 - share_of(harm / self._chance / _HARMFUL)
+            # There, extended emission fits better only by bending each to the PSF's error in its own way.
+            share *= 1 - share_of(harm / self._chance / _HARMFUL) * (1 - most)
         return round(float(share), 2)
 
     def weights(self) -> Weights:

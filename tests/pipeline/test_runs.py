@@ -68,12 +68,12 @@ def test_leading_axes_are_restored_one_by_one(restore_cli, tmp_path, shape, psf)
 
 
 def test_a_dry_run_plans_a_million_tiles_and_writes_nothing(cli, tmp_path):
-    zarr.create_array(tmp_path / "huge.zarr", shape=(10**6, 10**6), chunks=(1024, 1024), dtype="u2")
+    zarr.create_array(tmp_path / "huge.zarr", shape=(1_400_000,) * 2, chunks=(1024, 1024), dtype="u2")
     before = tree(tmp_path)
     summary = cli(
         "restore", "huge.zarr", "new/out.zarr", "--psf", "gaussian:sigma=2", *flags(FIXED), "--dry-run", "--json"
     ).json
-    assert summary["tiles_total"] == np.prod(np.ceil(10**6 / np.array(summary["settings"]["tile"]))) > 900_000
+    assert summary["tiles_total"] == np.prod(np.ceil(1.4e6 / np.array(summary["settings"]["tile"]))) > 900_000
     assert tree(tmp_path) == before
 
 

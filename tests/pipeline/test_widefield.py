@@ -160,7 +160,7 @@ def test_threads_change_no_bit(shape):
 )
 def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
     job = assemble(from_array(np.broadcast_to(np.float32(1), shape)).labelled("zyx"), psf, Settings())
-    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 24)}
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 48 if psf == SPEC else 24)}
     plan = make_plan(job, tuned, task_room(Settings(memory_limit="4GB")))
     inner = 1 - np.prod(np.divide(plan.tile, np.add(plan.tile, np.multiply(2, plan.halo))))
     assert max(plan.halo_share, inner) < most

@@ -30,14 +30,14 @@ USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning ch
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
 _PACE, _LEAST_ITERATIONS = 9, 18  # see `Pis.iterations`
 # The iterations that measure the Wiener filter anew. It then stays, or bright thin features would sharpen for ever.
-_ADAPTING = (0, 3, 7, 12, 19, 27)
+_ADAPTING = (0, 3, 7, 12, 19, 31)
 _RESCALING = 8  # iterations between the later looks at a response that has a rough stand-in
 _IN_3D = (0.25, 0.5)  # factors of strength and threshold; Haar details of noise are smaller there
 _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the most that leaves the step stable
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
-_POINT_WIDTHS = 10  # FWHM, over which a cut moves a point's fit by way of its neighbours and its local mean
+_POINT_WIDTHS = 13  # FWHM, over which a cut moves a point's fit by way of its neighbours and its local mean
 
 
 class Pis(Method):
