@@ -152,7 +152,7 @@ class Search:
         scene = sum((own.view.counts - own.view.weight * own.view.background.total).sum(dtype=float) for own in plain)
         size = self._given.point_size / _KNOTS
         # A few true points may hold most of the light, as beads do.
-        most = share_of(2 * light / max(scene, light, 1)) * (1 - share_of(np.asarray(3 * size)))
+        most = share_of(np.asarray(2 * light / max(scene, light, 1))) * (1 - share_of(np.asarray(3 * size)))
         signs = share_of(np.array([taken * _RAREST + 2 * most, seen / CLEAR, size]))
         if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
             return 0.0

@@ -15,7 +15,7 @@ from pisdask.solvers.pis.sources.gaps import gaps
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
 from pisdask.tolerances import SLIGHT_LIGHT
 
-THRESHOLD = SIGNIFICANT + 2  # the usual one, at which the highest peaks of noise get only a slight share
+THRESHOLD = 1.5 * SIGNIFICANT  # the usual one, at which the highest peaks of noise get only a slight share
 CLEAR = 12  # standard deviations, from which a source is beyond doubt, and its width begins to show
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
 _SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
