@@ -28,7 +28,7 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE, _LEAST_ITERATIONS = 9, 24  # see `Pis.iterations`
+_PACE, _LEAST_ITERATIONS = 6.5, 24  # see `Pis.iterations`
 # The iterations that measure the Wiener filter anew. It then stays, or bright thin features would sharpen for ever.
 _ADAPTING = (0, 3, 7, 12, 19, 31)
 _RESCALING = 8  # iterations between the later looks at a response that has a rough stand-in
@@ -68,10 +68,10 @@ class Pis(Method):
 
     @classmethod
     def iterations(cls, kernel: Kernel, weights: Weights) -> int:
-        """They grow almost as the PSF's width over that of the finest detail."""
+        """They grow as the PSF's width over that of the finest detail."""
         width = np.square(kernel).sum() ** (-1 / kernel.ndim) / math.sqrt(4 * math.pi)
         ratio = width / max(weights.smoothness, 1e-9) ** 0.5
-        return int(np.clip(_PACE * ratio**0.75, _LEAST_ITERATIONS, cls.longest_tuning))
+        return int(np.clip(_PACE * ratio, _LEAST_ITERATIONS, cls.longest_tuning))
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
