@@ -12,7 +12,7 @@ from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 
 PSF_DOUBT = 0.02  # of a source's light in a pixel, and of the PSF's variance, by which no PSF is known better
-_NARROWEST = 0.24  # px²; a narrower point's light would jump from pixel to pixel as it moves
+_NARROWEST = (0.24, 0.3)  # px²; a narrower point's light would jump from pixel to pixel as it moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class CompactSources:
         own, unit = self.measured, np.eye(len(shape))
         more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
         # A point that matches the PSF is shared among the nearest pixels. Any other is spread enough for an even peak.
-        covariances = clipped(own.covariances + more, np.clip(SAMPLED / 2 + abs(self.point_size), _NARROWEST, SAMPLED))
+        covariances = clipped(own.covariances + more, np.clip(SAMPLED / 2 + abs(self.point_size), *_NARROWEST))
         return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 

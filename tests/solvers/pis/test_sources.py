@@ -239,5 +239,5 @@ def test_tuning_measures_the_points_and_faint_emission_has_no_blotches():
 def test_a_frame_of_bad_pixels_around_a_bright_field_is_no_clipped_star():
     view, weight = View.plain(np.full((60, 60), 1e4, np.float32), seeing(4), SKY), np.pad(np.ones((54, 54)), 3)
     weight[19:22, 39:42] = 0
-    places, _ = gaps(replace(view, counts=view.counts * weight, weight=weight), np.array([6, 6]))
+    _, places, _ = gaps(replace(view, counts=view.counts * weight, weight=weight), np.array([6, 6]))
     assert places.tolist() == [[20, 40]]

@@ -19,19 +19,21 @@ THRESHOLD = 1.5 * SIGNIFICANT  # the usual one, at which the highest peaks of no
 CLEAR = 12  # standard deviations, from which a source is beyond doubt, and its width begins to show
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
 _SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
+_GAP_SWEEPS = 10  # since a clipped star's wings and the level around it settle only together
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
 def fitted(view: View, weights: Weights, looks: int) -> tuple[Fitter, Candidates] | None:
     """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there is nothing to fit."""
     widths = widths_of(view.response.kernel, weights.point_size)
-    known = Candidates.at(*gaps(view, radii_of(widths)))
+    view, *clipped = gaps(view, radii_of(widths))
+    known = Candidates.at(*clipped)
     if not (looks or len(known)):
         return None
     residuals = Residuals(view, weights.point_size, widths, known.stamp.max(initial=1))
     fitter = Fitter(residuals, view.response.kernel, weights.point_share, {1, *known.stamp.tolist()})
-    for steps in sum(_SWEEPS, ()) * bool(len(known)):
-        known = fitter.sweep(known, steps)
+    for _ in range(_GAP_SWEEPS * bool(len(known))):
+        known = fitter.sweep(known, (2, 0))
     for sweeps in _SWEEPS[:looks]:
         known = _parted(known, widths)
         known += _peaks(residuals, known)
@@ -51,11 +53,13 @@ def _parted(known: Candidates, widths: Kernel) -> Candidates:
 
 
 def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
-    """One within a FWHM of a known source is left to that source's shape."""
+    """One within a FWHM of a known source is left to its shape. One in a clipped star's stamp would take its light."""
     heights = residuals.heights()
     places = find_stars(heights, heights > WORTH_A_FIT * SIGNIFICANT - 1, (3,) * heights.ndim).astype(float)
     tree = scipy.spatial.KDTree(known.places / residuals.widths, balanced_tree=False)
     places = places[tree.query(places / residuals.widths, distance_upper_bound=2)[0] > 1]
+    for place, stamp in zip(known.places[known.stamp > 1], known.stamp[known.stamp > 1], strict=True):
+        places = places[np.linalg.norm((places - place) / radii_of(residuals.widths), axis=1) > stamp]
     return Candidates.at(places, np.ones(len(places), np.intp))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,13 +32,20 @@ def _suspects(view: View, radii: NDArray[np.intp]) -> Iterator[tuple[Region, Fla
                 yield box, gap
 
 
-def gaps(view: View, radii: NDArray[np.intp]) -> tuple[Kernel, NDArray[np.intp]]:
-    """The deepest place of each, with a stamp that reaches past it."""
-    places, sizes = [], []
+def gaps(view: View, radii: NDArray[np.intp]) -> tuple[View, Kernel, NDArray[np.intp]]:
+    """The deepest place of each, with a stamp that reaches past it.
+
+    The view that comes back lacks their rims too, since the pixel at the end of a trail holds some bled charge.
+    """
+    places, sizes, rims = [], [], np.zeros(view.weight.shape, bool)
     for box, gap in () if view.weight.all() else _suspects(view, radii):
         depth = ndimage.distance_transform_edt(np.pad(gap, 1), 1 / radii)
         middle = np.argwhere(depth == depth.max()).mean(0) - 1
         if depth.max() < WIDEST - 0.5 and gap[*np.rint(middle).astype(int)]:  # that of a frame lies outside it
             places.append(middle + [part.start for part in box])
             sizes.append(min(math.ceil(depth.max() + 1), WIDEST))
-    return np.reshape(places, (-1, len(radii))), np.array(sizes, np.intp)
+            rims[box] |= gap
+    if places:
+        weight = view.weight * ~ndimage.binary_dilation(rims)
+        view = replace(view, counts=view.counts * (weight > 0), weight=weight)
+    return view, np.reshape(places, (-1, len(radii))), np.array(sizes, np.intp)

@@ -18,6 +18,7 @@ from pisdask.operators.gaussians import WELL_SAMPLED, Gaussians, sharpening
 from pisdask.operators.source_fit.levels import LocalMeans
 from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
+from pisdask.significance import share_of
 
 _NEIGHBOURHOOD = 2.7  # FWHM across a stamp, and across the box that gives the level and the clutter when applied twice
 DARKEST = 0.02  # photons, the least mean assumed of a pixel
@@ -35,6 +36,10 @@ def radii_of(widths: Kernel) -> NDArray[np.intp]:
 
 def _filter(taps: list[Kernel], shape: regions.Shape) -> Convolver:
     return Convolver(product(taps), regions.whole(shape), regions.whole(shape))
+
+
+def _at(image: Floats, places: Kernel) -> Kernel:
+    return np.asarray(ndimage.map_coordinates(image, places.T, order=1, mode="nearest"))
 
 
 class Residuals:
@@ -95,6 +100,7 @@ class Residuals:
         """Without the level's ripple, which reaches several FWHM from an edge.
 
         On the edge itself a row of points could stand in for that ripple, so there the level's slope counts instead.
+        A bump right under the place is no ripple, but may be a galaxy whose nucleus this is, so it counts in full.
         """
         fine, wide = self._bells(1 / 2, 1), self._bells(4, 1)  # the ripple is what is twice as wide as a point
         narrow, broad, both = (
@@ -107,8 +113,9 @@ class Residuals:
         rough = around.at(around.mean_square(images[0] - images[1]), places) / (narrow + broad - 2 * both)
         level = partial(around.at, around.level)
         rise = sum((level(places + step) - level(places - step)) ** 2 for step in np.diag(self.widths / 4))
-        weight, sky = (
-            ndimage.map_coordinates(own, places.T, order=1, mode="nearest") for own in (self.images[0], self._sky)
-        )
+        weight, sky = _at(self.images[0], places), _at(self._sky, places)
         slope = rise * weight / np.maximum(sky + level(places), DARKEST) / narrow
-        return np.asarray(np.clip(rough + slope, 1, self.clutter(places)))
+        steps, clutter = np.diag(np.sqrt(self.variances)), self.clutter(places)
+        bump = sum(2 * _at(images[1], places) - _at(images[1], places + s) - _at(images[1], places - s) for s in steps)
+        bump = share_of(np.asarray(bump) / (math.sqrt(broad * len(steps)) / 4))  # over about its noise
+        return np.asarray(np.clip(rough + slope, 1, clutter) ** (1 - bump) * clutter**bump)
