@@ -28,7 +28,7 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE, _LEAST_ITERATIONS = 6.5, 24  # see `Pis.iterations`
+_PACE = ((1, 3, 4, 7.4), (16, 24, 26, 48))  # the PSF's width over that of the finest detail, and its iterations
 # The iterations that measure the Wiener filter anew. It then stays, or bright thin features would sharpen for ever.
 _ADAPTING = (0, 3, 7, 12, 19, 31)
 _RESCALING = 8  # iterations between the later looks at a response that has a rough stand-in
@@ -37,13 +37,13 @@ _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the mo
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
-_POINT_WIDTHS = 13  # FWHM, over which a cut moves a point's fit by way of its neighbours and its local mean
+_POINT_REACH = (11, 16)  # FWHM and pixels, over which a cut moves a point's fit through its neighbours and its level
 
 
 class Pis(Method):
     reads = frozenset({"sparsity", "smoothness", "points", "point_size", "point_share", "diffuse", "resolution"})
     stops_early = prefers_whole_psf = False
-    longest_tuning = 48
+    longest_tuning = _PACE[1][-1]
 
     def __init__(self, problem: Problem, weights: Weights, recipe: Recipe) -> None:
         super().__init__(problem, weights, recipe)
@@ -68,10 +68,9 @@ class Pis(Method):
 
     @classmethod
     def iterations(cls, kernel: Kernel, weights: Weights) -> int:
-        """They grow as the PSF's width over that of the finest detail."""
+        """With momentum they grow as the PSF's width over that of the finest detail, once that is over about 4."""
         width = np.square(kernel).sum() ** (-1 / kernel.ndim) / math.sqrt(4 * math.pi)
-        ratio = width / max(weights.smoothness, 1e-9) ** 0.5
-        return int(np.clip(_PACE * ratio, _LEAST_ITERATIONS, cls.longest_tuning))
+        return int(np.interp(width / max(weights.smoothness, 1e-9) ** 0.5, *_PACE))
 
     @classmethod
     def padding(cls, weights: Weights, recipe: Recipe) -> Padding:
@@ -79,7 +78,7 @@ class Pis(Method):
 
     @classmethod
     def halo(cls, steps: Shape, kernel: Kernel, weights: Weights, recipe: Recipe) -> Shape:
-        least = _POINT_WIDTHS * widths_of(kernel, weights.point_size) * bool(weights.points)
+        least = np.polyval(_POINT_REACH, widths_of(kernel, weights.point_size)) * bool(weights.points)
         beam = np.array([len(bell((own / FWHM_PER_SIGMA) ** 2)) // 2 for own in recipe.resolution] or 0)
         smoothing = starlet.reach(len(steps)) * bool(weights.diffuse)
         depths = np.hypot(np.maximum(steps, least), np.hypot(beam, smoothing))

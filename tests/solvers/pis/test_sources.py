@@ -209,6 +209,15 @@ def test_a_clipped_star_keeps_its_flux_and_leaves_no_hole(bleeds):
     assert np.abs(result[apart(shape, (47, 49)) > 6]).max() < 2 * SKY**0.5
 
 
+def test_a_trail_that_ends_beside_the_core_does_not_sway_the_star():
+    shape, psf, full = (96, 96), seeing(3.5, radius=24), 20000
+    counts = np.minimum(poisson(blurred(spots(shape, [(47.3, 48.6)], 1e7), psf) + SKY), full)
+    counts[40:56, 46:52], counts[[39, 56], 46:52] = full, 0.9 * full
+    view = View.plain((counts * (counts < full)).astype(np.float32), psf, SKY)
+    found = compact_sources(replace(view, weight=(counts < full).astype(np.float32)), Weights(point_size=0.64)).measured
+    assert found.fluxes @ found.shares == pytest.approx(1e7, rel=0.03)
+
+
 def test_a_clipped_star_with_steep_wings_is_fitted_on_a_dark_sky():
     psf = gaussian(2, 2, size=25)
     counts = np.minimum(poisson(star(1e8, 5, psf=psf)), 65535)

@@ -20,6 +20,7 @@ CLEAR = 12  # standard deviations, from which a source is beyond doubt, and its 
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
 _SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
 _GAP_SWEEPS = 10  # since a clipped star's wings and the level around it settle only together
+_CLIPPED = 36  # the threshold in a gap: a clipped star's wings pass it by far, and the rim of a clipped cell does not
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
 
 
@@ -70,7 +71,7 @@ def standing_out(residuals: Residuals, known: Candidates, threshold: float, ripp
         clutter *= (residuals.own_clutter(known.places) / clutter) ** share_of(known.height / CLEAR)
     excess = clutter - 1
     spread = np.sqrt(1 + _ROUGHNESS * excess**2 / (excess + _ROUGHNESS - 1))  # a small excess may be chance
-    return share_of(known.height / spread / np.where(known.stamp > 1, SIGNIFICANT, threshold or np.inf))
+    return share_of(known.height / spread / np.where(known.stamp > 1, _CLIPPED, threshold or np.inf))
 
 
 def _isolation(known: Candidates, resolved: Kernel, widths: Kernel) -> Kernel:
