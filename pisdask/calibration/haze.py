@@ -32,7 +32,7 @@ ITERATIONS = 128
 _WEIGHTS = Weights(sparsity=0.02, smoothness=0.1)
 _PLANES, _CORE_PIXELS = 3, 8  # of scene around the data at most, which stand for all light from outside
 _BEYOND = 0.75  # the same for the haze, in its radii; with less, a cut cannot be fitted and disturbs places far inside
-_RADII, _BINS = 2, 26  # from both distances on, a cut in the haze leaves no seam; see `benchmarks/seams.py`
+_RADII, _BINS = 2, 34  # from both distances on, a cut in the haze leaves no seam; see `benchmarks/seams.py`
 _LEAST_RADIUS = 24  # pixels; through a smaller core a cut still carries as far
 _READ_PIXELS = 2**22
 

@@ -172,7 +172,7 @@ def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
 def test_a_finely_sampled_stack_spends_at_most_30_percent_on_halos():
     spec = "widefield:na=1.4,ni=1.515,wavelength=520nm,pixel=0.2,0.065,0.065um"
     job = assemble(from_array(np.broadcast_to(np.float32(1), (60, 2048, 2048))).labelled("zyx"), spec, Settings())
-    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 24)}
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 48)}
     plan = make_plan(job, tuned, room := task_room(Settings(memory_limit="4GB")))
     solved = sum(np.prod(extent(plan.with_halo(plan.tile_at(index)))) for index in np.ndindex(plan.counts))
     assert 1 - np.prod(plan.shape) / solved < plan.halo_share <= 0.3
