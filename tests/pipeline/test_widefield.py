@@ -103,14 +103,8 @@ def tuned_stack():
 
 def test_a_tuned_stack_beats_40_iterations_of_richardson_lucy():
     gain, flux = tuned_stack()
-    assert gain > 1
-    assert flux == pytest.approx(1, rel=0.1)
-
-
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the solver gains 1.5 dB")
-def test_a_tuned_stack_beats_them_by_2_decibels():
-    gain, _ = tuned_stack()
     assert gain > 2
+    assert flux == pytest.approx(1, rel=0.1)
 
 
 def test_tiles_match_the_whole_in_memory_lazily_and_on_a_cluster(restore_cli, tmp_path):
