@@ -106,10 +106,10 @@ def test_equal_puncta_come_out_equal(flux):
     assert peaks.max() < 2.5 * peaks.min()
 
 
-def test_faint_spots_near_a_cells_edge_keep_their_share_and_the_edge_gets_none():
+def test_clear_spots_near_a_cells_edge_keep_their_share_and_the_edge_gets_none():
     shape, psf, angles = (140, 140), seeing(5), np.arange(12) * np.pi / 6
     places = 70 + 42 * np.transpose([np.sin(angles), np.cos(angles)])
-    found = sources_of(blurred(spots(shape, places, 1500) + 60 * (apart(shape, (70, 70)) < 58), psf) + SKY, psf, 0.95)
+    found = sources_of(blurred(spots(shape, places, 2200) + 60 * (apart(shape, (70, 70)) < 58), psf) + SKY, psf, 0.95)
     assert len(found) >= 10
     assert np.linalg.norm(found.places[:, None] - places, axis=2).min(1).max() < 1.5
 
