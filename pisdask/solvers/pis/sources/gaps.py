@@ -44,7 +44,9 @@ def gaps(view: View, radii: NDArray[np.intp]) -> tuple[View, Kernel, NDArray[np.
         if depth.max() < WIDEST - 0.5 and gap[*np.rint(middle).astype(int)]:  # that of a frame lies outside it
             places.append(middle + [part.start for part in box])
             sizes.append(min(math.ceil(depth.max() + 1), WIDEST))
-            rims[box] |= gap
+            # One at an edge may be padding. Only its rim then keeps a fit from hiding any flux in it.
+            inner = all(part.start > 0 and part.stop < n for part, n in zip(box[-2:], rims.shape[-2:], strict=True))
+            rims[box] |= gap & inner
     if places:
         weight = view.weight * ~ndimage.binary_dilation(rims)
         view = replace(view, counts=view.counts * (weight > 0), weight=weight)
