@@ -45,7 +45,7 @@ def gaps(view: View, radii: NDArray[np.intp]) -> tuple[View, Kernel, NDArray[np.
             places.append(middle + [part.start for part in box])
             sizes.append(min(math.ceil(depth.max() + 1), WIDEST))
             # One at an edge may be padding. Only its rim then keeps a fit from hiding any flux in it.
-            inner = all(part.start > 0 and part.stop < n for part, n in zip(box[-2:], rims.shape[-2:], strict=True))
+            inner = all(box[axis].start > 0 and box[axis].stop < rims.shape[axis] for axis in (-2, -1))
             rims[box] |= gap & inner
     if places:
         weight = view.weight * ~ndimage.binary_dilation(rims)
