@@ -59,9 +59,12 @@ class CompactSources:
     def drawn(self, beam: Kernel, shape: Shape) -> Floats:
         """Without a beam, a source is as much wider as its place is uncertain."""
         own, unit = self.measured, np.eye(len(shape))
-        more = (beam - self.point_size) * unit if len(beam) else own.place_errors[..., None] ** 2 * unit
         # A point that matches the PSF is shared among the nearest pixels. Any other is spread enough for an even peak.
-        covariances = clipped(own.covariances + more, np.clip(SAMPLED / 2 + abs(self.point_size), *_NARROWEST))
+        least = np.clip(SAMPLED / 2 + 2 * abs(self.point_size), *_NARROWEST)
+        if len(beam):
+            covariances = clipped(own.covariances + (beam - self.point_size) * unit, least)
+        else:
+            covariances = clipped(own.covariances, least) + own.place_errors[..., None] ** 2 * unit
         return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
 
 

@@ -11,10 +11,10 @@ from scipy import special
 from pisdask.arrays import Kernel
 from pisdask.calibration.survey import Mapper
 from pisdask.model.view import View
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources import sizes
-from pisdask.solvers.pis.sources.detection import fitted, standing_out
+from pisdask.solvers.pis.sources.detection import fitted, roughness
 
 _SIZES = np.linspace(-1, 2, 151)  # px²; beyond them the PSF is wrong, or the sources are no points
 _SHARES = (np.arange(40) + 1 / 2) / 40
@@ -28,11 +28,12 @@ def _evidence(assumed: Weights, tried: Kernel, shares: Kernel, view: View) -> Ke
     # An edge or a filament can be tiled with the widest sources, so those count as the clutter that they are.
     compact = known.presence * (1 - known.chances[:, -1])
     residuals.subtract(found[0].gaussians(known, compact))
-    counting = compact * standing_out(residuals, known, SIGNIFICANT) * (known.stamp == 1)
+    heights = known.height / roughness(residuals.clutter(known.places))
+    counting = compact * share_of(heights / SIGNIFICANT) * (known.stamp == 1)
     known, counting = known[counting > 0], counting[counting > 0]
     # Each rung's log-evidence is a parabola in the size.
     low, middle, high = (
-        sizes.posterior(known.fisher, known.gradient, known.excess - np.diag(step / residuals.variances), 1).evidence
+        sizes.evidence(known.fisher, known.gradient, known.excess - np.diag(step / residuals.variances))
         for step in (-1, 0, 1)
     )
     steps = tried[:, None, None] - assumed.point_size

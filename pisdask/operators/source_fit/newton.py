@@ -26,6 +26,7 @@ _Bench = tuple[Floats, Steps, Kernel, Kernel, Kernel, Floats, Floats, Kernel]
 _BENCH = "Tuple((f4[:, ::1], i8[::1], f8[:, ::1], f8[::1], f8[::1], f4[:, ::1], f4[::1], f8[:, :, ::1]))"
 _SUMS, _FOUND, _VALUES, _VECTORS, _LINES, _SYSTEMS = range(6)  # the matrices
 _SCALES, _START, _LAST = range(3)  # the lines
+_LONG = 2  # the significance of an excess along one axis, from which the odds of a pair rise
 
 
 class Rules(NamedTuple):
@@ -34,12 +35,10 @@ class Rules(NamedTuple):
     point_size: float  # px²
     least: float  # of an excess's eigenvalues
     most: float
-    beyond: float  # sigmas past the image's edge, at which a source is stopped
     doubt: float  # the share of its own light that a source's significance takes for background
     darkest: float  # photons, the least mean of a pixel
     damping: float  # the share that a source goes of its whole way
     pair_odds: float
-    pair_from: float  # the significance of an excess along one axis, from which a pair is tried
 
 
 @part
@@ -110,7 +109,7 @@ def _damp(stars: Kernel, start: Kernel, damping: float) -> None:
             stars[star, i] += (1 - damping) * (start[star * stars.shape[1] + i] - stars[star, i])
 
 
-@kernel(f"{_FITS}, i8[::1], f8[::1], f8[::1], {IMAGES}, i8[:, ::1], {LADDER}, UniTuple(f8, 9), i8, i8, {_BENCH}")
+@kernel(f"{_FITS}, i8[::1], f8[::1], f8[::1], {IMAGES}, i8[:, ::1], {LADDER}, UniTuple(f8, 7), i8, i8, {_BENCH}")
 def _step_all(
     fits: Fits,
     chosen: Steps,
@@ -125,7 +124,7 @@ def _step_all(
     bench: _Bench,
 ) -> None:
     height, singles, single_errors, chances, fishers, gradients, pairs, pair_errors, paired = fits
-    point_size, least, most, beyond, doubt, darkest, damping, pair_odds, pair_from = rules
+    point_size, least, most, doubt, darkest, damping, pair_odds = rules
     stamp, middle, _, sigmas, _, _, spare, matrices = bench
     sums, found, values, vectors = matrices[_SUMS], matrices[_FOUND], matrices[_VALUES], matrices[_VECTORS]
     start, last, systems = matrices[_LINES, _START], matrices[_LINES, _LAST], matrices[_SYSTEMS:]
@@ -149,7 +148,7 @@ def _step_all(
             single[0] = stamps.best_flux(stamp, spare)
             stamps.set_precision(stamp, single[0])
 
-        stars, errors, evidence, longest = singles[n : n + 1], single_errors[n : n + 1], 0.0, 0
+        stars, errors, evidence, odds, longest = singles[n : n + 1], single_errors[n : n + 1], 0.0, 0.0, 0
         _keep(stars, start)
         for step in range(steps + pair_steps):
             _linearise(bench, stars, point_size, clutter[n], step == 0)
@@ -158,14 +157,13 @@ def _step_all(
                 evidence = latest
                 _keep(stars, last)
             else:
-                chance = pair_odds / (pair_odds + math.exp(min(max(evidence - latest, -700.0), 700.0)))
+                chance = odds / (odds + math.exp(min(max(evidence - latest, -700.0), 700.0)))
                 paired[n] = max(chance - ROUNDING, 0.0) / (1 - ROUNDING)  # so that most need not be drawn
             _move(stars, errors, sigmas, found)
             if step < steps:
                 longest = clip(single[1 + axes :], axes, least, most, values, vectors)
-                for i in range(axes):
-                    past = beyond * sigmas[i]
-                    single[1 + i] = min(max(single[1 + i], -past), shape[3 - axes + i] + past)
+                for i in range(axes):  # further beyond the edge, any flux would do
+                    single[1 + i] = min(max(single[1 + i], -1 - sigmas[i]), shape[3 - axes + i] + sigmas[i])
             if step == steps - 1 or step == steps + pair_steps - 1:
                 _damp(stars, start, 1.0 if new else damping)
             if step == steps - 1:
@@ -180,7 +178,9 @@ def _step_all(
                     chances[n, rung] = found[CHANCES, rung]
                 height[n] = stamps.significance(stamp, single[0], doubt, darkest, spare)
                 length = max(values[longest, longest], 0.0)
-                if pair_steps == 0 or (paired[n] == 0 and length * math.sqrt(fisher[0, 0]) <= pair_from):
+                odds = pair_odds * min(max(length * math.sqrt(fisher[0, 0]) / _LONG - 1, 0.0), 1.0) ** 2
+                if pair_steps == 0 or odds == 0:
+                    paired[n] *= odds > 0
                     break
                 new = pair[0, 0] == 0
                 if new:  # it has the single source's flux, centroid and length

@@ -250,3 +250,14 @@ def test_a_frame_of_bad_pixels_around_a_bright_field_is_no_clipped_star():
     weight[19:22, 39:42] = 0
     _, places, _ = gaps(replace(view, counts=view.counts * weight, weight=weight), np.array([6, 6]))
     assert places.tolist() == [[20, 40]]
+
+
+@pytest.mark.parametrize(("place", "radius"), [((3, 70), 10), ((4, 13), 9), ((48, 50), 8), ((0, 0), 12)])
+@pytest.mark.parametrize("sigma", [1.2, 2])
+def test_a_mask_on_a_bright_disc_hides_no_star(place, radius, sigma):
+    """Under a steep PSF, a star of any flux could lie in the gap and light only its rim."""
+    distance, psf = apart((96, 96), place), gaussian(sigma, sigma, size=21)
+    scene = 3e4 * (distance < radius - 1)
+    counts = poisson(blurred(scene, psf) + SKY)
+    result = pisdask.restore(counts, psf, mask=distance < radius, **WITH_POINTS | {"point_size": 0})
+    assert np.nanmax(result) < 3 * scene.max()

@@ -7,18 +7,17 @@ from pisdask.arrays import Kernel
 from pisdask.model.scene import CompactSources, Measured
 from pisdask.model.view import View
 from pisdask.psf.stars.finder import find_stars
-from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
+from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources.candidates import Candidates
-from pisdask.solvers.pis.sources.fitting import Fitter
-from pisdask.solvers.pis.sources.gaps import gaps
+from pisdask.solvers.pis.sources.fitting import FAINTEST, Fitter
+from pisdask.solvers.pis.sources.gaps import gaps, upheld
 from pisdask.solvers.pis.sources.residuals import Residuals, radii_of, widths_of
 from pisdask.tolerances import SLIGHT_LIGHT
 
 THRESHOLD = 1.5 * SIGNIFICANT  # the usual one, at which the highest peaks of noise get only a slight share
-CLEAR = 12  # standard deviations, from which a source is beyond doubt, and its width begins to show
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
-_SWEEPS = (((2, 0), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)), ((2, 2), (1, 1), (1, 1)))
+_SWEEPS = (((2, 0), (2, 0), (2, 2)), ((2, 2), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)))
 _GAP_SWEEPS = 10  # since a clipped star's wings and the level around it settle only together
 _CLIPPED = 36  # the threshold in a gap: a clipped star's wings pass it by far, and the rim of a clipped cell does not
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
@@ -49,14 +48,14 @@ def _parted(known: Candidates, widths: Kernel) -> Candidates:
     wide = (known.paired > 1 - SLIGHT_LIGHT) & (apart > 1)
     stars = known.pair[wide].reshape(-1, known.pair.shape[2])
     made = Candidates.at(stars[:, 1:], np.ones(len(stars), np.intp))
-    made.fluxes[:], made.height = stars[:, 0], np.repeat(known.height[wide], 2)
+    made.fluxes[:], made.presence = stars[:, 0], np.repeat(known.presence[wide], 2)
     return known[~wide] + made
 
 
 def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
     """One within a FWHM of a known source is left to its shape. One in a clipped star's stamp would take its light."""
     heights = residuals.heights()
-    places = find_stars(heights, heights > WORTH_A_FIT * SIGNIFICANT - 1, (3,) * heights.ndim).astype(float)
+    places = find_stars(heights, heights > FAINTEST, (3,) * heights.ndim).astype(float)
     tree = scipy.spatial.KDTree(known.places / residuals.widths, balanced_tree=False)
     places = places[tree.query(places / residuals.widths, distance_upper_bound=2)[0] > 1]
     for place, stamp in zip(known.places[known.stamp > 1], known.stamp[known.stamp > 1], strict=True):
@@ -64,43 +63,34 @@ def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
     return Candidates.at(places, np.ones(len(places), np.intp))
 
 
-def standing_out(residuals: Residuals, known: Candidates, threshold: float, ripple: bool = True) -> Kernel:
-    """How far each stands `threshold` standard deviations above the noise and the clutter, from 0 to 1."""
-    clutter = residuals.clutter(known.places)
-    if not ripple:  # it can lift a faint peak over the threshold, but not make a clear one
-        clutter *= (residuals.own_clutter(known.places) / clutter) ** share_of(known.height / CLEAR)
-    excess = clutter - 1
-    spread = np.sqrt(1 + _ROUGHNESS * excess**2 / (excess + _ROUGHNESS - 1))  # a small excess may be chance
-    return share_of(known.height / spread / np.where(known.stamp > 1, _CLIPPED, threshold or np.inf))
-
-
-def _isolation(known: Candidates, resolved: Kernel, widths: Kernel) -> Kernel:
-    """From 1 to 0, as the `resolved` light of its neighbours reaches a third of its own.
-
-    A galaxy or a filament can be tiled with sources that fit it well, but none of those stands alone.
-    """
-    places, crowd = known.places / widths, np.zeros(len(known))
-    one, other = scipy.spatial.KDTree(places).query_pairs(4, output_type="ndarray").T
-    nearness = np.exp(-np.square(places[one] - places[other]).sum(1) / 2)
-    for own, theirs in ((one, other), (other, one)):
-        np.add.at(crowd, own, nearness * (resolved * known.fluxes)[theirs])
-    return 1 - share_of(3 * crowd / np.maximum(known.fluxes, 1e-30))
+def roughness(clutter: Kernel) -> Kernel:
+    """By how many times `clutter` raises the peaks that chance makes. A small excess may be chance itself."""
+    return np.asarray(np.sqrt(1 + _ROUGHNESS * (clutter - 1) ** 2 / (clutter + _ROUGHNESS - 2)))
 
 
 def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission.
 
-    For a point, all that is no point counts as clutter.
+    A point need not fit as well, but for it all that is no point counts as clutter.
     """
     if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
         return None
     fitter, known = found
     residuals = fitter.residuals
     points = np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
-    alone = known.presence * _isolation(known, known.presence * (1 - points), residuals.widths)
-    resolved = (1 - points) / residuals.clutter(known.places) ** 2 * standing_out(residuals, known, weights.points)
-    residuals.subtract(fitter.gaussians(known, alone * points))
-    shares = alone * (resolved + points * standing_out(residuals, known, weights.points, ripple=False))
+    heights = known.height / np.where(known.stamp > 1, _CLIPPED, weights.points or np.inf)
+    rough = roughness(residuals.clutter(known.places))
+    fitting = share_of(heights / rough) / rough**4
+    residuals.subtract(fitter.gaussians(known, known.presence * points))
+    clutter = residuals.clutter(known.places)
+    # The level's ripple can lift a faint peak over the threshold, but not make a clear one.
+    clear = share_of(known.height / (_ROUGHNESS + 2 * np.sqrt(clutter)))
+    clutter *= (residuals.own_clutter(known.places) / clutter) ** clear
+    sharp = share_of(heights / roughness(clutter))
+    shares = np.minimum(fitting + points * np.maximum(sharp - fitting, 0), known.presence)
+    if len(clipped := np.flatnonzero(known.stamp > 1)):
+        light, radii = residuals.light(fitter.gaussians(known, shares)), radii_of(residuals.widths)
+        shares[clipped] *= [upheld(view, light, known.places[n], known.stamp[n] * radii) for n in clipped]
     if not shares.any():
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)

@@ -9,8 +9,7 @@ from pisdask.arrays import Kernel
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.operators.gaussians import Gaussians
 from pisdask.operators.source_fit.newton import Rules, Stepper
-from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
-from pisdask.significance import SIGNIFICANT, WORTH_A_FIT
+from pisdask.significance import WORTH_A_FIT, share_of
 from pisdask.solvers.pis.sources import sizes
 from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.mixture import mixture_of
@@ -18,6 +17,10 @@ from pisdask.solvers.pis.sources.residuals import DARKEST, Residuals, radii_of
 
 _DAMPING = 0.85  # of the way that a sweep finds, without which neighbours would overshoot each other
 _PAIRS = 0.1  # the prior odds that a point has a companion which no peak shows
+_PRESENT = 6  # standard deviations, at which half of a candidate's light is taken from the residuals
+_MILDER = 6  # the root of the clutter by which that rises
+_RESOLVING = 24  # those for half of a pair's chance. A fainter one is as likely a galaxy, and its fit would run away.
+FAINTEST = WORTH_A_FIT * _PRESENT - 1  # peak that is kept, since it may rise as it is fitted
 
 
 class Fitter:
@@ -31,8 +34,7 @@ class Fitter:
             box = np.indices(tuple(2 * radii + 1)).reshape(len(radii), -1).T - radii
             # No source is narrower than a true point, and the wings of a clipped star say little of its width.
             least, most = (-max(point_size, 0) / self.unit.max(), 2 * sizes.RUNGS[-1]) if size == 1 else (0, 0)
-            pairs = _PAIRS * point_share**2, WORTH_A_FIT * SIGNIFICANT
-            rules = Rules(point_size, least, most, FWHM_PER_SIGMA, PSF_DOUBT, DARKEST, _DAMPING, *pairs)
+            rules = Rules(point_size, least, most, PSF_DOUBT, DARKEST, _DAMPING, _PAIRS * point_share**2)
             offsets = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
             self._steppers[size] = Stepper(offsets, mixture_of(kernel, size + 2), sigmas, ladder, rules)
 
@@ -49,9 +51,13 @@ class Fitter:
     def sweep(self, known: Candidates, steps: tuple[int, int]) -> Candidates:
         """So many `steps` for each, as one and as a pair. The residuals are then those of the candidates returned."""
         # Part of the clutter is the fit's own misfit. In full, it would keep a galaxy from ever growing out of a point.
-        given = known.presence, np.sqrt(self.residuals.clutter(known.places)), self.residuals.images
+        clutter = self.residuals.clutter(known.places)
+        given = known.presence, np.sqrt(clutter), self.residuals.images
         for size, stepper in self._steppers.items():
-            stepper(tuple(vars(known).values())[1:], np.flatnonzero(known.stamp == size), *given, steps)
-        known = known[known.height > WORTH_A_FIT * SIGNIFICANT - 1]
+            stepper(tuple(vars(known).values())[2:], np.flatnonzero(known.stamp == size), *given, steps)
+        # Clutter holds faint peaks back, or they would tile a galaxy. But a source's own light is clutter at first.
+        known.presence = share_of(known.height / clutter ** (1 / _MILDER) / _PRESENT)
+        known.paired *= share_of(known.height / _RESOLVING)
+        known = known[known.height > FAINTEST]
         self.residuals.subtract(self.gaussians(known, known.presence))
         return known

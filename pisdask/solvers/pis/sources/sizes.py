@@ -1,29 +1,19 @@
-"""The prior on a source's size and shape, and the posterior that it gives with a stamp's likelihood.
+"""The prior on a source's size and shape, and the evidence that it gives with a stamp's likelihood.
 
 A source's covariance is a point's plus an excess, counted in units of the variance of a point's image. The prior of
 that excess is a ladder of Gaussians: one narrow rung for the points, and ever wider ones for what is resolved.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pisdask.arrays import Kernel
 from pisdask.model.scene import PSF_DOUBT
-from pisdask.operators.source_fit.ladder import CHANCES, EVIDENCE, Ladder, posteriors
+from pisdask.operators.source_fit.ladder import EVIDENCE, Ladder, posteriors
 
 # For each rung: the mean excess, its standard deviation in size, and that in shape. Neighbouring rungs overlap.
 RUNGS, _IN_SIZE, _IN_SHAPE = np.transpose(
     [(0, PSF_DOUBT, PSF_DOUBT / 2), (0.1, 0.12, 0.25), (0.4, 0.28, 0.6), (1.3, 0.8, 1.2)]
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """The log-evidence and the probability of each source's rungs."""
-
-    evidence: Kernel
-    chances: Kernel
 
 
 def odds(point_share: float) -> Kernel:
@@ -40,8 +30,7 @@ def ladder(axes: int, point_share: float) -> Ladder:
     return held, np.linalg.slogdet(held)[1], np.outer(RUNGS, diagonal), odds(point_share)
 
 
-def posterior(fisher: Kernel, gradient: Kernel, excess: Kernel, point_share: float) -> Posterior:
-    """Of sources that have `excess[source, axis, axis]`, from their log-likelihood around it."""
+def evidence(fisher: Kernel, gradient: Kernel, excess: Kernel) -> Kernel:
+    """`[source, rung]`: its logarithm, for sources with `excess[source, axis, axis]` and that log-likelihood there."""
     axes = excess.shape[1]
-    found = posteriors(ladder(axes, point_share), fisher, gradient, excess[:, *np.triu_indices(axes)])
-    return Posterior(found[:, EVIDENCE, : len(RUNGS)], found[:, CHANCES, : len(RUNGS)])
+    return posteriors(ladder(axes, 1), fisher, gradient, excess[:, *np.triu_indices(axes)])[:, EVIDENCE, : len(RUNGS)]
