@@ -29,10 +29,7 @@ _NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion,
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
 _UNSEEN = 0.08  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
-_BAND = (
-    4,
-    16,
-)  # px², of two Gaussians whose difference passes detail that is faint in a faint image, but hardly blurred
+_BAND = (4, 16)  # px², of Gaussians whose difference passes detail that is faint in a faint image, but hardly blurred
 _PERIODS = (31, 251, 257)  # of the nudges
 
 
@@ -107,6 +104,8 @@ class Probe:
         emphasis, missed = np.sqrt(
             [whitening / (whitening * power + _EMPHASIS), _EMPHASIS / (power + _EMPHASIS)], dtype=np.float32
         )
+        for ramp in np.ix_(*(np.minimum(np.arange(n), np.arange(n)[::-1]) + 1 for n in good.shape[-2:])):
+            variance /= np.minimum(ramp / _LOCAL, 1) ** 2  # at a sharp edge the emphasis would ring
         return good / np.sqrt(variance), emphasis, missed
 
     def _filtered(self, values: Floats, gains: Floats) -> Floats:

@@ -18,7 +18,7 @@ from pisdask.model.scene import CompactSources
 from pisdask.significance import share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
-from pisdask.solvers.pis.sources.detection import CLEAR, THRESHOLD, compact_sources
+from pisdask.solvers.pis.sources.detection import THRESHOLD, compact_sources
 from pisdask.tuning.misfit import Misfit, blame_on_psf
 from pisdask.tuning.request import Request
 from pisdask.tuning.risk import Probe, Trial
@@ -26,10 +26,8 @@ from pisdask.tuning.risk import Probe, Trial
 # Good weights lie along a valley, in which the sparsity falls as the root of `smoothness + _CRISPEST`. A place in the
 # search is the logarithm of that sum, and that of the sparsity over the valley's.
 _CRISPEST, _SMOOTHEST, _WALLS = 0.005, 24, 10
-_PREDICTED = np.array(
-    [(-2.2, 0.3), (-1, 0), (0.4, 0.35), (2.6, 1)]
-)  # the best places where the detail is these many times the noise:
-_DETAIL = (1600, 90, 1, 0.05)
+_DETAIL = (1600, 90, 1, 0.05)  # times the noise
+_PREDICTED = np.array([(-2.2, 0.3), (-1, 0), (0.4, 0.35), (2.6, 1)])  # the best place for each of those
 _STEPS = np.array([1.3, 0.8])  # to the trials: far enough to differ by more than chance, and near enough for a parabola
 _ARMS = np.array([-1, 0, 1])
 _SURE = 8  # twice the log-odds against a place that is one step from the predicted one
@@ -38,6 +36,7 @@ _FAR, _ROUNDS = 25, 3  # a step that gains so many of those is repeated, in so m
 _HARMFUL = 18  # of them, which sources that are truly there hardly ever cost
 _REFITTED = -1  # in place of a share: all of the sources' light, fitted anew for each twin
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
+_CLEAR = 12  # standard deviations of all sources together, from which they are beyond doubt
 _KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
 _RAREST = 16  # peaks for each source, from which the same holds
 
@@ -98,15 +97,11 @@ class Search:
 
         A zone that no weights fit, such as a flaw, would reward what bends the image to hide it. So it counts less.
         """
-        keys, most, plain = (
-            [(share, self._at(place)) for share, place in options],
-            self._request.iterations,
-            self._lit(0),
-        )
+        keys = [(share, self._at(place)) for share, place in options]
         new = [key for key in dict.fromkeys(keys) if key not in self._tried]
-        trials = iter(
-            self._mapper(partial(_tried, most), [(probe, own) for share, own in new for probe in self._lit(share)])
-        )
+        plain, most = self._lit(0), self._request.iterations
+        items = [(probe, own) for share, own in new for probe in self._lit(share)]
+        trials = iter(self._mapper(partial(_tried, most), items))
         self._tried |= {key: [next(trials) for _ in plain] for key in new}
         self.spent += 2 * sum(most or Pis.iterations(plain[0].view.response.kernel, own) for _, own in new)
         self._misfits = [Misfit.least([own.misfit for own in view]) for view in zip(*self._tried.values(), strict=True)]
@@ -127,9 +122,8 @@ class Search:
         for axis, own in enumerate(risks):
             bend, *line = np.polyfit(_ARMS, np.cbrt(own - own.min() + 1), 2)
             roots = np.polyval([max(bend, 0), *line], steps[:, axis])
-            found[axis] = (
-                special.softmax(-(np.maximum(roots, 0) ** 3) - _SURE * off[:, axis] ** 2 / 2) @ places[:, axis]
-            )
+            costs = np.maximum(roots, 0) ** 3 + _SURE * off[:, axis] ** 2 / 2
+            found[axis] = special.softmax(-costs) @ places[:, axis]
         # The sparsity moves the best smoothness only from the usual one up, where the risk also sees all detail.
         gains = (risks[:, 1] - risks.min(1)) * (1, np.clip(centre[0] - math.log(USUAL.smoothness), 0, 1))
         moved = np.abs(self._centred(share, found) - centre) / _STEPS
@@ -153,7 +147,7 @@ class Search:
         size = self._given.point_size / _KNOTS
         # A few true points may hold most of the light, as beads do.
         most = share_of(np.asarray(2 * light / max(scene, light, 1))) * (1 - share_of(np.asarray(3 * size)))
-        signs = share_of(np.array([taken * _RAREST + 2 * most, seen / CLEAR, size]))
+        signs = share_of(np.array([taken * _RAREST + 2 * most, seen / _CLEAR, size]))
         if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
             return 0.0
         if choosing:
@@ -165,8 +159,9 @@ class Search:
             places = (self._centred(own, self._predicted(own)) for own in (1, 0))
             lit, unlit = self._risks(list(zip((_REFITTED, 0), places, strict=True)))
             harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
-            # There, extended emission fits better only by bending each to the PSF's error in its own way.
-            share *= 1 - share_of(harm / self._chance / _HARMFUL) * (1 - most)
+            # Sources among many other peaks must show a gain. Where they hold most of the light, extended emission
+            # fits better only by bending each to the PSF's error in its own way.
+            share *= 1 - share_of(harm / self._chance / _HARMFUL + 1 - taken) * (1 - most)
         return round(float(share), 2)
 
     def weights(self) -> Weights:
@@ -177,8 +172,6 @@ class Search:
         place = self._polished(share, self._predicted(share))
         # The data cannot say how sharp the scene is if the PSF is wrong, so weak weights then rise to the usual.
         found = self._at(place + self.blame * np.maximum([math.log(USUAL.smoothness), 0] - place, 0))
-        if (
-            "diffuse" in request.open
-        ):  # wide detail needs it only once G is as wide as the frame's coarse level, of 2 px
-            found = replace(found, diffuse=round(float(np.interp(found.smoothness, (2, _SMOOTHEST), (0, 2))), 1))
+        if "diffuse" in request.open:  # wide detail needs it only once G is as wide as the frame's coarse level
+            found = replace(found, diffuse=round(math.log2(np.clip(found.smoothness / 3, 1, 4)), 2))
         return found if share == 1 else replace(found, points=share and rounded(THRESHOLD / share, 3))
