@@ -6,7 +6,7 @@ The grid's margin keeps those away from every pixel that is solved for.
 
 from pisdask.arrays import Floats
 from pisdask.operators.simd.compiled import part
-from pisdask.operators.simd.lanes import WIDTH, Lanes, advanced, delayed, load, store
+from pisdask.operators.simd.lanes import WIDTH, Lanes, advanced, advanced_twice, delayed, load, store
 
 
 @part
@@ -53,8 +53,24 @@ def cell_means(near: Floats, far: Floats, size: int, row: int, out: Floats) -> N
 
 
 @part
+def _four(values: Floats, at: int, step: int) -> Lanes:
+    return (load(values, at) + load(values, at + step)) + (load(values, at + 2 * step) + load(values, at + 3 * step))
+
+
+@part
 def box(values: Floats, size: int, step: int) -> None:
     """Replace each value by the mean of four, `step` apart, of which it is the first."""
     for i in range(0, size, WIDTH):
-        near, far = load(values, i) + load(values, i + step), load(values, i + 2 * step) + load(values, i + 3 * step)
-        store(values, i, 0.25 * (near + far))
+        store(values, i, 0.25 * _four(values, i, step))
+
+
+@part
+def square_box(values: Floats, size: int, row: int) -> None:
+    """As `box` along the rows and down the columns, in one pass."""
+    first, middle = _four(values, 0, row), _four(values, WIDTH, row)
+    pairs = first + advanced(first, middle)
+    for i in range(0, size, WIDTH):
+        right = _four(values, i + 2 * WIDTH, row)
+        later = middle + advanced(middle, right)
+        store(values, i, 1 / 16 * (pairs + advanced_twice(pairs, later)))
+        middle, pairs = right, later

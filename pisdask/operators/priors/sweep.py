@@ -11,7 +11,7 @@ import numpy as np
 
 from pisdask.arrays import Flags, Floats
 from pisdask.operators.priors import haar_2d, haar_3d
-from pisdask.operators.priors.stencils import add_roughness, box, cell_means
+from pisdask.operators.priors.stencils import add_roughness, box, cell_means, square_box
 from pisdask.operators.simd import threads
 from pisdask.operators.simd.compiled import kernel, part
 from pisdask.operators.simd.lanes import LINE, aligned
@@ -61,7 +61,8 @@ def _accept(
     """Take the shrunk image where pixels are free, and look ahead from it; `out` gets that point's square."""
     for i in range(amplitude.size):
         old, offered = amplitude[i], max(image[i] - share * lost[i], np.float32(FLOOR))
-        new = offered if free[i] else old
+        # A choice between the two would become a masked store, which is slow on AMD's processors.
+        new = np.float32(free[i]) * offered + (old - np.float32(free[i]) * old)
         further = new + momentum * (new - old) + np.float32(OVERSHOOT) * (new - ahead[i])
         further = max(further, np.float32(_LEAST_AHEAD) * new)
         amplitude[i], ahead[i], out[i] = new, further, further * further
@@ -77,9 +78,10 @@ def _rim(work: Floats, ahead: Floats, step: Floats, first: int, out: Floats) -> 
 @part
 def _box_within(slab: Floats, size: int, row: int) -> None:
     for component in range(len(slab)):
-        box(slab[component], size, 1)
         if row:
-            box(slab[component], size, row)
+            square_box(slab[component], size, row)
+        else:
+            box(slab[component], size, 1)
 
 
 @kernel("f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4[:, ::1], f4[:, :, ::1]")
@@ -125,7 +127,7 @@ def _spread(tensor: Floats, guard: int, size: int, row: int) -> None:
 
 
 @kernel(
-    "f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4, f4, f4[:, :, ::1], b1[:, ::1], f4[:, ::1], "
+    "f4[:, ::1], f4[:, ::1], f4[:, ::1], i8, i8, f4, f4, f4, f4[:, :, ::1], u1[:, ::1], f4[:, ::1], "
     "i8, i8, f4[:, ::1], f4[:, ::1], f4[:, ::1]"
 )
 def _sweep(
@@ -178,15 +180,19 @@ def _sweep(
             first, third, matrix = means[old, guard:], means[new, guard:], tensor[done - 2, :, centred:]
             soon = amplitude[done, own], ahead[done, own]
             whole, begun = coarse[old, guard:], coarse[new, guard:]
-            if row:
+            if row and threshold:
                 haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
+            elif row:  # with a literal, the loop is compiled without the threshold, and fits into the registers
+                haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, 0.0, whole, whole, begun)
             else:
                 haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun, soon)
             if done >= REACH - 1:
                 matrix, later = tensor[done - 3, :, centred:], min(at + 1, count - 1)
                 soon = work[later, own], ahead[later, own]
-                if row:
+                if row and threshold:
                     haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
+                elif row:
+                    haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, 0.0, whole, lost_near, lost_far)
                 else:
                     haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far, soon)
         if done >= 0:
@@ -258,7 +264,7 @@ class Sweep:
 
     def advance(self, work: Floats, momentum: float) -> None:
         """`work` holds the gradient, and gets the new `y²`."""
-        terms, state = self._terms(work), (self._tensor, _slabs(self._free), _slabs(self.amplitude))
+        terms, state = self._terms(work), (self._tensor, _slabs(self._free.view(np.uint8)), _slabs(self.amplitude))
 
         def keep_rims(first: int, last: int) -> None:
             for start, stop, left, right in self._strips[first:last]:
