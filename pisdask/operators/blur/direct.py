@@ -30,6 +30,7 @@ from pisdask.regions import Region
 MOST_TERMS = 8  # of `b`; each has its running sum in a register
 NOWHERE = -1  # in a table of sources: zero
 _GROUP = 4
+_REPEATED = _GROUP - 1  # slots at the end of a ring, so that no group has to wrap around
 _LEAST_STRIP = 320  # columns
 _RING_FLOATS = 64_000
 Four = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -65,19 +66,27 @@ def _copy(source: Floats, at: int, target: Floats, to: int, count: int) -> None:
 
 
 @part
+def _paired(values: Floats, first: int, second: int, tap: float, sums: Four) -> Four:
+    """Add `tap` times the sum of the four successive vectors from `first` on and of those from `second` on."""
+    return (
+        sums[0] + tap * (load_wide(values, first) + load_wide(values, second)),
+        sums[1] + tap * (load_wide(values, first + WIDE) + load_wide(values, second + WIDE)),
+        sums[2] + tap * (load_wide(values, first + 2 * WIDE) + load_wide(values, second + 2 * WIDE)),
+        sums[3] + tap * (load_wide(values, first + 3 * WIDE) + load_wide(values, second + 3 * WIDE)),
+    )
+
+
+@part
 def _slide(ring: Floats, first: int, stop: int, centre: int, taps: Floats, sums: Four) -> Four:
-    """Add the filtered values of four successive vectors, from `centre` on, of a ring that spans `first:stop`."""
-    second = centre + WIDE if centre + WIDE < stop else first
-    third = second + WIDE if second + WIDE < stop else first
-    above, below = centre, third + WIDE if third + WIDE < stop else first
-    a, b, c, d = load_wide(ring, above), load_wide(ring, second), load_wide(ring, third), load_wide(ring, below)
-    e, f, g, h, tap = a, b, c, d, item(taps, 0)
-    p, q, r, s = sums[0] + tap * a, sums[1] + tap * b, sums[2] + tap * c, sums[3] + tap * d
-    for k in range(1, taps.size):
+    """Add the filtered values of four successive vectors, from `centre` on, of a ring that spans `first:stop`.
+
+    Its first three vectors are repeated after `stop`.
+    """
+    above = below = centre
+    for k in range(taps.size):
+        sums = _paired(ring, above, below, item(taps, k), sums)
         above, below = (above if above > first else stop) - WIDE, below + WIDE if below + WIDE < stop else first
-        a, b, c, d, e, f, g, h, tap = load_wide(ring, above), a, b, c, f, g, h, load_wide(ring, below), item(taps, k)
-        p, q, r, s = p + tap * (a + e), q + tap * (b + f), r + tap * (c + g), s + tap * (d + h)
-    return p, q, r, s
+    return sums
 
 
 @part
@@ -105,8 +114,16 @@ def _deepen(source: Floats, planes: Steps, deep: Floats, stack: Floats, lines: F
 def _mix(lines: Floats, centre: int, across: Floats, fan: Steps, ring: Floats, slot: int, blocks: int) -> None:
     """Filter `lines[a]` along x, into `ring[block, b, slot]`."""
     terms, apart = ring.shape[1], ring.shape[2] * WIDE
-    for block in range(blocks):
-        p = q = r = s = t = u = v = w = full_wide(0.0)
+    # One sum alone would wait for its own last product, so a single term makes four blocks at a time.
+    grouped, zero = blocks - blocks % _GROUP if len(fan) == terms == 1 else 0, full_wide(0.0)
+    for block in range(0, grouped, _GROUP):
+        at, four = centre + block * WIDE, (zero, zero, zero, zero)
+        for k in range(across.shape[1]):
+            four = _paired(lines, at - k, at + k, item(across, k * MOST_TERMS), four)
+        for i in range(_GROUP):
+            store(ring, (block + i) * apart + slot * WIDE, four[i])
+    for block in range(grouped, blocks):
+        p = q = r = s = t = u = v = w = zero
         for a in range(len(fan)):
             at, count, taps = a * lines.shape[1] + centre + block * WIDE, fan[a], across[a]
             for k in range(len(taps)):
@@ -128,6 +145,9 @@ def _mix(lines: Floats, centre: int, across: Floats, fan: Steps, ring: Floats, s
         for b in range(MOST_TERMS):
             if b < terms:
                 store(ring, to + b * apart, sums[b])
+    for line in range(blocks * terms * (slot < _REPEATED)):
+        at = line * apart + slot * WIDE
+        store(ring, at + apart - _REPEATED * WIDE, load_wide(ring, at))
 
 
 @part
@@ -138,7 +158,7 @@ def _gather(ring: Floats, centre: int, down: Floats, spare: Floats, out: Floats)
         sums = (zero, zero, zero, zero)
         for b in range(len(down)):
             first = (x // WIDE * len(down) + b) * apart
-            sums = _slide(ring, first, first + apart, first + centre * WIDE, down[b], sums)
+            sums = _slide(ring, first, first + apart - _REPEATED * WIDE, first + centre * WIDE, down[b], sums)
         for i in range(_GROUP):
             if i < len(out) and x + WIDE <= out.shape[1]:
                 store(out[i], x, sums[i])
@@ -168,7 +188,7 @@ def _convolve(
     out: Floats,
 ) -> None:
     """A row of `source` lands in a line from `guard` on, and `edges` pairs each mirrored place with its origin."""
-    group, reach, slots, blocks = len(lines), down.shape[1] - 1, ring.shape[3], -(-out.shape[2] // WIDE)
+    group, reach, slots, blocks = len(lines), down.shape[1] - 1, ring.shape[3] - _REPEATED, -(-out.shape[2] // WIDE)
     lines[:] = 0
     for z in range(0, len(out), group):
         for y in range(len(rows)):
@@ -206,7 +226,10 @@ class Convolver:
         self._planes, self._rows = (
             np.append(t, np.full(-n % _GROUP, NOWHERE)) for t, n in ((planes, depth), (rows, height))
         )
-        group, slots = _GROUP if deep else 1, 2 * down + _GROUP + 1  # an odd number spreads over the cache's sets
+        group, slots = (
+            _GROUP if deep else 1,
+            2 * down + _GROUP + _REPEATED,
+        )  # being odd, it spreads over the cache's sets
         widest = max(_RING_FLOATS // (group * len(terms.down) * slots), _LEAST_STRIP)
         strip, guard = math.ceil(width / math.ceil(width / widest) / WIDE) * WIDE, (2 * across // LINE + 1) * LINE
         self._strips = []
@@ -219,8 +242,9 @@ class Convolver:
             self._strips.append((held, (edges, guard, guard + left - held.start), slice(x, x + strip)))
         mixing = np.zeros((*terms.across.shape[:2], MOST_TERMS), np.float32)
         mixing[..., : len(terms.down)] = terms.across
-        mixing[:, 0] /= 2  # the centre is paired with itself
-        self._taps = terms.deep, mixing, terms.down, terms.fan
+        self._taps = terms.deep.copy(), mixing, terms.down.copy(), terms.fan
+        for taps in self._taps[:3]:
+            taps[:, 0] /= 2  # the centre is paired with itself
         self._buffer_shapes = (
             ((2 * deep + _GROUP) * WIDE,),
             (group, len(terms.deep), strip + 2 * guard + 2 * WIDE),
