@@ -14,10 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pisdask.operators.simd.lanes import FLAGS, WIDTH, address, picked
+from pisdask.operators.simd.lanes import FLAGS, LINE, WIDTH, address, emit_prefetch, picked
 
 RADICES = (8, 6, 5, 4, 3, 2)  # a larger butterfly would not fit into the registers
 ENTRY = 2 * WIDTH  # floats
+_FETCHED = 2 * ENTRY // LINE  # cache lines that each butterfly asks for, so a transform fetches about its own size
+_QUAD = 4  # lanes among which a shuffle is cheap
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
@@ -65,6 +67,10 @@ def _dft(values: list[_Entry]) -> list[_Entry]:
     count = len(values)
     if count == 1:
         return values
+    if count % 4 == 2:  # 2 and an odd number need no factors between them (Good and Thomas)
+        size = count // 2
+        even, odd = _dft(values[::2]), _dft((values[size:] + values[:size])[::2])
+        return [even[k % size] - odd[k % size] if k % 2 else even[k % size] + odd[k % size] for k in range(count)]
     if count % 2 == 0:
         even, odd = _dft(values[::2]), [value.rotated(k, count) for k, value in enumerate(_dft(values[1::2]))]
         return [a + b for a, b in zip(even, odd, strict=True)] + [a - b for a, b in zip(even, odd, strict=True)]
@@ -110,10 +116,18 @@ def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
 
 def _pass(inverse: bool) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data, first, length, radix, span, table = _pointers(context, builder, signature, values)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, first, length, radix, span, table, soon, start, stride = _pointers(context, builder, signature, values)
         number = first.type
         step, stop = builder.mul(span, number(ENTRY)), builder.add(first, builder.mul(length, number(ENTRY)))
+        wanted = cgutils.alloca_once_value(builder, start)
+
+        def butterfly(at: Any, step: Any, size: int, factors: Any) -> None:
+            for _ in range(_FETCHED):
+                emit_prefetch(builder, soon, place := builder.load(wanted))
+                builder.store(builder.add(place, stride), wanted)
+            _butterfly(builder, data, at, step, size, factors, inverse)
+
         for size in RADICES:
             with (
                 builder.if_then(builder.icmp_signed("==", radix, number(size))),
@@ -121,35 +135,49 @@ def _pass(inverse: bool) -> Any:
                 builder.if_else(builder.icmp_signed("==", span, number(1))) as (last, other),
             ):
                 with last:
-                    _butterfly(builder, data, group, number(ENTRY), size, None, inverse)
+                    butterfly(group, number(ENTRY), size, None)
                 with other, cgutils.for_range(builder, span) as loop:
                     factors = builder.gep(table, [builder.mul(loop.index, number(2 * (size - 1)))])
-                    at = builder.add(group, builder.mul(loop.index, number(ENTRY)))
-                    _butterfly(builder, data, at, step, size, factors, inverse)
+                    butterfly(builder.add(group, builder.mul(loop.index, number(ENTRY))), step, size, factors)
+        return builder.load(wanted)
 
-    def typed(_: Any, data: Any, first: Any, length: Any, radix: Any, span: Any, table: Any) -> Any:
-        return types.void(data, *[types.int64] * 4, table), emit
+    def typed(
+        _: Any, data: Any, first: Any, length: Any, radix: Any, span: Any, table: Any, soon: Any, at: Any, stride: Any
+    ) -> Any:
+        return types.int64(data, *[types.int64] * 4, table, soon, types.int64, types.int64), emit
 
     return intrinsic(typed)
 
 
-# `(data, first, length, radix, span, table)`: butterflies over entries `span` apart, among the `length` entries from
-# the float `first` on. `table` holds `exp(-2πi j k / (radix span))` for every `j < span` and `0 < k < radix`.
+# `(data, first, length, radix, span, table, soon, at, stride)`: butterflies over entries `span` apart, among the
+# `length` entries from the float `first` on. `table` holds `exp(-2πi j k / (radix span))` for every `j < span` and
+# `0 < k < radix`. It also prefetches floats of `soon`, `stride` apart from `at` on, and returns the next one's place.
 forward_pass, inverse_pass = _pass(False), _pass(True)
 
 
 def _emit_transposition(context: Any, builder: Any, signature: Any, values: Any) -> None:
     source, at, target, to = _pointers(context, builder, signature, values)
-    read, written = (
-        [address(builder, array, builder.add(start, at.type(i * ENTRY)), WIDTH) for i in range(WIDTH)]
-        for array, start in ((source, at), (target, to))
-    )
-    rows, half = [builder.load(place, align=4) for place in read], WIDTH // 2
-    weaves = [[start + i // 2 + i % 2 * WIDTH for i in range(WIDTH)] for start in (0, half)]
-    for _ in range(WIDTH.bit_length() - 1):
-        rows = [picked(builder, rows[i], rows[i + half], lanes) for i in range(half) for lanes in weaves]
-    for row, place in zip(rows, written, strict=True):
-        builder.store(row, place, align=4)
+
+    def place(array: Any, start: Any, row: int, column: int, width: int) -> Any:
+        return address(builder, array, builder.add(start, at.type(row * ENTRY + column)), width)
+
+    def joined(parts: list[Any]) -> Any:
+        if not (half := len(parts) // 2):
+            return parts[0]
+        return picked(builder, joined(parts[:half]), joined(parts[half:]), list(range(len(parts) * _QUAD)))
+
+    def woven(first: Any, second: Any, lanes: tuple[int, ...]) -> Any:
+        return picked(builder, first, second, [quad + lane for quad in range(0, WIDTH, _QUAD) for lane in lanes])
+
+    # The loads put the squares of four in place, so no shuffle has to leave its square.
+    for column in range(0, WIDTH, _QUAD):
+        quads = [builder.load(place(source, at, row, column, _QUAD), align=4) for row in range(WIDTH)]
+        a, b, c, d = (joined(quads[row::_QUAD]) for row in range(_QUAD))
+        for row in range(_QUAD):
+            pair, lane = row & 2, 2 * (row & 1)
+            upper, lower = (woven(*two, (pair, WIDTH + pair, pair + 1, WIDTH + pair + 1)) for two in ((a, b), (c, d)))
+            made = woven(upper, lower, (lane, lane + 1, WIDTH + lane, WIDTH + lane + 1))
+            builder.store(made, place(target, to, column + row, 0, WIDTH), align=4)
 
 
 def _typed_transposition(_: Any, source: Any, at: Any, target: Any, to: Any) -> Any:

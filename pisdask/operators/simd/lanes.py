@@ -157,9 +157,13 @@ advanced, advanced_twice = _shuffle(lambda i: i + 1), _shuffle(lambda i: i + 2)
 delayed, delayed_twice = _shuffle(lambda i: WIDTH + i - 1), _shuffle(lambda i: WIDTH + i - 2)
 
 
-@_primitive(types.void, _PLACE)
-def prefetch(builder: Any, array: Any, at: Any) -> None:
-    """Ask for a cache line that will be read soon. Any address is safe."""
+def emit_prefetch(builder: Any, array: Any, at: Any) -> None:
     address = builder.bitcast(builder.gep(array, [at]), ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
     builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, *map(_INDEX, (0, 2, 1))])
+
+
+@_primitive(types.void, _PLACE)
+def prefetch(builder: Any, array: Any, at: Any) -> None:
+    """Ask for a cache line that will be read soon. Any address is safe."""
+    emit_prefetch(builder, array, at)

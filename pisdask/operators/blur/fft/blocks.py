@@ -20,7 +20,7 @@ from pisdask.operators.simd import threads
 from pisdask.operators.simd.lanes import LINE
 from pisdask.regions import Region
 
-_CACHED_SIDE = 320  # a line of a longer transform leaves the first cache, and a plane the second
+_CACHED_SIDE = 480  # a line of a longer transform leaves the first cache, even with prefetching
 _OTHER_WORK = 10  # loading, transposing and multiplying take as long as so many passes
 _CACHE_BYTES = 2**26
 _cache: OrderedDict[tuple[Any, ...], Transfer] = OrderedDict()
@@ -110,7 +110,9 @@ class FftConvolver:
             for axis, (s, t, n) in enumerate(zip(source[-2:], target[-2:], kernel.shape[-2:], strict=True))
         )
         self._transfer, self._blocks = kept_transfer(kernel, height, width), list(itertools.product(rows, columns))
-        self._slabs = (source[0], target[0]) if kernel.ndim == 3 else (slice(0, 1),) * 2
+        self._slabs = (_pieces(source[0], target[0], len(kernel) // 2, 1)[0].source, target[0])
+        if kernel.ndim == 2:
+            self._slabs = (slice(0, 1),) * 2
         lowest = min(part.start for part in self._slabs)
         self._held, self._made = (slice(part.start - lowest, part.stop - lowest) for part in self._slabs)
         self._shape, self._spare = (max(self._held.stop, self._made.stop), height, width), list[Planes]()
@@ -127,15 +129,15 @@ class FftConvolver:
                 planes = Planes(*self._shape)
             for y, x in self._blocks[start:stop]:
                 held, made = image[:, y.source, x.source], out[:, y.target, x.target]
+                corner, to = (y.places[0], x.places[0]), (y.places[1], x.places[1])
                 if not held.size:
                     made[...] = 0
-                    continue
-                planes.analyse(held, (y.places[0], x.places[0]), self._held.start)
-                if flat:
-                    self._transfer.multiply(planes, self._sign)
+                elif flat:
+                    planes.filter(held, corner, self._transfer.taps, self._sign, made, to)
                 else:
+                    planes.analyse(held, corner, self._held.start)
                     self._transfer.convolve(planes, self._held, self._sign, planes, self._made)
-                planes.synthesise(made, (y.places[1], x.places[1]), self._made.start)
+                    planes.synthesise(made, to, self._made.start)
             self._spare.append(planes)
 
         # Threads share a stack's planes, and a single plane's blocks.

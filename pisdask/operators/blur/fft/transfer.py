@@ -12,7 +12,7 @@ from pisdask.operators.simd.compiled import kernel, part
 from pisdask.operators.simd.lanes import LINE, WIDTH, Lanes, aligned, full, load, prefetch, store
 from pisdask.tolerances import EPSILON
 
-_GROUP = 6  # planes made at a time; their sums fill the registers of AVX2
+_GROUP = 4  # planes made at a time; the sums of more would not stay in the registers of AVX2
 Pair = tuple[Lanes, Lanes]
 
 
@@ -53,8 +53,10 @@ def _convolve(
             for z in range(start, stop):
                 store(column, z * ENTRY, load(source, z * pitch + x * ENTRY))
                 store(column, z * ENTRY + WIDTH, load(source, z * pitch + x * ENTRY + WIDTH) * flip)
+            for at in range(0, own.size, LINE):
+                prefetch(own, at + 2 * own.size)
             for z in range(first, last, _GROUP):
-                p = q = r = s = t = u = (zero, zero)
+                p = q = r = s = (zero, zero)
                 low, high = max(start, z - before), min(stop, z + _GROUP + after)
                 at = (_GROUP - 1 + centre + sign * (z - low)) * size
                 if size == WIDTH:
@@ -62,42 +64,23 @@ def _convolve(
                         re, im = load(column, i * ENTRY), load(column, i * ENTRY + WIDTH)
                         p, q = _plain(p, own, at, re, im), _plain(q, own, at + step, re, im)
                         r, s = _plain(r, own, at + 2 * step, re, im), _plain(s, own, at + 3 * step, re, im)
-                        t, u = _plain(t, own, at + 4 * step, re, im), _plain(u, own, at + 5 * step, re, im)
-                        prefetch(own, at + own.size)
                         at -= step
                 else:
                     for i in range(low, high):
                         re, im = load(column, i * ENTRY), load(column, i * ENTRY + WIDTH)
                         p, q = _turned(p, own, at, re, im), _turned(q, own, at + step, re, im)
                         r, s = _turned(r, own, at + 2 * step, re, im), _turned(s, own, at + 3 * step, re, im)
-                        t, u = _turned(t, own, at + 4 * step, re, im), _turned(u, own, at + 5 * step, re, im)
-                        prefetch(own, at + own.size)
-                        prefetch(own, at + own.size + LINE)
                         at -= step
-                sums = (p, q, r, s, t, u)
+                sums = (p, q, r, s)
                 for i in range(_GROUP):
                     if z + i < last:
                         to, re, im = (z + i) * pitch + x * ENTRY, sums[i][0], sums[i][1] * flip
                         store(target, to, re + load(target, to) if add else re)
                         store(target, to + WIDTH, im + load(target, to + WIDTH) if add else im)
-                        prefetch(source, to + 2 * LINE)
-                        prefetch(source, to + 3 * LINE)
-
-
-@kernel("f4[:, :, ::1], f4[:, :, :, :, ::1], f4")
-def _multiply(spectrum: Floats, taps: Floats, sign: float) -> None:
-    zero = full(0.0)
-    for band in range(len(taps)):
-        line, own = spectrum[band], taps[band]
-        for x in range(taps.shape[1]):
-            re, im = load(line, x * ENTRY), load(line, x * ENTRY + WIDTH)
-            if taps.shape[3] == 1:
-                re, im = _plain((zero, zero), own, x * WIDTH, re, im)
-            else:
-                re, im = _turned((zero, zero), own, x * ENTRY, re, im * sign)
-                im *= sign
-            store(line, x * ENTRY, re)
-            store(line, x * ENTRY + WIDTH, im)
+                for i in range(z - first, z - first + _GROUP):  # the planes to read may be twice as many
+                    for line in range(2 * ENTRY, 3 * ENTRY, LINE):
+                        prefetch(source, min(start + i, stop - 1) * pitch + x * ENTRY + line)
+                        prefetch(source, max(stop - 1 - i, start) * pitch + x * ENTRY + line)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +92,7 @@ class Transfer:
 
     @classmethod
     def of(cls, kernel: Kernel, height: int, width: int) -> "Transfer":
-        """The kernel is centred at `n // 2`, and must fit into a plane. It has three axes, or two for `multiply`."""
+        """The kernel is centred at `n // 2`, and must fit into a plane. It has three axes, or two for `filter`."""
         stack, planes = kernel.reshape(-1, *kernel.shape[-2:]), Planes(1, height, width)
         rows, columns = (np.arange(n) - n // 2 for n in stack.shape[1:])
         odd = all(n % 2 for n in stack.shape[1:])
@@ -121,10 +104,6 @@ class Transfer:
             planes.analyse(wrapped, (0, 0))
             taps[:, :, ends + z] = planes.spectrum.reshape(len(taps), -1, 2, WIDTH)[:, :width, :parts]
         return cls(taps, len(stack) // 2)
-
-    def multiply(self, planes: Planes, sign: int) -> None:
-        """For a single plane. A `sign` of -1 gives the adjoint."""
-        _multiply(planes.spectrum, self.taps, sign)
 
     def convolve(self, planes: Planes, source: slice, sign: int, out: Planes, target: slice, add: bool = False) -> None:
         """From the planes `source` to the planes `target` of `out`, which may be `planes`."""
