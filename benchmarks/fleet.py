@@ -5,7 +5,7 @@ sources, at the iterations that tuning gives it. Then a real scheduler serves th
 workers, which are real Dask workers that share a process. In place of a tile they wait for that time and write one
 byte. Many more than 300 overtax that process, which then falls behind.
 
-Usage: fleet.py [WORKERS [TILES_EACH]]
+Usage: fleet.py [WORKERS [MEGAPIXELS_EACH]]
 """
 
 import asyncio
@@ -107,24 +107,29 @@ def busy(process):
     return sum(process.cpu_times()[:2])
 
 
-def timed_job(folder):
+def timed_job(folder, source):
     """The flags that repeat a tuned run, and a tile's seconds on the worker's processor, with reading and writing."""
     with ExitStack() as stack:
         _, worker = cluster(stack, file := folder / "one.json", 1)
         tuned = pisdask("restore", noisy(folder, 1), folder / "warm.zarr", *FIXED, "--quiet", "--scheduler-file", file)
-        iterations, before = tuned.summary["settings"]["iterations"], busy(worker)
+        iterations = tuned.summary["settings"]["iterations"]
         job = [*FIXED, "--iterations", iterations, "--quiet"]
-        pisdask("restore", noisy(folder, 4), folder / "timed.zarr", *job, "--scheduler-file", file)
-        tile = (busy(worker) - before) / 16
-    print(f"a tile of {iterations} iterations takes {tile:.2f} s", flush=True)
+        side = pisdask("restore", source, folder / "out.zarr", *job, "--dry-run").summary["settings"]["tile"][0]
+        # The same tiles as in `source`, in a mosaic so small that its sample adds little.
+        few, before = ["--tile", side, "--region", f"0:{4 * side},0:{4 * side}"], busy(worker)
+        small = noisy(folder, math.ceil(4 * side / 1024))
+        timed = pisdask("restore", small, folder / "timed.zarr", *job, *few, "--scheduler-file", file)
+        tile = (busy(worker) - before) / timed.summary["tiles_computed"]
+    print(f"a tile of {side}² and {iterations} iterations takes {tile:.2f} s", flush=True)
     return job, tile
 
 
 def main(folder, workers=300, each=160):
-    (job, tile), log = timed_job(folder), folder / "spans.txt"
+    source, log = noisy(folder, math.isqrt(workers * each)), folder / "spans.txt"
+    job, tile = timed_job(folder, source)
     with ExitStack() as stack:
         scheduler, _ = cluster(stack, file := folder / "many.json", workers, tile, log)
-        source, before = noisy(folder, math.isqrt(workers * each)), busy(scheduler)
+        before = busy(scheduler)
         run = pisdask("restore", source, folder / "out.zarr", *job, "--scheduler-file", file)
         costs = np.array([busy(scheduler) - before, run.client_seconds]) / (tiles := run.summary["tiles_computed"])
         memory = scheduler.memory_info().rss / 1e6
