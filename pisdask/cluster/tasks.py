@@ -1,14 +1,17 @@
-"""A stream of independent tasks on a cluster, of which the scheduler holds only the next few."""
+"""A stream of independent tasks on a cluster, of which the scheduler holds only the next few.
+
+A task's value, which must be small, comes back as an event. That travels on connections that are open anyway, just
+ahead of the news that the task has ended. To gather it instead, the scheduler would call on each worker in turn.
+"""
 
 import pickle
 import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from functools import partial
 from itertools import islice
 from typing import Any, Generic, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import cloudpickle
 from distributed import get_worker
@@ -19,6 +22,7 @@ from pisdask.cluster.waiting import Watch
 Label = TypeVar("Label")
 Call = Callable[[], Any]
 _AHEAD = 2  # tasks for each thread: one that runs, and one that waits at its worker
+_recipients: WeakValueDictionary[str, "Tasks[Any]"] = WeakValueDictionary()  # by key, as jobs may share a client
 
 
 class Tasks(Generic[Label]):
@@ -32,15 +36,14 @@ class Tasks(Generic[Label]):
         self._ended, self._news = deque[Any](), threading.Event()
         self._added: list[tuple[Label, Call]] = []
         self._running: dict[Any, Label] = {}
-        self._fetching: dict[Future[Any], dict[Any, Label]] = {}
+        self._values: dict[str, bytes] = {}
+        self._topic = f"pisdask-{watch.client.id}"
 
     def __enter__(self) -> Self:
+        self._watch.client.subscribe_topic(self._topic, _deliver)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for answer, futures in self._fetching.items():
-            answer.cancel()
-            self._running |= futures
         for future in self._running:
             future.release()
 
@@ -56,7 +59,7 @@ class Tasks(Generic[Label]):
         """At least every second, the tasks that have ended since, each with its value or its exception."""
         while self._submit():
             self._watch.pause(self._news)
-            yield self._fetched([self._ended.popleft() for _ in range(len(self._ended))])
+            yield self._outcomes([self._ended.popleft() for _ in range(len(self._ended))])
 
     def _submit(self) -> bool:
         """Whether anything is left to wait for."""
@@ -64,42 +67,38 @@ class Tasks(Generic[Label]):
         batch, self._added = [*self._added, *islice(self._source, max(room, 0))], []
         if batch:
             keys = [f"{self._name}-{uuid.uuid4().hex}" for _ in batch]
-            parcels = [cloudpickle.dumps(call) for _, call in batch]
-            futures = self._watch.client.map(_opened, parcels, key=keys, pure=False, retries=self._retries)
-            self._follow({future: label for future, (label, _) in zip(futures, batch, strict=True)})
-        return bool(self._running or self._fetching)
-
-    def _follow(self, futures: dict[Any, Label]) -> None:
-        self._running |= futures
-        for future in futures:
-            future.add_done_callback(self._end)
+            _recipients.update(dict.fromkeys(keys, self))
+            client, parcels = self._watch.client, [cloudpickle.dumps(call) for _, call in batch]
+            futures = client.map(_opened, parcels, key=keys, pure=False, retries=self._retries, topic=self._topic)
+            for future, (label, _) in zip(futures, batch, strict=True):
+                self._running[future] = label
+                future.add_done_callback(self._end)
+        return bool(self._running)
 
     def _end(self, future: Any) -> None:
         self._ended.append(future)
         self._news.set()
 
-    def _fetched(self, ended: list[Any]) -> list[tuple[Label, Any]]:
-        """Values come in the background, since a worker that is cut off withholds its own for a long time."""
+    def _outcomes(self, ended: list[Any]) -> list[tuple[Label, Any]]:
         self._watch.check_kept(ended)
-        found = [(self._running.pop(future), future.exception()) for future in ended if future.status == "error"]
-        if good := {future: self._running.pop(future) for future in ended if future in self._running}:
-            answer = self._watch.ask(partial(self._watch.client.gather, list(good), asynchronous=True))
-            answer.add_done_callback(lambda _: self._news.set())
-            self._fetching[answer] = good
-        for answer in [answer for answer in self._fetching if answer.done()]:
-            futures = self._fetching.pop(answer)
-            if any(future.status in ("error", "cancelled") for future in futures):
-                self._follow(futures)  # a value died with its worker, and its task then failed
-                continue
-            found += zip(futures.values(), self._watch.answer(answer), strict=True)
-            for future in futures:
-                future.release()
+        found = []
+        for future in ended:
+            del _recipients[future.key]
+            value = self._values.pop(future.key, None)
+            found.append((self._running.pop(future), future.exception() if value is None else pickle.loads(value)))
+            future.release()
         return found
 
 
-def _opened(parcel: bytes) -> Any:
+def _opened(parcel: bytes, topic: str) -> None:
     """As bytes, a call costs the scheduler nothing to unpack, search for keys and pack again."""
-    return pickle.loads(parcel)()
+    value, worker = cloudpickle.dumps(pickle.loads(parcel)()), get_worker()
+    worker.log_event(topic, {"task": worker.get_current_task(), "value": value})
+
+
+def _deliver(event: tuple[float, dict[str, Any]]) -> None:
+    if recipient := _recipients.get(key := event[1]["task"]):
+        recipient._values[key] = event[1]["value"]
 
 
 def is_abandoned() -> bool:
