@@ -1,7 +1,7 @@
 """The work on one tile, in input units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -43,7 +43,7 @@ class Account:
     lost: int = 0
 
     def __add__(self, other: "Account") -> "Account":
-        return Account(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Account(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,8 @@ class Restorer:
 
     def near(self, region: Region) -> "Restorer":
         """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
+        if not any(psf.field for psf in self.psfs.values()):
+            return self
         part = tuple(region[axis] for axis in self.decoder.layout.spatial)
         psfs = {n: replace(psf, field=psf.field and known_near(psf.field, part)) for n, psf in self.psfs.items()}
         return replace(self, psfs=psfs)

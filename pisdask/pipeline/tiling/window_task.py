@@ -2,9 +2,13 @@
 
 import errno
 import math
+import pickle
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from socket import gethostname
+from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from pisdask import regions
@@ -35,6 +39,18 @@ class Work:
     resumed: bool = False  # so that some tiles may be stored already
     threads: int = 1  # for each tile, where there are too few to keep the cluster busy
 
+    @cached_property
+    def _pickled(self) -> bytes:
+        return bytes(cloudpickle.dumps(partial(Work, **vars(self))))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Every task carries it, but it is pickled only once."""
+        return _unpickled, (self._pickled,)
+
+
+def _unpickled(pickled: bytes) -> Any:
+    return pickle.loads(pickled)()
+
 
 @dataclass
 class Harvest:
@@ -51,7 +67,8 @@ class WindowTask:
     def __init__(self, work: Work, box: Region) -> None:
         edges = work.plan.edges(tuple(part.start for part in box), tuple(part.stop - 1 for part in box))
         covered = work.plan.with_halo(tuple(slice(line[0], line[-1]) for line in edges))
-        self.work, self.box = replace(work, restorer=work.restorer.near(covered)), box
+        near = work.restorer.near(covered)
+        self.work, self.box = work if near is work.restorer else replace(work, restorer=near), box
 
     def __call__(self) -> Harvest:
         """Raises only what must end the whole run."""
