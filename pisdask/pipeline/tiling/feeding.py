@@ -1,7 +1,9 @@
 """Feeding a cluster with windows of tiles, and counting what comes back."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from distributed import KilledWorker
 
 from pisdask.cluster.partition import guided_boxes
@@ -12,6 +14,7 @@ from pisdask.monitor.events import Progress
 from pisdask.monitor.progress import Tracker
 from pisdask.pipeline.outputs.history import Recorder
 from pisdask.pipeline.outputs.worker_access import UnfitWorkerError
+from pisdask.pipeline.tiling.plan import Plan
 from pisdask.pipeline.tiling.tile import Account, Outcome
 from pisdask.pipeline.tiling.window_task import Harvest, WindowTask, Work
 from pisdask.regions import Region, Shape, describe_region, indices
@@ -19,6 +22,8 @@ from pisdask.regions import Region, Shape, describe_region, indices
 _RETRIES = 1
 _FAILURES_KEPT = 20
 _MOST_SUSPECTS = 8  # more deaths than this are no bystanders' bad luck
+_TASKS_A_SECOND = 20  # at about 2 ms each, they leave a scheduler nearly all of its time
+_MOST_WINDOWS = 4  # in a task, since they are all done again if its worker dies
 
 
 @dataclass
@@ -32,21 +37,32 @@ class Tally:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """Where a window fails, its tiles are tried one after another, as they may share a shard. `later` wait for that."""
+    """Where a task fails, its tiles are tried one after another, as they may share a shard. `later` wait for that."""
 
     box: Region
     later: tuple[Shape, ...] = ()
     retries: int = _RETRIES
 
 
+def task_box(plan: Plan, window: Shape, threads: int) -> Shape:
+    """One `window` of tiles, or a row of several where so many `threads` would end too many tasks a second."""
+    seconds = math.prod(window) * plan.seconds / plan.total
+    windows = min(math.ceil(threads / _TASKS_A_SECOND / max(seconds, 1)), _MOST_WINDOWS)
+    axis = int(np.argmax(np.divide(plan.counts, window)))
+    return (*window[:axis], window[axis] * windows, *window[axis + 1 :])
+
+
 class Feeder:
     """`largest` is the box of tiles that a window may have."""
 
     def __init__(self, watch: Watch, work: Work, largest: Shape, tracker: Tracker, keep_history: Recorder) -> None:
+        work = replace(work, window=largest)
         self._watch, self._work, self._tracker, self._keep_history = watch, work, tracker, keep_history
         self._tally, self._all_alone = Tally(), False
         self._suspects: list[Shape] = []
-        boxes = guided_boxes(work.plan.counts, largest, lambda: watch.capacity, work.shard)
+        boxes = guided_boxes(
+            work.plan.counts, task_box(work.plan, largest, watch.capacity), lambda: watch.capacity, work.shard
+        )
         self._tasks = Tasks(watch, "restore", ((_Attempt(box), WindowTask(work, box)) for box in boxes))
 
     def execute(self) -> Tally:

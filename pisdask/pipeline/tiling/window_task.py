@@ -1,10 +1,12 @@
-"""A window of a file run, as one task of the cluster: it skips the tiles that are stored, and writes the others."""
+"""Windows of a file run, as one task of the cluster: it skips the tiles that are stored, and writes the others."""
 
 import errno
 import math
 import pickle
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from operator import floordiv
 from socket import gethostname
 from typing import Any
 
@@ -38,6 +40,7 @@ class Work:
     shard: Shape  # the box of tiles in one of its files
     resumed: bool = False  # so that some tiles may be stored already
     threads: int = 1  # for each tile, where there are too few to keep the cluster busy
+    window: Shape = ()  # the box of tiles that a task may hold at once; by default all of its own
 
     @cached_property
     def _pickled(self) -> bytes:
@@ -78,7 +81,7 @@ class WindowTask:
             if work.resumed:
                 harvest.skipped.update((i, found) for i in indices(self.box) if (found := self._stored(i)))
             try:
-                if wanted := [index for index in indices(self.box) if index not in harvest.skipped]:
+                for wanted in _by_window((i for i in indices(self.box) if i not in harvest.skipped), work.window):
                     restore_window(work.plan, wanted, self._read, len(work.mosaic.layers), self._restore, writer.add)
             finally:
                 if not is_abandoned():
@@ -124,6 +127,13 @@ class WindowTask:
         if is_abandoned():
             raise RunError("its run has ended")
         return helped(self.work.threads, self.work.restorer, block, outer, tile, read)
+
+
+def _by_window(tiles: Iterable[Shape], window: Shape) -> Iterable[list[Shape]]:
+    groups: dict[Shape, list[Shape]] = {}
+    for index in tiles:
+        groups.setdefault(tuple(map(floordiv, index, window)), []).append(index)
+    return groups.values()
 
 
 class _ShardWriter:

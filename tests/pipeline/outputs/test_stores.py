@@ -15,7 +15,8 @@ from skimage.measure import block_reduce
 import pisdask
 from pisdask.formats.opening import open_image
 from pisdask.formats.zarr import pyramid, shards
-from pisdask.pipeline.tiling import feeding
+from pisdask.pipeline.tiling import feeding, window_task
+from pisdask.pipeline.tiling.plan import Plan
 
 IMAGE = poisson(texture((24, 4400), 100) + 5).astype("f4")
 QUICK = FIXED | {"iterations": 1, "tile": (12, 1100), "halo": 8}
@@ -100,6 +101,26 @@ def test_a_tile_that_only_shared_a_dying_worker_gets_another_turn(restore_cli, m
     done = restore_cli("in.zarr", "out.zarr", *JOB)
     assert blamed.exists() and "1 of 8 tiles failed" in done.err
     assert "tile (0, 0) at [0:12,0:1100]: its workers kept dying" in done.err
+
+
+@pytest.mark.parametrize("shard", [1, 2])
+def test_a_task_of_several_windows_holds_one_at_a_time(restore_cli, monkeypatch, shard):
+    """The tasks run in this process, as the spy must see them."""
+    seen, window, restore = [], feeding.WindowTask, window_task.restore_window
+    assert restore_cli("in.zarr", "usual.zarr", *JOB).code == 0
+    monkeypatch.setattr("pisdask.pipeline.stages.largest_window", lambda *_: (1, 2))
+    monkeypatch.setattr(feeding, "guided_boxes", lambda *_: [(slice(0, 2), slice(0, 4))])
+    monkeypatch.setattr(feeding, "WindowTask", lambda *task: (lambda harvest: lambda: harvest)(window(*task)()))
+    monkeypatch.setattr(window_task, "restore_window", lambda *args: (seen.append(args[1]), restore(*args)))
+    assert restore_cli("in.zarr", "out.zarr", *JOB, "--shard", shard).code == 0
+    assert seen == [[(y, x), (y, x + 1)] for y in (0, 1) for x in (0, 2)]
+    np.testing.assert_array_equal(load_zarr("out.zarr"), load_zarr("usual.zarr"))
+
+
+@pytest.mark.parametrize(("threads", "columns"), [(2, 4), (160, 4), (300, 8), (5000, 16)])
+def test_more_threads_get_longer_tasks(threads, columns):
+    plan = Plan((100, 1000), (slice(0, 100), slice(0, 1000)), (10, 10), (2, 2), 0, seconds=1000)
+    assert feeding.task_box(plan, (2, 4), threads) == (2, columns)
 
 
 def test_shards_begin_where_files_would_be_too_many(restore_cli, monkeypatch):
