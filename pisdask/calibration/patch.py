@@ -87,9 +87,10 @@ class Photometry:
 
     def values(self, photons: Floats, exposure: Floats | None) -> Floats:
         """Input units, at an exposure of 1."""
-        light = np.subtract(photons, self._read_variance(exposure), dtype=float)
-        light /= self.camera.gain * self.exposure
-        values = np.add(light, self.camera.offset, out=np.empty(light.shape, np.float32))
+        variance, gain = self._read_variance(exposure), self.camera.gain * self.exposure
+        if isinstance(variance, np.ndarray):
+            photons, variance = photons - variance, 0
+        values = pointwise.in_strips(pointwise.input_units, photons, variance, gain, self.camera.offset)
         return np.maximum(values, 0, out=values) if self.non_negative else values
 
     def _read_variance(self, exposure: Floats | None) -> Floats | float:

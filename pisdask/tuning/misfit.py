@@ -6,7 +6,6 @@ A place that no weights fit rewards whatever bends the image to hide that.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +15,8 @@ from pisdask.model.result import PREDICTION, Result
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
-from pisdask.operators.islands import places_of
+from pisdask.operators.simd.compiled import packed
+from pisdask.operators.simd.pointwise import squared_residuals, strips
 from pisdask.regions import Region
 from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
 
@@ -43,18 +43,14 @@ class Misfit:
         residual, light = (view.counts - mean) / noise, (mean - view.weight * view.background.total) / noise
         # Noise that is stronger than the camera says shows in single pixels too, and is no fault of the PSF.
         plain = max(float(np.median(zones(residual**2).mean(-1))) / view.noise.share, 1)
-        doubt = filtered(_doubt(view, mean, ...), taps)  # a sharp PSF's error spills into the dark beside it
+        doubt = np.float32(PSF_DOUBT) * (mean - view.weight * view.background.sky)
+        doubt = filtered(doubt, taps)  # a sharp PSF's error spills into the dark beside it
         allowed = plain * math.prod(np.sum(line**2) for line in taps) + (doubt / noise) ** 2
         return cls(zones(filtered(residual, taps) ** 2 / allowed).mean(-1), zones(light).max(-1))
 
     @classmethod
     def least(cls, misfits: Sequence["Misfit"]) -> "Misfit":
         return cls(np.min([misfit.power for misfit in misfits], 0), misfits[0].peak)
-
-
-def _doubt(view: View, mean: Floats, part: Any) -> Floats:
-    """The error of the prediction `mean`, within `part`, that the PSF's usual errors and a finite solve leave."""
-    return np.asarray(np.float32(PSF_DOUBT) * (mean - view.weight[part] * view.background.sky[part]))
 
 
 def zones(array: Floats) -> Floats:
@@ -80,16 +76,11 @@ def blame_on_psf(misfits: Sequence[Misfit]) -> float:
 
 def fit_of(view: View, result: Result, part: Region) -> float | None:
     """Within `part`, the squared residuals over the noise's variance, so 1 is ideal. None if there are no data."""
-    counts, weight = view.counts[part], view.weight[part]
-    mean = weight * result.planes[PREDICTION][part]
-    scale, terms = np.abs(mean, out=mean) + np.float32(FAINT), counts - mean
-    np.divide(np.square(terms, out=terms), scale, out=terms)
-    expected = float(np.divide(mean, scale, out=scale).sum())
-    if expected <= 1 or not (counts != 0).any():
-        return None
-    terms /= np.float32(view.noise.share)
-    far = places_of(terms > _NOISY)
-    places = tuple(at + line.start for at, line in zip(far, part, strict=True))
-    unfinished = _doubt(view, mean[far], places).astype(float)
-    terms[far] = np.minimum(terms[far], _NOISY + (counts[far] - mean[far]) ** 2 / np.maximum(unfinished**2, FAINT))
-    return (float(terms.sum()) + _ASSUMED) / (expected + _ASSUMED)
+    sums, arrays = np.zeros(2), (view.counts, view.weight, result.planes[PREDICTION], view.background.sky)
+    for strip in strips(*(array[part] for array in arrays)):
+        counts, weight, prediction, sky = (packed(array).ravel() for array in strip)
+        terms = np.empty((2, counts.size), np.float32)
+        squared_residuals(counts, weight, prediction, sky, view.noise.share, FAINT, _NOISY, PSF_DOUBT, terms)
+        sums += terms.sum(1)
+    lit = sums[1] > 1 and any(line.any() for line in view.counts[part])
+    return float((sums[0] + _ASSUMED) / (sums[1] + _ASSUMED)) if lit else None

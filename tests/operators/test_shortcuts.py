@@ -7,6 +7,7 @@ from scipy import ndimage, signal
 from pisdask.operators import order
 from pisdask.operators.islands import boxes_around, fill_from_nearest
 from pisdask.operators.short_filters import correlated
+from pisdask.operators.simd import pointwise
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 1000])
@@ -47,3 +48,12 @@ def test_distant_islands_get_boxes_of_their_own():
         (np.s_[2:4, 5:6], np.s_[0:7, 2:9]),
         (np.s_[390:391, 380:383], np.s_[387:394, 377:386]),
     ]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (300, 401), (3, 200, 201)])
+def test_a_kernel_in_strips_takes_any_layout(shape):
+    light = np.random.default_rng(0).random(np.add(shape, 2), np.float32)[inner := (slice(1, -1),) * len(shape)]
+    sky, grid = np.broadcast_to(np.float32(3), shape), np.zeros(np.add(shape, 2), np.float32)
+    pointwise.in_strips(pointwise.over_sky, light, 0.5, sky, out=grid[inner])
+    np.testing.assert_allclose(grid, np.pad(2 * light + 3, 1), 1e-6)
+    np.testing.assert_array_equal(pointwise.in_strips(pointwise.over_sky, light, 0.5, sky), grid[inner])

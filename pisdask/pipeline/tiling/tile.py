@@ -19,6 +19,7 @@ from pisdask.inputs.mosaic import DATA, Decoder, single
 from pisdask.model.result import IMAGE, PREDICTION, Result
 from pisdask.operators.blur.space_variant.patchwork import known_near
 from pisdask.operators.islands import boxes_around
+from pisdask.operators.simd.pointwise import strips
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
@@ -103,11 +104,16 @@ class _ScreenedTile:
         if patch.exposure is not None:
             offset = self.tuned.photometry.camera.offset
             after = (after.astype(float) - offset) * patch.exposure + offset
-        before, later = (float(values.sum(where=good, dtype=float)) for values in (given, after))
+        before, later = (_total(values, good) for values in (given, after))
         outliers, padding = (
             int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding[self.core])
         )
         return Account(before, later, outliers, padding)
+
+
+def _total(values: Floats, good: Flags) -> float:
+    """A sum with a mask is slow, and most strips need none."""
+    return float(sum((part if kept.all() else part[kept]).sum(dtype=float) for part, kept in strips(values, good)))
 
 
 def _sources_in(missing: Flags, image: Floats, prediction: Floats, core: Region) -> int:
@@ -154,7 +160,6 @@ class Restorer:
             missing &= own.layers["mask"][core] == 0
         if decoder.nodata is not None:
             absent = absent | (given == single(decoder.nodata))
-        image = np.full(given.shape, np.nan, np.float32)
         fit: float | None = None
         history: list[float] = []
         if np.isfinite(patch.values).any() and not (missing | absent).all():
@@ -165,10 +170,13 @@ class Restorer:
             image = own.image(result, psf, layout.plane_shape)
             fit, history = fit_of(view, result, core), result.history
             lost = _sources_in(missing, result.planes[IMAGE], result.planes[PREDICTION], core)
+        else:
+            image = np.full(given.shape, np.nan, np.float32)
         if patch.exposure is not None:
             image[~(own.layers["exposure"][core] > 0)] = np.nan
         # Deep inside a saturated area the input is the best that is known.
-        np.copyto(image, given, where=absent | (np.isnan(image) & own.clipped[core]))
+        if absent.any() or own.clipped.any():
+            np.copyto(image, given, where=absent | (np.isnan(image) & own.clipped[core]))
         image[missing] = np.nan
         outcome = Outcome(replace(own.account(image), lost=lost), fit, history)
         return Restored(tile, {IMAGE: image.reshape(regions.extent(tile))}, outcome)
@@ -191,4 +199,5 @@ class Restorer:
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
         clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
-        return _ScreenedTile(tuned, screened, core, layers, padding, clipped & np.isfinite(layers[DATA]))
+        clipped = clipped & np.isfinite(layers[DATA]) if clipped.any() else clipped
+        return _ScreenedTile(tuned, screened, core, layers, padding, clipped)

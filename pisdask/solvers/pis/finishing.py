@@ -13,6 +13,7 @@ from pisdask.model.response import SEEN
 from pisdask.model.scene import CompactSources
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import box_mean
+from pisdask.operators.simd.pointwise import in_strips, rebalanced, scaled_ratio, surplus, where_weighted
 from pisdask.solvers.problem import Problem
 
 _WIDTH = {2: 15, 3: 7}  # pixels a side of a neighbourhood, about a photometric aperture
@@ -29,25 +30,21 @@ def balanced(
     problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats
 ) -> tuple[Floats, CompactSources | None]:
     """Both parts after an EM step on binned data, which leaves each neighbourhood the photons that were counted."""
-    view, grid, tiny = problem.view, problem.grid, np.float32(1e-12)
+    view, grid, tiny = problem.view, problem.grid, 1e-12
     width = balance_width(image.ndim, view.background.typical)
-    work = np.multiply(view.counts, view.weight > 0)
-    ratio = box_mean(work, width)
+    ratio = box_mean(work := in_strips(where_weighted, view.counts, view.weight), width)
     expected = box_mean(np.multiply(view.weight, prediction, out=work), width)
-    np.divide(np.maximum(ratio, 0, out=ratio), np.maximum(expected, tiny, out=expected), out=work)
-    seen = None if view.weight.min() == view.weight.max() else box_mean(view.weight, width, expected)
-    box_mean(work if seen is None else np.multiply(work, seen, out=work), width, ratio)
-    if seen is not None:
-        ratio /= np.maximum(box_mean(seen, width, work), tiny, out=work)
-    pull = grid.padded(np.multiply(np.subtract(ratio, 1, out=work), view.weight, out=work))
-    pull = problem.blur().adjoint(pull, grid.zeros())[problem.window]
-    factor = np.divide(pull, np.maximum(problem.sensitivity[problem.window], SEEN, out=work), out=work)
-    np.maximum(np.add(factor, 1, out=factor), 0, out=factor)
+    even = view.weight.min() == view.weight.max()
+    seen = np.broadcast_to(np.float32(1), image.shape) if even else box_mean(view.weight, width)
+    box_mean(in_strips(scaled_ratio, ratio, expected, seen, tiny, out=work), width, ratio)
+    seen, pull = seen if even else box_mean(seen, width, expected), grid.zeros()
+    in_strips(surplus, ratio, seen, view.weight, tiny, out=pull[problem.window])
+    pull, share = (array[problem.window] for array in (problem.blur().adjoint(pull, grid.zeros()), problem.sensitivity))
     if sources:
         at = np.rint(sources.measured.places).astype(np.intp).clip(0, np.subtract(image.shape, 1))
-        sources = replace(sources, measured=replace(sources.measured, fluxes=sources.measured.fluxes * factor[*at.T]))
-    factor *= np.subtract(image, sky := problem.sky(), out=expected)
-    return np.add(factor, np.multiply(ratio, sky, out=ratio), out=factor), sources
+        fluxes = sources.measured.fluxes * np.maximum(pull[*at.T] / np.maximum(share[*at.T], SEEN) + 1, 0)
+        sources = replace(sources, measured=replace(sources.measured, fluxes=fluxes))
+    return in_strips(rebalanced, image, problem.sky(), ratio, pull, share, SEEN, out=work), sources
 
 
 def smoothed(problem: Problem, image: Floats, strength: float) -> Floats:

@@ -16,6 +16,7 @@ from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.gaussians import bell
 from pisdask.operators.priors.sweep import Sweep
+from pisdask.operators.simd.pointwise import in_strips, over_sky
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 from pisdask.solvers.method import Brightness, Method, Recipe, Weights
@@ -114,9 +115,7 @@ class Pis(Method):
         return filtered(self.amplitude**2, self._taps)
 
     def image(self) -> Floats:
-        return np.asarray(
-            self.emission()[self.problem.window] / np.float32(self.problem.throughput) + self.problem.sky()
-        )
+        return in_strips(over_sky, self.emission()[self.problem.window], self.problem.throughput, self.problem.sky())
 
     def prediction(self) -> Floats:
         return self.problem.with_background(self._gradient.blurred(self.amplitude**2))
