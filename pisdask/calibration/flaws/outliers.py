@@ -11,7 +11,9 @@ import numpy as np
 from scipy import special
 
 from pisdask.arrays import Flags, Floats, Kernel
+from pisdask.operators.neighbours import count_beyond, median_around
 from pisdask.operators.simd.compiled import kernel, part
+from pisdask.operators.simd.pointwise import in_strips, quotient
 from pisdask.significance import SIGNIFICANT
 
 _NARROWER = 0.7  # stars survive under a PSF that is this much narrower than the one given
@@ -65,16 +67,9 @@ def _neighbours(level: Floats, weight: Floats, y: int, x: int, kind: int, spare:
             return 0.0, 0.0
         before, after = (y - dy, x - dx), (y + dy, x + dx)
         return (level[before] + level[after]) / 2, 2 * min(weight[before], weight[after])
-    count = 0
-    for i in range(max(y - 2, 0), min(y + 3, rows)):
-        for j in range(max(x - 2, 0), min(x + 3, columns)):
-            if weight[i, j] > 0:
-                at, count = count, count + 1
-                while at and spare[at - 1] > level[i, j]:
-                    spare[at], at = spare[at - 1], at - 1
-                spare[at] = level[i, j]
+    median, count = median_around(level, weight, y, x, spare)
     # Beside an edge or a gap, the median of a star's flank would be that of its foot.
-    return spare[count // 2], weight[y, x] / _MEDIAN_VARIANCE * (count > 20)
+    return median, weight[y, x] / _MEDIAN_VARIANCE * (count > 20)
 
 
 @part
@@ -82,16 +77,18 @@ def _replacement(
     level: Floats, weight: Floats, y: int, x: int, sign: float, ratios: Floats, limit: float, spare: Floats
 ) -> tuple[bool, float]:
     """Whether the pixel lies too far above (`sign` 1) or below (-1) its neighbours, and the value they suggest."""
-    floor, crowd = _floor(level, weight, y, x, sign)
     own, photon = sign * level[y, x], 1 / weight[y, x]
-    found, best = False, own
-    for kind in range(3 if crowd < _CROWD else 0):
+    found, best, excess = False, own, own - limit**2 / 6 * photon  # less the Poisson distribution's longer tail
+    # The median is slow to find, and can pass only where half of the pixels differ by its test's least gap.
+    factor = limit**2 * photon * (1 + ratios[2] ** 2 * _MEDIAN_VARIANCE)
+    gap = np.sqrt(factor * (factor / 4 + abs(own))) - factor / 2
+    for kind in range(3 if count_beyond(level, y, x, sign, gap) >= 10 else 2):
         mean, trust = _neighbours(level, weight, y, x, kind, spare)
-        if trust > 0:
+        spread = ratios[kind] ** 2 * (abs(mean) + 4 * photon) / trust if trust > 0 else 0.0
+        if trust > 0 and excess - sign * mean > limit * np.sqrt(abs(mean) * photon + spread):  # or no floor can matter
+            floor, crowd = _floor(level, weight, y, x, sign)
             bound = max(floor + ratios[kind] * max(sign * mean - floor, 0.0), sign * mean)
-            variance = max(sign * bound, abs(mean)) * photon + ratios[kind] ** 2 * (abs(mean) + 4 * photon) / trust
-            # The second term is the Poisson distribution's longer tail.
-            if own - bound > limit * np.sqrt(variance) + limit**2 / 6 * photon:
+            if crowd < _CROWD and excess - bound > limit * np.sqrt(max(sign * bound, abs(mean)) * photon + spread):
                 found, best = True, min(best, sign * mean)
     return found, sign * best
 
@@ -101,7 +98,7 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
     """Each round replaces its outliers in `level` at its end, so that the order of the pixels does not matter."""
     rows, columns = level.shape
     near, busy = np.zeros((rows, columns), np.bool_), np.ones(rows, np.bool_)
-    down, across, spare = np.zeros(columns, np.float32), np.zeros(columns, np.float32), np.zeros(25, np.float32)
+    gaps, across, spare = np.zeros(columns, np.float32), np.zeros(columns, np.float32), np.zeros(25, np.float32)
     suspect = np.zeros(columns, np.bool_)
     for again in range(_ROUNDS):
         changes = [(0, 0, 0.0)][:0]
@@ -109,18 +106,17 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
             if not busy[y]:
                 continue
             line, above, below = level[y], level[abs(y - 1) % rows], level[y + 1 if y + 1 < rows else max(y - 1, 0)]
-            for x in range(columns):
-                down[x] = line[x] - (above[x] + below[x]) / np.float32(2)
             for x in range(1, columns - 1):
                 across[x] = line[x] - (line[x - 1] + line[x + 1]) / np.float32(2)
             for x in range(columns):
-                down[x] = gap = down[x] if abs(down[x]) > abs(across[x]) else across[x]
+                down = line[x] - (above[x] + below[x]) / np.float32(2)
+                gaps[x] = gap = down if abs(down) > abs(across[x]) else across[x]
                 # Nearly all pixels are too close to their neighbours to need the test.
                 suspect[x] = gap * gap * weight[y, x] > np.float32(16) * max(line[x] - gap, np.float32(1))
             tried = near[y] if again else suspect
             for x in range(columns):
                 if tried[x] and weight[y, x] > 0 and not found[y, x]:
-                    limit, sign = _BESIDE if again else SIGNIFICANT, 1.0 if down[x] >= 0 else -1.0
+                    limit, sign = _BESIDE if again else SIGNIFICANT, 1.0 if gaps[x] >= 0 else -1.0
                     odd, value = _replacement(level, weight, y, x, sign, ratios[min(again, 1)], limit, spare)
                     if odd:
                         changes.append((y, x, value))
@@ -133,8 +129,7 @@ def _find(level: Floats, weight: Floats, ratios: Floats, found: Flags) -> None:
 
 def find_outliers(counts: Floats, weight: Floats, ratios: Floats, noise_share: float = 1.0) -> Flags:
     """Plane by plane. A pixel's variance is `noise_share` times its `counts`, which are 0 where `weight` is."""
-    found, level = np.zeros(counts.shape, bool), np.maximum(weight, np.float32(1e-30), order="C")
-    np.divide(counts, level, out=level)
+    found, level = np.zeros(counts.shape, bool), in_strips(quotient, counts, weight)
     weight = np.ascontiguousarray(weight if noise_share == 1 else weight / np.float32(noise_share))
     for plane in np.ndindex(counts.shape[:-2]):
         _find(level[plane], weight[plane], ratios, found[plane])

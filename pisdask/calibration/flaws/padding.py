@@ -96,7 +96,7 @@ def _in_runs(values: Floats, least: int) -> Flags:
             starts, run = starts[more:] & starts[:-more], run + more
         for n in range(least * bool(starts.any())):
             marks[n : n + len(starts)] |= starts
-    return found & np.isfinite(values)
+    return found & np.isfinite(values) if found.any() else found
 
 
 def _side(pixels: int) -> int:
