@@ -6,7 +6,7 @@ Once it is inverted, its yy and zz are less the mean of its diagonal, which is t
 from pisdask.arrays import Floats
 from pisdask.operators.priors.haar_2d import butterfly, share_cut
 from pisdask.operators.simd.compiled import part
-from pisdask.operators.simd.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, store
+from pisdask.operators.simd.lanes import WIDTH, Lanes, delayed, delayed_twice, full, load, prefetch, store
 
 Four = tuple[Lanes, ...]
 
@@ -40,6 +40,8 @@ def invert(tensor: Floats, size: int, strength: float, floor: float) -> None:
     xx, yy, zz, xy, xz, yz = tensor[0], tensor[1], tensor[2], tensor[3], tensor[4], tensor[5]
     for i in range(0, size, WIDTH):
         a, b, c, d, e, f = load(xx, i), load(yy, i), load(zz, i), load(xy, i), load(xz, i), load(yz, i)
+        for index in range(6):  # the slab that the next box takes in
+            prefetch(tensor[index], i + 4 * len(tensor) * (tensor.strides[0] // 4))
         extra = floor + 1e-4 * (a + b + c)
         first = 1.0 / (a + extra)
         y_by_x, z_by_x = d * first, e * first

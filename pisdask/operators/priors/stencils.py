@@ -6,7 +6,7 @@ The grid's margin keeps those away from every pixel that is solved for.
 
 from pisdask.arrays import Floats
 from pisdask.operators.simd.compiled import part
-from pisdask.operators.simd.lanes import WIDTH, Lanes, advanced, advanced_twice, delayed, load, store
+from pisdask.operators.simd.lanes import WIDTH, Lanes, advanced, advanced_twice, delayed, load, prefetch, store
 
 
 @part
@@ -71,6 +71,7 @@ def square_box(values: Floats, size: int, row: int) -> None:
     pairs = first + advanced(first, middle)
     for i in range(0, size, WIDTH):
         right = _four(values, i + 2 * WIDTH, row)
+        prefetch(values, i + 4 * row + 32 * WIDTH)
         later = middle + advanced(middle, right)
         store(values, i, 1 / 16 * (pairs + advanced_twice(pairs, later)))
         middle, pairs = right, later

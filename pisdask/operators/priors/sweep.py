@@ -48,6 +48,30 @@ def _copy(source: Floats, out: Floats) -> None:
 
 
 @part
+def _shrink(
+    near: Floats,
+    far: Floats,
+    size: int,
+    row: int,
+    spacing: int,
+    tensor: Floats,
+    share: float,
+    threshold: float,
+    lost: tuple[Floats, Floats, Floats],
+    soon: tuple[Floats, Floats],
+) -> None:
+    """With a literal 0, a loop is compiled without the threshold, and then fits into the registers."""
+    if row and threshold:
+        haar_3d.shrink(near, far, size, row, spacing, tensor, share, threshold, lost[0], lost[1], lost[2])
+    elif row:
+        haar_3d.shrink(near, far, size, row, spacing, tensor, share, 0.0, lost[0], lost[1], lost[2])
+    elif threshold:
+        haar_2d.shrink(near, far, size, spacing, tensor, share, threshold, lost[0], lost[1], lost[2], soon)
+    else:
+        haar_2d.shrink(near, far, size, spacing, tensor, share, 0.0, lost[0], lost[1], lost[2], soon)
+
+
+@part
 def _accept(
     image: Floats,
     lost: Floats,
@@ -180,21 +204,11 @@ def _sweep(
             first, third, matrix = means[old, guard:], means[new, guard:], tensor[done - 2, :, centred:]
             soon = amplitude[done, own], ahead[done, own]
             whole, begun = coarse[old, guard:], coarse[new, guard:]
-            if row and threshold:
-                haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun)
-            elif row:  # with a literal, the loop is compiled without the threshold, and fits into the registers
-                haar_3d.shrink(first, third, size, row, 2, matrix, COARSE_SHARE, 0.0, whole, whole, begun)
-            else:
-                haar_2d.shrink(first, third, size, 2, matrix, COARSE_SHARE, weaker, whole, whole, begun, soon)
+            _shrink(first, third, size, row, 2, matrix, COARSE_SHARE, weaker, (whole, whole, begun), soon)
             if done >= REACH - 1:
                 matrix, later = tensor[done - 3, :, centred:], min(at + 1, count - 1)
                 soon = work[later, own], ahead[later, own]
-                if row and threshold:
-                    haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, threshold, whole, lost_near, lost_far)
-                elif row:
-                    haar_3d.shrink(near, far, size, row, 1, matrix, 1.0, 0.0, whole, lost_near, lost_far)
-                else:
-                    haar_2d.shrink(near, far, size, 1, matrix, 1.0, threshold, whole, lost_near, lost_far, soon)
+                _shrink(near, far, size, row, 1, matrix, 1.0, threshold, (whole, lost_near, lost_far), soon)
         if done >= 0:
             state = amplitude[done, own], ahead[done, own], work[done, own]
             _accept(near[lead:], lost_near[lead:], share, free[done, own], momentum, state[0], state[1], state[2])
