@@ -9,7 +9,7 @@ import numpy as np
 
 from pisdask.regions import Region, Shape
 
-_SECONDS = {2: 14e-9, 3: 21e-9}  # for a pixel of the grid and an iteration of the default method, on a Zen 3 core
+_SECONDS = {2: 12e-9, 3: 17e-9}  # for a pixel of the grid and an iteration of the default method, on a Zen 3 core
 _FFT_SECONDS = 9e-5  # that `slowness` measures on the same core
 _SET_UP = 7  # iterations take as long as reading, screening, preparing and writing a tile
 LARGE_BLUR = 1.5  # times as long a step takes whose blur has many kernels, or one as deep as the stack
