@@ -18,6 +18,7 @@ from distributed import get_worker
 from distributed.core import Status
 
 from pisdask.cluster.waiting import Watch
+from pisdask.errors import RunError
 
 Label = TypeVar("Label")
 Call = Callable[[], Any]
@@ -85,7 +86,8 @@ class Tasks(Generic[Label]):
         for future in ended:
             del _recipients[future.key]
             value = self._values.pop(future.key, None)
-            found.append((self._running.pop(future), future.exception() if value is None else pickle.loads(value)))
+            outcome = pickle.loads(value) if value else future.exception() or RunError("its result was lost")
+            found.append((self._running.pop(future), outcome))
             future.release()
         return found
 
