@@ -211,8 +211,11 @@ class SkyEstimate:
 
 
 def _without_bumps(mesh: Values, errors: Values) -> Values:
-    """Lower the zones that an object fills: those that stand far above what their neighbours suggest."""
+    """Cut the zones that an object fills, which stand far above what their neighbours suggest.
+
+    To lower them further, the higher they are, would make the rounds of a mesh chaotic.
+    """
     around = np.pad(mesh, 1, "reflect", reflect_type="odd")
     expected = ndimage.median_filter(around, 3)[1:-1, 1:-1]
     usual = SIGNIFICANT * np.hypot(np.quantile(np.abs(mesh - expected), 0.75), errors)
-    return np.asarray(np.clip(2 * (expected + usual) - mesh, expected, mesh))
+    return np.asarray(np.minimum(mesh, expected + usual))

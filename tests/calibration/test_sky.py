@@ -44,6 +44,12 @@ def test_like_data_get_a_like_sky(name):
     assert cropped < 0.01 * np.sqrt(np.median(MEANS[name]))
 
 
+def test_a_faint_halo_never_tips_the_sky_between_a_level_and_a_mesh():
+    rng, mean = np.random.default_rng(0), MEANS["faint halo"]
+    for counts in rng.poisson(mean, (150, *mean.shape)):
+        assert np.abs(sky_of(rng.binomial(counts, 0.999)) - sky_of(counts)).max() < 0.01
+
+
 def test_a_level_turns_into_a_mesh_by_degrees():
     noise = np.random.default_rng(0).normal(100, 10, X.shape)
     tilts = np.array([np.ptp(sky_of(noise + height * X / 256)) for height in np.arange(0, 12, 0.05)])
