@@ -53,7 +53,7 @@ def _pieces(source: slice, target: slice, radius: int, count: int) -> list[_Piec
     edges = (target.start + (target.stop - target.start) * i // count for i in range(count + 1))
     pieces = []
     for start, stop in itertools.pairwise(edges):
-        held = slice(*np.clip([start - radius, stop + radius], source.start, source.stop).tolist())
+        held = slice(*(min(max(at, source.start), source.stop) for at in (start - radius, stop + radius)))
         origin = min(held.start, start) if held.stop > held.start else start
         pieces.append(_Piece(held, slice(start, stop), (held.start - origin, start - origin)))
     return pieces
