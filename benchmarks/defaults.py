@@ -51,10 +51,11 @@ class Job:
         """The counts and their PSF."""
         rng, psf = np.random.default_rng(SEED), model(self.spec).astype(np.float32)
         drawn = np.minimum(self.shape, DRAWN_SIDE[psf.ndim])
-        size = tuple(drawn + psf.shape - 1)
+        size, more = tuple(drawn + psf.shape - 1), [(0, n) for n in self.shape - drawn]
         scene = filaments(rng, size) if self.scene == "filaments" else draw(self.scene, regions.whole(size), SEED)
-        mean = self.peak * np.maximum(signal.fftconvolve(scene, psf, "valid"), 0) + self.sky
-        return rng.poisson(np.pad(mean, [(0, n) for n in self.shape - drawn], "reflect")).astype(np.uint16), psf
+        # Mirroring the blurred scene would leave creases that no optics can make.
+        light = signal.oaconvolve(np.pad(scene.astype(np.float32), more, "reflect"), psf, "valid")
+        return rng.poisson(self.peak * np.maximum(light, 0) + self.sky).astype(np.uint16), psf
 
 
 CELLS, SKY = ("airy:radius=4", 1500, 40), ("moffat:fwhm=3.6", 3000, 150)
