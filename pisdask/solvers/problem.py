@@ -20,7 +20,6 @@ from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.significance import SIGNIFICANT
 
 _FAINTEST = 0.09  # of the variance of the sky's local mean, so a start at 0.3 standard deviations
-_DARKEST = 1e-3  # photons, the start where there is no sky either
 _LOCAL_SIGMAS = (1.5, 5)  # bounds of the local mean's, which is the PSF's: quiet, and still sharper than a halo
 
 
@@ -104,7 +103,7 @@ class Problem:
     def start(self) -> Floats:
         """A smooth, positive first guess at `f`."""
         start, share = self.grid.zeros(), _FAINTEST / self._pixels
-        pointwise.excess(self.smooth.ravel(), self.level.ravel(), share, _DARKEST, start.ravel())
+        pointwise.excess(self.smooth.ravel(), self.level.ravel(), share, sweep.FLOOR**2, start.ravel())
         regions.clear_around(start, self._support, sweep.FLOOR**2)
         return start
 

@@ -29,7 +29,7 @@ from pisdask.solvers.problem import Problem
 # The constants were set by the scores on simulated scenes; `benchmarks/constants.py` tries other values.
 USUAL = Weights(sparsity=0.015, smoothness=0.25)  # the middle of what tuning chooses, and so its start
 MOMENTUM_CAP = 0.93  # with more, the image rings instead of settling
-_PACE = ((1, 3, 4, 6), (16, 24, 26, 48))  # the PSF's width over that of the finest detail, and its iterations
+_PACE = ((1, 3, 4, 6, 20), (16, 24, 26, 48, 64))  # the PSF's width over that of the finest detail, and its iterations
 # The iterations that measure the Wiener filter anew. It then stays, or bright thin features would sharpen for ever.
 _ADAPTING = (0, 3, 7, 12, 19, 31)
 _RESCALING = 8  # iterations between the later looks at a response that has a rough stand-in
