@@ -59,6 +59,7 @@ def core_halo(kernel: Kernel, sky: float) -> Shape:
 def response_to(psf: Psf, region: Region) -> Response:
     """Of a view of `region`. Where the PSF has a haze, that is left to the view's background."""
     response = SpaceVariant(psf.kernel, known_near(psf.field, region)) if psf.field else Uniform(psf.kernel)
+    response.own = psf.own
     if not psf.haze:
         return response
     across = min(psf.kernel.shape[-1] // 6, _CORE_PIXELS)

@@ -24,12 +24,13 @@ Taps = Sequence[Kernel]  # even profiles, one for each axis, by which the scene 
 class Response(ABC):
     """`kernel` is the typical image of a point, with a sum of 1. That image holds `throughput` of the point's light.
 
-    `spread` is by how many pixels its image elsewhere may be wider.
+    `spread` is by how many pixels its image elsewhere may be wider. It is the view's `own` if fitted to its points.
     """
 
     kernel: Kernel
     throughput = 1.0
     spread = 0
+    own = False
 
     def margins(self, spread: int) -> Shape:
         """Around the data: room for the kernel with `spread` more, and for a band of held pixels that a prior reads."""

@@ -7,12 +7,14 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel, Rows
 from pisdask.operators.blur.separable import filtered
-from pisdask.operators.gaussians import SAMPLED, Gaussians, bell, clipped
+from pisdask.operators.gaussians import Gaussians, bell, clipped
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
 
 PSF_DOUBT = 0.02  # of a source's light in a pixel, and of the PSF's variance, by which no PSF is known better
-_NARROWEST = (0.24, 0.3)  # px²; a narrower point's light would jump from pixel to pixel as it moves
+# px²; a narrower point's light would jump from pixel to pixel as it moves. Under the image's `own` PSF, all of a
+# point's width is in the PSF already, so it gets only what it takes to show its place.
+_NARROWEST = (0.3, 0.22)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +57,11 @@ class CompactSources:
     point_size: float
     light: Floats
     peaks: float  # how many stood above the noise, with those that were left to the extended emission
+    own_psf: bool = False
 
     def drawn(self, beam: Kernel, shape: Shape) -> Floats:
         """Without a beam, a source is as much wider as its place is uncertain."""
-        own, unit = self.measured, np.eye(len(shape))
-        # A point that matches the PSF is shared among the nearest pixels. Any other is spread enough for an even peak.
-        least = np.clip(SAMPLED / 2 + 2 * abs(self.point_size), *_NARROWEST)
+        own, unit, least = self.measured, np.eye(len(shape)), _NARROWEST[self.own_psf]
         if len(beam):
             covariances = clipped(own.covariances + (beam - self.point_size) * unit, least)
         else:

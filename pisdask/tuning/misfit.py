@@ -71,7 +71,7 @@ def blame_on_psf(misfits: Sequence[Misfit]) -> float:
     if len(power) < _FEW:
         return float(share_of(power / SIGNIFICANT).prod()) * bool(len(power))
     poor = share_of(power / _POOR).sum()
-    return float(share_of(np.asarray(poor / max(_FEW - 1 / 2, len(power) / _MANY))))
+    return float(share_of(poor / max(_FEW - 1 / 2, len(power) / _MANY)))
 
 
 def fit_of(view: View, result: Result, part: Region) -> float | None:

@@ -14,7 +14,7 @@ from pisdask.model.view import View
 from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources import sizes
-from pisdask.solvers.pis.sources.detection import fitted, roughness
+from pisdask.solvers.pis.sources.detection import fitted, standing_out
 
 _SIZES = np.linspace(-1, 2, 151)  # px²; beyond them the PSF is wrong, or the sources are no points
 _SHARES = (np.arange(40) + 1 / 2) / 40
@@ -22,18 +22,15 @@ _SHARES = (np.arange(40) + 1 / 2) / 40
 
 def _evidence(assumed: Weights, tried: Kernel, shares: Kernel, view: View) -> Kernel:
     """`[size, share]`: the log-likelihood of the view's sources, from a fit with the `assumed` prior."""
-    found = fitted(view, assumed, looks=2)
-    assert found
-    residuals, known = found[0].residuals, found[1]
-    # An edge or a filament can be tiled with the widest sources, so those count as the clutter that they are.
-    compact = known.presence * (1 - known.chances[:, -1])
-    residuals.subtract(found[0].gaussians(known, compact))
-    heights = known.height / roughness(residuals.clutter(known.places))
-    counting = compact * share_of(heights / SIGNIFICANT) * (known.stamp == 1)
+    if not (found := fitted(view, assumed, looks=2)):
+        return np.zeros((len(tried), len(shares)))
+    (fitter, known), widest = found, found[1].chances[:, -1]  # with which an edge or a filament is tiled
+    clear = share_of(standing_out(fitter, known, widest) / SIGNIFICANT)
+    counting = known.presence * (1 - widest) * clear * (known.stamp == 1)
     known, counting = known[counting > 0], counting[counting > 0]
     # Each rung's log-evidence is a parabola in the size.
     low, middle, high = (
-        sizes.evidence(known.fisher, known.gradient, known.excess - np.diag(step / residuals.variances))
+        sizes.evidence(known.fisher, known.gradient, known.excess - np.diag(step / fitter.residuals.variances))
         for step in (-1, 0, 1)
     )
     steps = tried[:, None, None] - assumed.point_size

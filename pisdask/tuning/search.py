@@ -4,7 +4,7 @@ They are posterior means. The mean over near-ties changes smoothly with the data
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +15,7 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.survey import Mapper
 from pisdask.model.scene import CompactSources
+from pisdask.model.view import View
 from pisdask.significance import share_of
 from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.iteration import USUAL, Pis
@@ -27,7 +28,7 @@ from pisdask.tuning.risk import Probe, Trial
 # search is the logarithm of that sum, and that of the sparsity over the valley's.
 _CRISPEST, _SMOOTHEST, _WALLS = 0.005, 24, 10
 _DETAIL = (1600, 90, 1, 0.05)  # times the noise
-_PREDICTED = np.array([(-2.2, 0.3), (-1, 0), (0.4, 0.35), (2.6, 1)])  # the best place for each of those
+_PREDICTED = np.array([(-2.2, 0.1), (-1, -0.25), (0.4, 0.1), (2.3, 0.7)])  # the best place for each of those
 _STEPS = np.array([1.3, 0.8])  # to the trials: far enough to differ by more than chance, and near enough for a parabola
 _ARMS = np.array([-1, 0, 1])
 _SURE = 8  # twice the log-odds against a place that is one step from the predicted one
@@ -36,7 +37,6 @@ _FAR, _ROUNDS = 25, 3  # a step that gains so many of those is repeated, in so m
 _HARMFUL = 18  # of them, which sources that are truly there hardly ever cost
 _REFITTED = -1  # in place of a share: all of the sources' light, fitted anew for each twin
 _ZONE_CHANCE = 50  # a difference within one zone that chance reaches
-_CLEAR = 12  # standard deviations of all sources together, from which they are beyond doubt
 _KNOTS = 1.5  # px²; points so much wider than the PSF are as likely knots of the scene
 _RAREST = 16  # peaks for each source, from which the same holds
 
@@ -135,40 +135,36 @@ class Search:
         """How surely the PSF is wrong. One that was measured from this image is as right as it can be."""
         return blame_on_psf(self._misfits) if self._misfits and not self._request.own_psf else 0
 
-    def _share(self, choosing: bool) -> float:
+    def _found(self, views: Iterable[View]) -> list[CompactSources | None]:
+        return self._mapper(partial(compact_sources, weights=self._given), list(views))
+
+    def _share(self) -> float:
         """It falls by degrees where the sample shows next to no sources, or where they plainly raise the risk."""
-        find, plain = partial(compact_sources, weights=self._given), self._lit(0)
-        self._sources = self._mapper(find, [probe.view for probe in plain])
-        found = [own for own in self._sources if own]
+        found, plain = [own for own in self._sources if own], self._lit(0)
         taken = sum(own.measured.shares.sum() for own in found) / max(sum(own.peaks for own in found), 1)
-        seen = math.hypot(*(np.linalg.norm(m.shares * m.fluxes / m.flux_errors) for m in (f.measured for f in found)))
         light = sum(own.light.sum(dtype=float) for own in found)
         scene = sum((own.view.counts - own.view.weight * own.view.background.total).sum(dtype=float) for own in plain)
         size = self._given.point_size / _KNOTS
         # A few true points may hold most of the light, as beads do.
-        most = share_of(np.asarray(2 * light / max(scene, light, 1))) * (1 - share_of(np.asarray(3 * size)))
-        signs = share_of(np.array([taken * _RAREST + 2 * most, seen / _CLEAR, size]))
-        if not (share := signs[0] * signs[1] * (1 - signs[2]) if choosing else 1):
+        most = share_of(2 * light / max(scene, light, 1)) * (1 - share_of(3 * size))
+        if not (share := share_of(taken * _RAREST + 2 * most) * (1 - share_of(size))):
             return 0.0
-        if choosing:
-            # Only here does the twin get a fit of its own, which can jump by chance and would then sway the weights.
-            twins = zip(plain, self._sources, self._mapper(find, [probe.twin for probe in plain]), strict=True)
-            self._probes[_REFITTED] = [
-                replace(own, lights=[fit.light if fit else None for fit in fits]) for own, *fits in twins
-            ]
-            places = (self._centred(own, self._predicted(own)) for own in (1, 0))
-            lit, unlit = self._risks(list(zip((_REFITTED, 0), places, strict=True)))
-            harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
-            # Sources among many other peaks must show a gain. Where they hold most of the light, extended emission
-            # fits better only by bending each to the PSF's error in its own way.
-            share *= 1 - share_of(harm / self._chance / _HARMFUL + 1 - taken) * (1 - most)
-        return round(float(share), 2)
+        # Only here does the twin get a fit of its own, which can jump by chance and would then sway the weights.
+        twins = zip(plain, self._sources, self._found(probe.twin for probe in plain), strict=True)
+        self._probes[_REFITTED] = [replace(own, lights=[f.light if f else None for f in fits]) for own, *fits in twins]
+        places = (self._centred(own, self._predicted(own)) for own in (1, 0))
+        lit, unlit = self._risks(list(zip((_REFITTED, 0), places, strict=True)))
+        harm = np.arcsinh((lit - unlit) / _ZONE_CHANCE).sum() * _ZONE_CHANCE  # no single source decides for all
+        # Sources among many other peaks must show a gain. Where they hold most of the light, extended emission
+        # fits better only by bending each to the PSF's error in its own way.
+        return round(float(share * (1 - share_of(harm / self._chance / _HARMFUL + 1 - taken) * (1 - most))), 2)
 
     def weights(self) -> Weights:
         request = self._request
         if "points" in request.open:
             self._given = replace(self._given, points=THRESHOLD)
-        share = self._share("points" in request.open and not request.recipe.resolution)
+        self._sources = self._found(probe.view for probe in self._lit(0))
+        share = self._share() if "points" in request.open and not request.recipe.resolution else 1.0
         place = self._polished(share, self._predicted(share))
         # The data cannot say how sharp the scene is if the PSF is wrong, so weak weights then rise to the usual.
         found = self._at(place + self.blame * np.maximum([math.log(USUAL.smoothness), 0] - place, 0))

@@ -106,12 +106,28 @@ def test_equal_puncta_come_out_equal(flux):
     assert peaks.max() < 2.5 * peaks.min()
 
 
-def test_clear_spots_near_a_cells_edge_keep_their_share_and_the_edge_gets_none():
+@pytest.mark.parametrize(("flux", "cell"), [(1500, 60), (2200, 60), (6000, 600)])
+def test_clear_spots_near_a_cells_edge_keep_their_share_and_the_edge_gets_none(flux, cell):
     shape, psf, angles = (140, 140), seeing(5), np.arange(12) * np.pi / 6
     places = 70 + 42 * np.transpose([np.sin(angles), np.cos(angles)])
-    found = sources_of(blurred(spots(shape, places, 2200) + 60 * (apart(shape, (70, 70)) < 58), psf) + SKY, psf, 0.95)
-    assert len(found) >= 10
+    found = sources_of(blurred(spots(shape, places, flux) + cell * (apart(shape, (70, 70)) < 58), psf) + SKY, psf, 0.95)
+    assert len(found) == len(places)
     assert np.linalg.norm(found.places[:, None] - places, axis=2).min(1).max() < 1.5
+
+
+@pytest.mark.parametrize("radius", [18, 24, 45])
+@pytest.mark.parametrize("cell", [100, 5000])
+def test_a_curved_edge_is_no_row_of_points(radius, cell):
+    shape, psf = (110, 110), seeing(3)
+    counts = poisson(blurred(cell * (apart(shape, (55, 55)) < radius), psf) + SKY)
+    found = compact_sources(View.plain(counts, psf, SKY), Weights(points=7.5, point_size=0.64, point_share=0.95))
+    assert not found or found.measured.shares.sum() < 0.5
+
+
+def test_a_star_in_a_corner_keeps_its_flux():
+    shape, psf, places = (64, 64), seeing(4), np.array([[1.2, 1.6], [61.5, 62.1]])
+    found = sources_of(blurred(spots(shape, places, 3e4), psf) + SKY, psf, 0.95)
+    np.testing.assert_allclose(nearest(found, places).fluxes, 3e4, rtol=0.1)
 
 
 def test_the_sources_do_not_depend_on_their_order():

@@ -21,10 +21,11 @@ _SWEEPS = (((2, 0), (2, 0), (2, 2)), ((2, 2), (2, 2)), ((2, 2), (1, 1)), ((2, 2)
 _GAP_SWEEPS = 10  # since a clipped star's wings and the level around it settle only together
 _CLIPPED = 36  # the threshold in a gap: a clipped star's wings pass it by far, and the rim of a clipped cell does not
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
+_Shapes = tuple[Kernel, Kernel]  # covariances, and their errors
 
 
 def fitted(view: View, weights: Weights, looks: int) -> tuple[Fitter, Candidates] | None:
-    """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there is nothing to fit."""
+    """The stars that are clipped in gaps, and the peaks of so many `looks`. None if there are none."""
     widths = widths_of(view.response.kernel, weights.point_size)
     view, *clipped = gaps(view, radii_of(widths))
     known = Candidates.at(*clipped)
@@ -33,13 +34,17 @@ def fitted(view: View, weights: Weights, looks: int) -> tuple[Fitter, Candidates
     residuals = Residuals(view, weights.point_size, widths, known.stamp.max(initial=1))
     fitter = Fitter(residuals, view.response.kernel, weights.point_share, {1, *known.stamp.tolist()})
     for _ in range(_GAP_SWEEPS * bool(len(known))):
+        fitter.subtract(known)
         known = fitter.sweep(known, (2, 0))
     for sweeps in _SWEEPS[:looks]:
+        fitter.subtract(known, anew=True)
         known = _parted(known, widths)
         known += _peaks(residuals, known)
-        for steps in sweeps * bool(len(known)):
+        for later, steps in enumerate(sweeps * bool(len(known))):
+            if later:
+                fitter.subtract(known)
             known = fitter.sweep(known, steps)
-    return fitter, known
+    return (fitter, known) if len(known) else None
 
 
 def _parted(known: Candidates, widths: Kernel) -> Candidates:
@@ -63,31 +68,34 @@ def _peaks(residuals: Residuals, known: Candidates) -> Candidates:
     return Candidates.at(places, np.ones(len(places), np.intp))
 
 
-def roughness(clutter: Kernel) -> Kernel:
+def _roughness(clutter: Kernel) -> Kernel:
     """By how many times `clutter` raises the peaks that chance makes. A small excess may be chance itself."""
     return np.asarray(np.sqrt(1 + _ROUGHNESS * (clutter - 1) ** 2 / (clutter + _ROUGHNESS - 2)))
 
 
-def compact_sources(view: View, weights: Weights) -> CompactSources | None:
-    """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission.
+def standing_out(fitter: Fitter, known: Candidates, resolved: Kernel) -> Kernel:
+    """Each one's height over noise and clutter, to which edges and the `resolved` part of its neighbours add.
 
-    A point need not fit as well, but for it all that is no point counts as clutter.
+    A galaxy or a filament can be tiled with sources that together fit it well, but none of those stands alone.
     """
+    fitter.subtract(known)
+    residuals, power = fitter.residuals, (resolved * known.presence * known.height) ** 2
+    pairs = scipy.spatial.KDTree(places := known.places / residuals.widths).query_pairs(4, output_type="ndarray").T
+    nearness = np.exp(-np.square(places[pairs[0]] - places[pairs[1]]).sum(1) / 2)
+    crowd = np.bincount(pairs.ravel(), (nearness * power[pairs[::-1]]).ravel(), len(known))
+    clutter = residuals.clutter(known.places) + (crowd + residuals.edges(known.places)) / residuals.room
+    return np.asarray(known.height / _roughness(clutter))
+
+
+def compact_sources(view: View, weights: Weights) -> CompactSources | None:
+    """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission."""
     if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
         return None
-    fitter, known = found
-    residuals = fitter.residuals
+    (fitter, known), residuals = found, found[0].residuals
     points = np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
-    heights = known.height / np.where(known.stamp > 1, _CLIPPED, weights.points or np.inf)
-    rough = roughness(residuals.clutter(known.places))
-    fitting = share_of(heights / rough) / rough**4
-    residuals.subtract(fitter.gaussians(known, known.presence * points))
-    clutter = residuals.clutter(known.places)
-    # The level's ripple can lift a faint peak over the threshold, but not make a clear one.
-    clear = share_of(known.height / (_ROUGHNESS + 2 * np.sqrt(clutter)))
-    clutter *= (residuals.own_clutter(known.places) / clutter) ** clear
-    sharp = share_of(heights / roughness(clutter))
-    shares = np.minimum(fitting + points * np.maximum(sharp - fitting, 0), known.presence)
+    heights = standing_out(fitter, known, 1 - points) / np.where(known.stamp > 1, _CLIPPED, weights.points or np.inf)
+    fitting = points + (1 - points) / _roughness(residuals.clutter(known.places)) ** 4
+    shares = np.minimum(share_of(heights) * fitting, known.presence)
     if len(clipped := np.flatnonzero(known.stamp > 1)):
         light, radii = residuals.light(fitter.gaussians(known, shares)), radii_of(residuals.widths)
         shares[clipped] *= [upheld(view, light, known.places[n], known.stamp[n] * radii) for n in clipped]
@@ -95,13 +103,11 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)
     light = residuals.light(fitter.gaussians(known, shares))
-    return CompactSources(measured, weights.point_size, light, float(known.presence.sum()))
+    return CompactSources(measured, weights.point_size, light, float(known.presence.sum()), view.response.own)
 
 
 def _measured(fitter: Fitter, known: Candidates, shares: Kernel, throughput: float) -> Measured:
-    def rows(
-        values: Kernel, errors: Kernel, shapes: tuple[Kernel, Kernel], pointness: Kernel, part: Kernel
-    ) -> Measured:
+    def rows(values: Kernel, errors: Kernel, shapes: _Shapes, pointness: Kernel, part: Kernel) -> Measured:
         place = slice(1, known.pair.shape[2])
         fluxes = values[:, 0] / throughput, errors[:, 0] / throughput
         return Measured(values[:, place], errors[:, place], *fluxes, *shapes, pointness, shares * part)

@@ -15,8 +15,8 @@ from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.mixture import mixture_of
 from pisdask.solvers.pis.sources.residuals import DARKEST, Residuals, radii_of
 
-_DAMPING = 0.85  # of the way that a sweep finds, without which neighbours would overshoot each other
 _PAIRS = 0.1  # the prior odds that a point has a companion which no peak shows
+_SAY = 3  # times a stamp's pixels, over which the smooth level is measured
 _PRESENT = 6  # standard deviations, at which half of a candidate's light is taken from the residuals
 _MILDER = 6  # the root of the clutter by which that rises
 _RESOLVING = 24  # those for half of a pair's chance. A fainter one is as likely a galaxy, and its fit would run away.
@@ -34,7 +34,7 @@ class Fitter:
             box = np.indices(tuple(2 * radii + 1)).reshape(len(radii), -1).T - radii
             # No source is narrower than a true point, and the wings of a clipped star say little of its width.
             least, most = (-max(point_size, 0) / self.unit.max(), 2 * sizes.RUNGS[-1]) if size == 1 else (0, 0)
-            rules = Rules(point_size, least, most, PSF_DOUBT, DARKEST, _DAMPING, _PAIRS * point_share**2)
+            rules = Rules(point_size, least, most, PSF_DOUBT, DARKEST, _PAIRS * point_share**2)
             offsets = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
             self._steppers[size] = Stepper(offsets, mixture_of(kernel, size + 2), sigmas, ladder, rules)
 
@@ -48,16 +48,19 @@ class Fitter:
         singles = Gaussians(own.places, own.fluxes * shares * (1 - own.paired), self.covariances(own))
         return singles + Gaussians(stars[:, 1:], stars[:, 0] * np.repeat(shares * own.paired, 2), points)
 
+    def subtract(self, own: Candidates, anew: bool = False) -> None:
+        self.residuals.subtract(self.gaussians(own, own.presence), anew)
+
     def sweep(self, known: Candidates, steps: tuple[int, int]) -> Candidates:
-        """So many `steps` for each, as one and as a pair. The residuals are then those of the candidates returned."""
+        """So many `steps` for each, as one and as a pair. The residuals must be those that the `known` leave."""
         # Part of the clutter is the fit's own misfit. In full, it would keep a galaxy from ever growing out of a point.
         clutter = self.residuals.clutter(known.places)
-        given = known.presence, np.sqrt(clutter), self.residuals.images
+        # The smooth level has no say in clutter, or while it holds the source's light.
+        freedom = 1 / (1 + _SAY * known.presence / clutter**2)
+        given = np.array([known.presence, np.sqrt(clutter), freedom]), self.residuals.images
         for size, stepper in self._steppers.items():
             stepper(tuple(vars(known).values())[2:], np.flatnonzero(known.stamp == size), *given, steps)
         # Clutter holds faint peaks back, or they would tile a galaxy. But a source's own light is clutter at first.
         known.presence = share_of(known.height / clutter ** (1 / _MILDER) / _PRESENT)
         known.paired *= share_of(known.height / _RESOLVING)
-        known = known[known.height > FAINTEST]
-        self.residuals.subtract(self.gaussians(known, known.presence))
-        return known
+        return known[known.height > FAINTEST]

@@ -16,9 +16,7 @@ from pisdask.significance import SIGNIFICANT, share_of
 WIDEST = 5  # the largest stamp, over the usual one
 _BRIGHT = 3 * SIGNIFICANT  # standard deviations above the background, which the pixels around a clipped core all reach
 _LARGEST = 2  # times the largest stamp's box; a gap of more pixels is padding
-_REFUTED = (
-    10  # one part in so many of a star's squared significance; wings that are somewhat wrong miss under half that
-)
+_REFUTED = 10  # one part in so many of a star's squared significance; somewhat wrong wings miss under half that
 
 
 def _suspects(view: View, radii: NDArray[np.intp]) -> Iterator[tuple[Region, Flags]]:
