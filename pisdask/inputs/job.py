@@ -84,16 +84,13 @@ class Job:
     def staged(self, folder: Path) -> "Job":
         return replace(self, mosaic=self.mosaic.staged(folder))
 
-    def request(self, channel: int) -> Request:
-        return replace(self.requests[channel], own_psf=self.psfs[channel].own)
-
     def calibrate(self, channel: int, mapper: Mapper) -> Calibration:
         read = partial(read_plane, self.mosaic.patch, self.layout, channel)
         return self.tuning(channel)(read, mapper)
 
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
-        return ChannelTuning(self.request(channel), self.blurs[channel], self.layout, frames)
+        return ChannelTuning(self.requests[channel], self.blurs[channel], self.layout, frames)
 
 
 def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:

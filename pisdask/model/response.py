@@ -82,7 +82,7 @@ class Truncated(Response):
     """
 
     def __init__(self, inner: Response, beyond: Shape, throughput: float) -> None:
-        self.kernel, self.throughput, self.spread = inner.kernel, throughput, inner.spread
+        self.kernel, self.throughput, self.spread, self.own = inner.kernel, throughput, inner.spread, inner.own
         self._inner, self._beyond = inner, beyond
 
     def margins(self, spread: int) -> Shape:

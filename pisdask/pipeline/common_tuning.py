@@ -140,4 +140,4 @@ def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:
         return read_plane(job.mosaic.patch, job.layout, channel, plane - starts[number], part)
 
     shape = tuple(map(min, zip(*(job.layout.plane_shape for job in jobs), strict=True)))
-    return calibrate(jobs[0].request(channel), read, starts[-1], shape, jobs[0].blurs[channel], mapper)
+    return calibrate(jobs[0].requests[channel], read, starts[-1], shape, jobs[0].blurs[channel], mapper)

@@ -46,6 +46,6 @@ def _searched(request: Request, calibration: Calibration, sample: Sequence[View]
     if request.open & {"sparsity", "smoothness"}:
         weights = search.weights()
     iterations = request.iterations or request.kind.iterations(sample[0].response.kernel, weights)
-    wrong_psf = search.blame > 1 / 2
+    wrong_psf = search.blame > 1 / 2 and not sample[0].response.own  # which no remedy would better
     warnings, solves = calibration.warnings + (WRONG_PSF,) * wrong_psf, round(search.spent / iterations, 1)
     return replace(calibration, weights=weights, iterations=iterations, solves=solves, warnings=warnings)

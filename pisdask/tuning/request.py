@@ -35,7 +35,6 @@ class Request:
     point_size: float | None = None
     diffuse: float | None = None
     point_share: float | None = None
-    own_psf: bool = False  # measured from this image, so that its stars are meant to be as sharp as a pixel
 
     @property
     def kind(self) -> type[Method]:

@@ -132,8 +132,8 @@ class Search:
 
     @property
     def blame(self) -> float:
-        """How surely the PSF is wrong. One that was measured from this image is as right as it can be."""
-        return blame_on_psf(self._misfits) if self._misfits and not self._request.own_psf else 0
+        """How surely the PSF is wrong."""
+        return blame_on_psf(self._misfits) if self._misfits else 0
 
     def _found(self, views: Iterable[View]) -> list[CompactSources | None]:
         return self._mapper(partial(compact_sources, weights=self._given), list(views))

@@ -68,7 +68,7 @@ def _poor_fit(fits: Iterable[float | None], job: Job) -> str | None:
 
 def _advice(job: Job, high: bool) -> str:
     """What the user has set comes first, as everything else was fitted to the data."""
-    settings, measured = job.settings, any(job.request(channel).own_psf for channel in job.requests)
+    settings, measured = job.settings, any(psf.own for psf in job.psfs.values())
     mapped = any(getattr(settings, name) is not None for name in ("variance", "weight", "error", "exposure"))
     if high:
         causes = [
