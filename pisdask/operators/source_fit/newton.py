@@ -25,7 +25,7 @@ _FITS = f"Tuple(({', '.join('f8[' + ':, ' * more + '::1]' for more in (0, 1, 1, 
 _Bench = tuple[Floats, Steps, Kernel, Kernel, Kernel, Floats, Floats, Kernel]
 _BENCH = "Tuple((f4[:, ::1], i8[::1], f8[:, ::1], f8[::1], f8[::1], f4[:, ::1], f4[::1], f8[:, :, ::1]))"
 _SUMS, _FOUND, _VALUES, _VECTORS, _LINES, _SYSTEMS = range(6)  # the matrices
-_SCALES, _LAST = range(2)  # the lines
+_SCALES, _START, _LAST = range(3)  # the lines
 _LONG = 2  # the significance of an excess along one axis, from which the odds of a pair rise
 
 
@@ -37,6 +37,7 @@ class Rules(NamedTuple):
     most: float
     doubt: float  # the share of its own light that a source's significance takes for background
     darkest: float  # photons, the least mean of a pixel
+    damping: float  # the share that a source goes of its whole way
     pair_odds: float
 
 
@@ -94,7 +95,21 @@ def _move(stars: Kernel, errors: Kernel, sigmas: Kernel, found: Kernel) -> None:
             stars[star, i] += unit * share * found[STEPS, star * count + i]
 
 
-@kernel(f"{_FITS}, i8[::1], f8[:, ::1], {IMAGES}, i8[:, ::1], {LADDER}, UniTuple(f8, 6), i8, i8, {_BENCH}")
+@part
+def _keep(stars: Kernel, line: Kernel) -> None:
+    for star in range(len(stars)):
+        for i in range(stars.shape[1]):
+            line[star * stars.shape[1] + i] = stars[star, i]
+
+
+@part
+def _damp(stars: Kernel, start: Kernel, damping: float) -> None:
+    for star in range(len(stars)):
+        for i in range(stars.shape[1]):
+            stars[star, i] += (1 - damping) * (start[star * stars.shape[1] + i] - stars[star, i])
+
+
+@kernel(f"{_FITS}, i8[::1], f8[:, ::1], {IMAGES}, i8[:, ::1], {LADDER}, UniTuple(f8, 7), i8, i8, {_BENCH}")
 def _step_all(
     fits: Fits,
     chosen: Steps,
@@ -108,11 +123,11 @@ def _step_all(
     bench: _Bench,
 ) -> None:
     height, singles, single_errors, chances, fishers, gradients, pairs, pair_errors, paired = fits
-    point_size, least, most, doubt, darkest, pair_odds = rules
+    point_size, least, most, doubt, darkest, damping, pair_odds = rules
     presence, clutter, freedom = surroundings[0], surroundings[1], surroundings[2]
     stamp, middle, _, sigmas, _, _, spare, matrices = bench
     sums, found, values, vectors = matrices[_SUMS], matrices[_FOUND], matrices[_VALUES], matrices[_VECTORS]
-    last, systems = matrices[_LINES, _LAST], matrices[_SYSTEMS:]
+    start, last, systems = matrices[_LINES, _START], matrices[_LINES, _LAST], matrices[_SYSTEMS:]
     axes, count, shape = len(sigmas), singles.shape[1], images[0].shape
     row = int(np.intp(TERMS))  # for a literal, Numba would compile the parts again
     for n in chosen:
@@ -127,18 +142,19 @@ def _step_all(
             stamps.add(stamp, KNOWN, KNOWN, presence[n] * share * own[0], row)
         stamps.add(stamp, DATA, DATA, 1.0, KNOWN)
         stamps.set_precision(stamp, 0.0)
-        if single[0] == 0:
+        new = single[0] == 0
+        if new:
             single[0] = stamps.best_flux(stamp, spare)
             stamps.set_precision(stamp, single[0])
 
         stars, errors, evidence, odds, longest = singles[n : n + 1], single_errors[n : n + 1], 0.0, 0.0, 0
+        _keep(stars, start)
         for step in range(steps + pair_steps):
             _linearise(bench, stars, point_size, clutter[n], step == 0)
             latest = weigh(ladder, sums, stars.size, stars[0, 1 + axes :], systems, found)
             if step < steps:
                 evidence = latest
-                for i in range(count):
-                    last[i] = single[i]
+                _keep(stars, last)
             else:
                 chance = odds / (odds + math.exp(min(max(evidence - latest, -700.0), 700.0)))
                 paired[n] = max(chance - ROUNDING, 0.0) / (1 - ROUNDING)  # so that most need not be drawn
@@ -147,6 +163,8 @@ def _step_all(
                 longest = clip(single[1 + axes :], axes, least, most, values, vectors)
                 for i in range(axes):  # further beyond the edge, any flux would do
                     single[1 + i] = min(max(single[1 + i], -1 - sigmas[i]), shape[3 - axes + i] + sigmas[i])
+            if step == steps - 1 or step == steps + pair_steps - 1:
+                _damp(stars, start, 1.0 if new else damping)
             if step == steps - 1:
                 for i in range(count):
                     last[i] = (single[i] - last[i]) / _unit(last, sigmas, i)
@@ -163,12 +181,14 @@ def _step_all(
                 if pair_steps == 0 or odds == 0:
                     paired[n] *= odds > 0
                     break
-                if pair[0, 0] == 0:  # it has the single source's flux, centroid and length
+                new = pair[0, 0] == 0
+                if new:  # it has the single source's flux, centroid and length
                     pair[0, 0] = pair[1, 0] = single[0] / 2
                     for i in range(axes):
                         arm = math.sqrt(length) * vectors[i, longest] * sigmas[i]
                         pair[0, 1 + i], pair[1, 1 + i] = single[1 + i] + arm, single[1 + i] - arm
                 stars, errors = pair, pair_errors[n]
+                _keep(stars, start)
 
 
 class Stepper:

@@ -74,12 +74,12 @@ def _roughness(clutter: Kernel) -> Kernel:
 
 
 def standing_out(fitter: Fitter, known: Candidates, resolved: Kernel) -> Kernel:
-    """Each one's height over noise and clutter, to which edges and the `resolved` part of its neighbours add.
+    """Each one's height over noise and clutter, to which edges and its surely `resolved` neighbours add.
 
     A galaxy or a filament can be tiled with sources that together fit it well, but none of those stands alone.
     """
     fitter.subtract(known)
-    residuals, power = fitter.residuals, (resolved * known.presence * known.height) ** 2
+    residuals, power = fitter.residuals, (resolved**2 * known.presence * known.height) ** 2
     pairs = scipy.spatial.KDTree(places := known.places / residuals.widths).query_pairs(4, output_type="ndarray").T
     nearness = np.exp(-np.square(places[pairs[0]] - places[pairs[1]]).sum(1) / 2)
     crowd = np.bincount(pairs.ravel(), (nearness * power[pairs[::-1]]).ravel(), len(known))

@@ -15,6 +15,7 @@ from pisdask.solvers.pis.sources.candidates import Candidates
 from pisdask.solvers.pis.sources.mixture import mixture_of
 from pisdask.solvers.pis.sources.residuals import DARKEST, Residuals, radii_of
 
+_DAMPING = 0.7  # of the way that a sweep finds; in a crowd, neighbours would else amplify each other's rounding
 _PAIRS = 0.1  # the prior odds that a point has a companion which no peak shows
 _SAY = 3  # times a stamp's pixels, over which the smooth level is measured
 _PRESENT = 6  # standard deviations, at which half of a candidate's light is taken from the residuals
@@ -34,7 +35,7 @@ class Fitter:
             box = np.indices(tuple(2 * radii + 1)).reshape(len(radii), -1).T - radii
             # No source is narrower than a true point, and the wings of a clipped star say little of its width.
             least, most = (-max(point_size, 0) / self.unit.max(), 2 * sizes.RUNGS[-1]) if size == 1 else (0, 0)
-            rules = Rules(point_size, least, most, PSF_DOUBT, DARKEST, _PAIRS * point_share**2)
+            rules = Rules(point_size, least, most, PSF_DOUBT, DARKEST, _DAMPING, _PAIRS * point_share**2)
             offsets = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
             self._steppers[size] = Stepper(offsets, mixture_of(kernel, size + 2), sigmas, ladder, rules)
 
