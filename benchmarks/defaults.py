@@ -107,8 +107,8 @@ def shell(counts, psf):
 
         pisdask.restore(counts[..., :96, :96], psf, workers=1)  # fills the kernels' cache
         ours = seconds(restore)
-        number, unit = re.search(r"^work: about (\d+) (s|min)", said[-1].stderr, re.MULTILINE).groups()
-        estimate = int(number) * {"s": 1, "min": 60}[unit] / runs_at(output)[0].record.seconds["tiles"]
+        number, unit = re.search(r"^work: about ([\d.]+) (s|min)", said[-1].stderr, re.MULTILINE).groups()
+        estimate = float(number) * {"s": 1, "min": 60}[unit] / runs_at(output)[0].record.seconds["tiles"]
         shutil.rmtree(output)
         return ours, recipe_seconds(source, output, kernel, WORKERS, side), estimate
 

@@ -241,7 +241,8 @@ class Stages:
 
 def _roughly(seconds: float) -> str:
     unit, name = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
-    return f"{max(round(float(f'{seconds / unit:.2g}')), 1)} {name}"
+    count = float(f"{seconds / unit:.2g}")
+    return f"{round(count) if count >= 2 else max(round(count, 1), 0.2):g} {name}"  # no run's tasks are quicker
 
 
 def _tuned_on(watch: Watch, job: Job, channel: int, mapper: Mapper) -> Calibration:

@@ -154,7 +154,7 @@ def test_threads_change_no_bit(shape):
 )
 def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
     job = assemble(from_array(np.broadcast_to(np.float32(1), shape)).labelled("zyx"), psf, Settings())
-    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 48 if psf == SPEC else 24)}
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 64 if psf == SPEC else 24)}
     plan = make_plan(job, tuned, task_room(Settings(memory_limit="4GB")))
     inner = 1 - np.prod(np.divide(plan.tile, np.add(plan.tile, np.multiply(2, plan.halo))))
     assert max(plan.halo_share, inner) < most
@@ -166,7 +166,7 @@ def test_the_plan_keeps_halos_small_and_says_when_it_cannot(shape, psf, most):
 def test_a_finely_sampled_stack_spends_at_most_30_percent_on_halos():
     spec = "widefield:na=1.4,ni=1.515,wavelength=520nm,pixel=0.2,0.065,0.065um"
     job = assemble(from_array(np.broadcast_to(np.float32(1), (60, 2048, 2048))).labelled("zyx"), spec, Settings())
-    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 48)}
+    tuned = {0: Calibration(Photometry(Camera()), Sky.of(SKY), Weights(0.015, 0.2), 64)}
     plan = make_plan(job, tuned, room := task_room(Settings(memory_limit="4GB")))
     solved = sum(np.prod(extent(plan.with_halo(plan.tile_at(index)))) for index in np.ndindex(plan.counts))
     assert 1 - np.prod(plan.shape) / solved < plan.halo_share <= 0.3
@@ -201,4 +201,4 @@ def test_the_run_prints_the_share_of_its_halos(cli):
         25,
         "--dry-run",
     )
-    assert re.search(r"work: about 1 s on \d+ cores?, 20% of it on halos", done.err)
+    assert re.search(r"work: about 0\.\d s on \d+ cores?, 20% of it on halos", done.err)
