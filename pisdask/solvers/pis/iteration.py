@@ -38,7 +38,7 @@ _DAMPING = (0.015, 0.06, 0.7)  # times the smoothness and its square, and the mo
 _SMOOTH = 0.1  # the smoothness below which the soft threshold takes over from the Wiener shrinkage, by degrees
 _SAMPLED = 3.0  # a PSF with a FWHM below this many pixels along an axis leaves little to smooth there
 # For the halo, fitted to bound the seams of `benchmarks/seams.py`.
-_POINT_REACH = (18, 16)  # FWHM and pixels, over which a cut moves a point's fit through its neighbours and its level
+_POINT_REACH = (17, 16)  # FWHM and pixels, over which a cut moves a point's fit through its neighbours and its level
 
 
 class Pis(Method):
