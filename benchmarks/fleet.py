@@ -29,7 +29,8 @@ from processes import pisdask
 from scale import FIXED
 
 from pisdask import regions
-from pisdask.pipeline.tiling.tile import Account, Outcome
+from pisdask.pipeline.tiling.input_units import Account
+from pisdask.pipeline.tiling.tile import Outcome
 from pisdask.pipeline.tiling.window_task import Harvest, WindowTask
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -8,14 +8,28 @@ from pisdask.errors import InputError, PisdaskWarning, RunError
 if TYPE_CHECKING:
     from pisdask.file_run import restore_file
     from pisdask.pipeline.from_array import restore
+    from pisdask.pipeline.measuring import Measurement, measure
     from pisdask.pipeline.outputs.summary import Summary
     from pisdask.psf.varying.psf_grid import PsfGrid
 
 __version__ = "0.4.0"
-__all__ = ["InputError", "PisdaskWarning", "PsfGrid", "RunError", "Summary", "__version__", "restore", "restore_file"]
+__all__ = [
+    "InputError",
+    "Measurement",
+    "PisdaskWarning",
+    "PsfGrid",
+    "RunError",
+    "Summary",
+    "__version__",
+    "measure",
+    "restore",
+    "restore_file",
+]
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.
 _HOMES = {
+    "measure": "pipeline.measuring",
+    "Measurement": "pipeline.measuring",
     "PsfGrid": "psf.varying.psf_grid",
     "restore": "pipeline.from_array",
     "restore_file": "file_run",

@@ -1,9 +1,12 @@
 """What pisdask raises and warns with."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 subject = ContextVar("subject", default="")  # starts each warning, where several jobs run at once
+_told = ContextVar[list[str] | None]("told", default=None)
 
 
 class InputError(ValueError):
@@ -18,7 +21,19 @@ class PisdaskWarning(UserWarning):
     """Something in the input was repaired, assumed or looks wrong."""
 
 
+@contextmanager
+def gathered() -> Iterator[list[str]]:
+    """A list of the warnings that this thread gives meanwhile. They are still given."""
+    token = _told.set(told := list[str]())
+    try:
+        yield told
+    finally:
+        _told.reset(token)
+
+
 def warn(message: str) -> None:
+    if (told := _told.get()) is not None:
+        told.append(message)
     warnings.warn(subject.get() + message, PisdaskWarning, stacklevel=2)
 
 

@@ -24,6 +24,8 @@ from pisdask.inputs.maps.uncertainty import NOISE_MAPS
 from pisdask.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of, resolution_in_pixels
 from pisdask.inputs.region_option import parse_region
+from pisdask.inputs.wishes import aims_of, remarks, with_beam
+from pisdask.measurement.aims import Aims
 from pisdask.monitor.events import Note
 from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs
@@ -59,6 +61,7 @@ class Job:
     region: Region
     requests: dict[int, Request]  # by channel, for those inside the region
     psf_sources: ChannelPsfs
+    wishes: Aims
     notes: tuple[Note, ...] = ()  # on what was chosen for the user
 
     @property
@@ -76,6 +79,19 @@ class Job:
             return self.psfs
         parts = {psf: psf.in_parts(self.layout.plane_shape) for psf in set(self.psfs.values())}
         return {channel: parts[psf] for channel, psf in self.psfs.items()}
+
+    @cached_property
+    def aims(self) -> Aims:
+        return with_beam(self.wishes, self.blurs.values())
+
+    def remarks(self) -> list[Note]:
+        """On the resolution and the error."""
+        return list(remarks(self.aims, self.blurs.values(), given=bool(self.wishes.beam)))
+
+    @property
+    def bands(self) -> int:
+        """The channels in one tile."""
+        return len(self.requests) if self.wishes.linked else 1
 
     def check_maps(self) -> list[Note]:
         """Refuse a map that leaves nothing to restore, and say what each leaves out. It reads, so stage first."""
@@ -136,7 +152,7 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
     if arrange:
         mosaic, region = mosaic.arranged(arrange, region)
     channels = mosaic.layout.channels_in(region)
-    if settings.resolution and "resolution" in METHODS[recipe.method].reads:
+    if settings.resolution and not settings.keep_noise and "resolution" in METHODS[recipe.method].reads:
         recipe = replace(recipe, resolution=resolution_in_pixels(settings.resolution, mosaic))
     for name in ("tile", "halo"):
         spread(getattr(settings, name), sources.dimensions, name, "blurred axis")
@@ -167,7 +183,8 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         for channel in channels
     }
     sources.check(mosaic, channels)
-    return Job(settings, recipe, mosaic, region, requests, sources, tuple(notes))
+    wishes = aims_of(settings, recipe, mosaic, len(channels))
+    return Job(settings, recipe, mosaic, region, requests, sources, wishes, tuple(notes))
 
 
 def _sky(background: Any) -> Sky | None:

@@ -13,12 +13,14 @@ from pisdask.solvers.method import Recipe
 
 MOST_ITERATIONS = 10_000  # where only a stopping rule is given
 _FOR_ALL = {"method", "stop", "tolerance"}
-_FINEST, _COARSEST = 1, 64  # pixels; a narrower Gaussian falls between them, and a wider one restores nothing
+_FINEST, COARSEST = 1, 64  # pixels; a narrower Gaussian falls between them, and a wider one restores nothing
 
 
 def recipe_of(settings: Settings) -> Recipe:
     kind = METHODS[settings.method]
     chosen = {field.name: value for field in fields(Recipe) if (value := getattr(settings, field.name))}
+    if settings.keep_noise:  # which sets the resolution after any method's solve
+        chosen.pop("resolution", None)
     for name in sorted(chosen.keys() - kind.reads - _FOR_ALL):
         ignored(name, settings.method)
         del chosen[name]
@@ -61,9 +63,9 @@ def resolution_in_pixels(text: str, mosaic: Mosaic) -> tuple[float, ...]:
                 f"--resolution is {width}, but the input gives no pixel size along {axis} that compares with that "
                 "unit; give the width in pixels"
             )
-        if not _FINEST <= round(pixels, 4) <= _COARSEST:
+        if not _FINEST <= round(pixels, 4) <= COARSEST:
             raise InputError(
-                f"--resolution is {pixels:.3g} pixels along {axis}; give a FWHM of {_FINEST} to {_COARSEST} "
+                f"--resolution is {pixels:.3g} pixels along {axis}; give a FWHM of {_FINEST} to {COARSEST} "
                 "pixels, or one for each axis"
             )
         found.append(round(pixels, 4))

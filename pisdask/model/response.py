@@ -31,6 +31,7 @@ class Response(ABC):
     throughput = 1.0
     spread = 0
     own = False
+    field: Field | None = None  # of a PSF that varies, in the mosaic's coordinates
 
     def margins(self, spread: int) -> Shape:
         """Around the data: room for the kernel with `spread` more, and for a band of held pixels that a prior reads."""
@@ -64,15 +65,16 @@ class SpaceVariant(Response):
     """Each place has the PSF that `field` gives it, in the mosaic's coordinates."""
 
     spread = sweep.REACH
+    field: Field
 
     def __init__(self, kernel: Kernel, field: Field) -> None:
-        self.kernel, self._field = kernel, field
+        self.kernel, self.field = kernel, field
 
     def operators(self, grid: PaddedGrid) -> Callable[[Taps], Operator]:
-        return partial(varying_blur, terms_of(self._field.seen_from(grid.origin), grid.shape), grid.shape, grid.window)
+        return partial(varying_blur, terms_of(self.field.seen_from(grid.origin), grid.shape), grid.shape, grid.window)
 
     def approximation(self, grid: PaddedGrid, taps: Taps) -> Operator | None:
-        return Patchwork(self._field, grid.origin, grid.shape, grid.window, taps) if block_sides(self._field) else None
+        return Patchwork(self.field, grid.origin, grid.shape, grid.window, taps) if block_sides(self.field) else None
 
 
 class Truncated(Response):
@@ -83,7 +85,7 @@ class Truncated(Response):
 
     def __init__(self, inner: Response, beyond: Shape, throughput: float) -> None:
         self.kernel, self.throughput, self.spread, self.own = inner.kernel, throughput, inner.spread, inner.own
-        self._inner, self._beyond = inner, beyond
+        self._inner, self._beyond, self.field = inner, beyond, inner.field
 
     def margins(self, spread: int) -> Shape:
         return tuple(n + sweep.REACH for n in self._beyond)

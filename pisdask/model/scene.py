@@ -14,7 +14,7 @@ from pisdask.regions import Shape
 PSF_DOUBT = 0.02  # of a source's light in a pixel, and of the PSF's variance, by which no PSF is known better
 # px²; a narrower point's light would jump from pixel to pixel as it moves. Under the image's `own` PSF, all of a
 # point's width is in the PSF already, so it gets only what it takes to show its place.
-_NARROWEST = (0.3, 0.22)
+NARROWEST = (0.3, 0.22)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,14 @@ class CompactSources:
     peaks: float  # how many stood above the noise, with those that were left to the extended emission
     own_psf: bool = False
 
-    def drawn(self, beam: Kernel, shape: Shape) -> Floats:
-        """Without a beam, a source is as much wider as its place is uncertain."""
-        own, unit, least = self.measured, np.eye(len(shape)), _NARROWEST[self.own_psf]
+    def drawn(self, beam: Kernel, shape: Shape, corner: Sequence[int] = (0,)) -> Floats:
+        """With the view's first pixel at `corner`. Without a beam, a source is as much wider as its place is unsure."""
+        own, unit, least = self.measured, np.eye(len(shape)), NARROWEST[self.own_psf]
         if len(beam):
             covariances = clipped(own.covariances + (beam - self.point_size) * unit, least)
         else:
             covariances = clipped(own.covariances, least) + own.place_errors[..., None] ** 2 * unit
-        return Gaussians(own.places, own.fluxes * own.shares, covariances).drawn(shape)
+        return Gaussians(own.places + corner, own.fluxes * own.shares, covariances).drawn(shape)
 
 
 @dataclass(frozen=True, eq=False)

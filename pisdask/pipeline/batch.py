@@ -17,8 +17,9 @@ from pisdask.formats.opening import images_in
 from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
 from pisdask.pipeline.common_tuning import Item, tuned_once
 from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
-from pisdask.settings.schema import validated
+from pisdask.settings.schema import LAYER_NAMES, validated
 from pisdask.storage.places import as_named, locate
 from pisdask.storage.work_folder import WORK_SUFFIX
 
@@ -59,8 +60,12 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
             items.append(Item(joined(source, part), output, psf, settings, name))
     # On a second run, a pattern may match what the first one wrote.
     written = {str(locate(item.output)): item.source for item in items}
+    for item in items:
+        layers = sibling_paths(locate(item.output), LAYER_NAMES).values()
+        for extra in (*layers, locate(item.settings.catalogue or item.output)):
+            written.setdefault(str(extra), item.source)
     items = [item for item in items if written.get(str(file_of(item.source)), item.source) == item.source]
-    for name in ("output", "report", "history"):
+    for name in ("output", "report", "history", "catalogue"):
         named = (item.output if name == "output" else getattr(item.settings, name) for item in items)
         targets = Counter(locate(target) for target in named if isinstance(target, str))
         if shared := [target for target, count in targets.items() if count > 1]:

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from psutil import virtual_memory
 
 from pisdask import regions
 from pisdask.arrays import Floats
+from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.survey import Mapper
 from pisdask.cluster.partition import guided_boxes
 from pisdask.errors import InputError, warn
@@ -22,6 +24,7 @@ from pisdask.formats.opening import as_image
 from pisdask.inputs.job import Job, assemble
 from pisdask.model.result import IMAGE
 from pisdask.operators.simd.threads import helped
+from pisdask.pipeline.catalogue.rows import Table
 from pisdask.pipeline.outputs.history import check_history, recorder
 from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings
 from pisdask.pipeline.tiling.plan import Plan, make_plan
@@ -55,22 +58,33 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
         InputError: An argument cannot be used; the message says why.
     """
     settings = validated(options)
+    if settings.layers or settings.catalogue is not None:
+        raise InputError("restore returns only the image; for layers and sources, use measure or restore_file")
+    job = array_job(image, psf, settings, "restore")
+    if hasattr(image, "dask") and hasattr(image, "blocks"):
+        from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
+
+        return restore_lazily(job)
+    return restored_now(job).planes[IMAGE]
+
+
+def array_job(image: Any, psf: Any, settings: Settings, caller: str, listing: bool = False) -> Job:
     if isinstance(image, str | os.PathLike):
-        raise InputError("restore takes an array; for a file, use restore_file(input, output, psf)")
+        raise InputError(f"{caller} takes an array; for a file, use restore_file(input, output, psf)")
     for name in sorted(_FOR_FILES):
         if getattr(settings, name) != Settings.model_fields[name].default:
             raise InputError(f"{name} applies to files and their cluster; leave it out, or use restore_file")
     check_history(settings.history)
     job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
+    job = replace(job, wishes=replace(job.wishes, listing=listing))
     for note in job.check_maps():
         _LOG.info("%s: %s", note.topic, note.text)
-    for own in dict.fromkeys(job.psfs.values()) if _LOG.isEnabledFor(logging.INFO) else ():
-        _LOG.info("psf: %s", own)
-    if hasattr(image, "dask") and hasattr(image, "blocks"):
-        from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
-
-        return restore_lazily(job)
-    return _restore_now(job)
+    if _LOG.isEnabledFor(logging.INFO):
+        for own in dict.fromkeys(job.psfs.values()):
+            _LOG.info("psf: %s", own)
+        for note in job.remarks():
+            _LOG.info("%s: %s", note.topic, note.text)
+    return job
 
 
 @contextmanager
@@ -87,7 +101,19 @@ def threads_mapper(threads: int) -> Iterator[Mapper]:
         pool.shutdown(cancel_futures=True)
 
 
-def _restore_now(job: Job) -> Any:
+@dataclass(eq=False)
+class InMemory:
+    """A job's results. `rows` and `outcomes` are by tile."""
+
+    calibrations: dict[int, Calibration]
+    plan: Plan
+    planes: dict[str, Floats]
+    rows: dict[Shape, Table] = field(default_factory=dict)
+    outcomes: dict[Shape, Outcome] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def restored_now(job: Job) -> InMemory:
     settings = job.settings
     threads = (settings.workers or 1) * (settings.threads or 1) if settings.workers or settings.threads else CPU_COUNT
     with threads_mapper(threads) as mapper:
@@ -96,28 +122,32 @@ def _restore_now(job: Job) -> Any:
         _LOG.info("%s: %s", topic, text)
     for message in tuning_warnings(calibrations.values()):
         warn(message)
-    plan = make_plan(job, calibrations)
-    result, outcomes = _tiles_on_threads(job, plan, Restorer.of(job, calibrations), threads)
+    planes = {name: np.empty(regions.extent(job.region), np.float32) for name in (IMAGE, *job.aims.layers)}
+    _tiles_on_threads(job, made := InMemory(calibrations, make_plan(job, calibrations), planes), threads)
+    outcomes = made.outcomes
     with recorder(settings.history) as record:
         for index in sorted(outcomes):
             record(index, outcomes[index].history)
     if outliers := sum(outcome.account.outliers for outcome in outcomes.values()):
         _LOG.info("outliers: %d pixels were filled in", outliers)
     lost_sources(sum(outcome.account.lost for outcome in outcomes.values()))
-    judge((outcome.fit for outcome in outcomes.values()), calibrations.values(), job, _LOG.info)
-    return result
+    made.warnings += judge((outcome.fit for outcome in outcomes.values()), calibrations.values(), job, _LOG.info)
+    return made
 
 
-def _tiles_on_threads(job: Job, plan: Plan, restorer: Restorer, threads: int) -> tuple[Floats, dict[Shape, Outcome]]:
-    result, outcomes, ended = np.empty(regions.extent(job.region), np.float32), {}, threading.Event()
+def _tiles_on_threads(job: Job, made: InMemory, threads: int) -> None:
+    plan, restorer, ended = made.plan, Restorer.of(job, made.calibrations), threading.Event()
     layers, memory = len(job.mosaic.layers), virtual_memory().available
     at_once = max(1, min(threads, plan.total, memory // plan.task_bytes))
 
     def store(tile: Restored) -> None:
         if ended.is_set():  # by an error or an interrupt, which should not wait for the rest of this window
             raise CancelledError
-        result[regions.within(tile.region, job.region)] = tile.planes[IMAGE]
-        outcomes[plan.index_of(tile.region)] = tile.outcome
+        for name, plane in made.planes.items():
+            plane[regions.within(tile.region, job.region)] = tile.planes[name]
+        made.outcomes[index := plan.index_of(tile.region)] = tile.outcome
+        if tile.rows is not None:
+            made.rows[index] = tile.rows
 
     def run(box: Region) -> None:
         restore = partial(helped, threads // at_once, restorer)
@@ -129,4 +159,3 @@ def _tiles_on_threads(job: Job, plan: Plan, restorer: Restorer, threads: int) ->
             mapper(run, list(guided_boxes(plan.counts, largest, lambda: at_once)))
         finally:
             ended.set()
-    return result, outcomes

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,9 +36,13 @@ def restore_lazily(job: Job) -> Any:
     tiles = Tiles(tuple(map(_edges, outer, plan.tile, plan.reach)), outer, plan.halo, plan.reach)
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = delayed(partial(Restorer, job.mosaic.decoder, job.recipe, job.blurs))(calibrations)
+    restorer = delayed(partial(_with_calibrations, Restorer.of(job, {})))(calibrations)
     restored = tiles.restored(layers[:, *tiles.covered].rechunk((-1, *tiles.chunks)), restorer)
     return tiles.plane(restored, IMAGE)[regions.within(job.region, outer)]
+
+
+def _with_calibrations(restorer: Restorer, calibrations: dict[int, Calibration]) -> Restorer:
+    return replace(restorer, calibrations=calibrations)
 
 
 def _edges(part: slice, side: int, depth: int) -> Shape:

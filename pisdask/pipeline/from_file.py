@@ -19,7 +19,9 @@ from pisdask.images.image import Selection
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
+from pisdask.pipeline.catalogue.table_file import check_catalogue
 from pisdask.pipeline.outputs.destination import Output, runs_at
+from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.history import check_history
 from pisdask.pipeline.outputs.older_releases import chose_no_maps
 from pisdask.pipeline.outputs.record import file_marks, sources
@@ -34,8 +36,11 @@ from pisdask.storage.places import Location, locate
 def raise_failures(summary: Summary) -> None:
     if summary.tiles_failed:
         path = locate(summary.output)
-        kept = any(run.waiting for run in runs_at(path)) and saving.occupied(path)
+        runs = runs_at(path)
+        kept = any(run.waiting for run in runs) and saving.occupied(path)
         outcome = f"the old {summary.output} stays" if kept else f"{summary.output} is incomplete"
+        if runs and runs[0].record.status == "complete":
+            outcome = f"{summary.output} still lacks its layers or its catalogue"
         raise RunError(
             f"{summary.tiles_failed} of {summary.tiles_total} tiles failed, so {outcome}; "
             "mend the cause and repeat the command to redo only those:\n  " + "\n  ".join(summary.failures)
@@ -78,7 +83,16 @@ def execute(
     saving.check_output(locate(target), map(file_of, files))
     output = Output(locate(target), image, settings.ome_version, settings.shard)
     output.check(settings.overwrite)  # a refusal must come before anything is created
-    check_history(settings.history, [output.path, *([locate(settings.report)] if settings.report else [])])
+    siblings = {}
+    for name, path in sibling_paths(output.path, settings.layers).items():
+        saving.check_output(path, map(file_of, files))
+        siblings[name] = Output(path, image, settings.ome_version, settings.shard)
+        siblings[name].check(settings.overwrite)
+    written = [output.path, *(own.path for own in siblings.values()), *map(locate, filter(None, [settings.report]))]
+    if settings.catalogue is not None:
+        check_catalogue(locate(settings.catalogue), map(file_of, files), written)
+        written.append(locate(settings.catalogue))
+    check_history(settings.history, written)
     job_of = partial(assemble, image, psf, arrange=ome_layout if output.pyramid else None)
     compared = _as_compared(settings, output)
     job = job_of(compared)
@@ -89,13 +103,13 @@ def execute(
             if settings.dry_run:
                 scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pisdask-")))
             else:
-                scratch = stack.enter_context(output.claimed())
+                scratch, *_ = [stack.enter_context(own.claimed()) for own in (output, *siblings.values())]
             job, marks = job.staged(scratch / "staged"), partial(file_marks, job)
-            stages = Stages(job, output, listener, marks)
+            stages = Stages(job, output, siblings, listener, marks)
             if compared is not settings and stages.start.run is None:  # it is redone as a new run would be
                 job = job_of(settings)
                 job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
-                stages = Stages(job, output, _only_news(listener), marks, stages.start)
+                stages = Stages(job, output, siblings, _only_news(listener), marks, stages.start)
             about = {"sources": sources(job, source), "tuned_once": list(common)}
             summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
         except OSError as error:

@@ -17,8 +17,8 @@ from pisdask.settings.toml_text import BACKSLASH, read_toml
 
 VERSION = 1
 _OWN_KEYS = ("version", "input", "output", "psf", "simulate", "tune_once")
-_TABLES = ("solver", "camera", "noise_map", "bad_pixels", "selection", "tiling", "cluster", "run")
-_PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history")
+_TABLES = ("solver", "measurements", "camera", "noise_map", "bad_pixels", "selection", "tiling", "cluster", "run")
+_PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history", "catalogue")
 _CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
 
 

@@ -21,6 +21,7 @@ from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason, warn
 from pisdask.inputs.job import Job, read_plane
 from pisdask.inputs.maps.own import map_choices
+from pisdask.model.result import IMAGE
 from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.progress import Tracker
@@ -30,19 +31,21 @@ from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start, decide
+from pisdask.pipeline.outputs.extras import Extras
 from pisdask.pipeline.outputs.history import has_history, recorder
 from pisdask.pipeline.outputs.on_cluster import OnCluster
 from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings, typical
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
-from pisdask.pipeline.outputs.worker_access import vetted
+from pisdask.pipeline.outputs.worker_access import Target, vetted
 from pisdask.pipeline.tiling.effort import slowness
-from pisdask.pipeline.tiling.feeding import Feeder
+from pisdask.pipeline.tiling.feeding import Feeder, Tally
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
+from pisdask.pipeline.tiling.sizes import needed_halo
 from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.pipeline.tiling.window_task import Work
 from pisdask.pipeline.tiling.windows import largest_window, shard_of
-from pisdask.regions import describe_shape, extent
+from pisdask.regions import Shape, describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.storage.zarr_stores import StoredChunks
 from pisdask.tuning.channel import ChannelTuning, in_turn
@@ -52,10 +55,19 @@ _TUNING_THREADS = 4  # from which a job of a batch gains by spreading its tuning
 
 
 class Stages:
-    """`files` gives the marks of the job's files. `start` is for a job whose start has been decided already."""
+    """`siblings` are the outputs of the layers that lie beside it, and `files` gives the marks of the job's files.
+
+    `start` is for a job whose start has been decided already.
+    """
 
     def __init__(
-        self, job: Job, output: Output, listener: Listener, files: Callable[[], Any], start: Start | None = None
+        self,
+        job: Job,
+        output: Output,
+        siblings: dict[str, Output],
+        listener: Listener,
+        files: Callable[[], Any],
+        start: Start | None = None,
     ) -> None:
         self._job, self._output, self._listener = job, output, listener
         self._tuning_seconds = 0.0
@@ -69,10 +81,13 @@ class Stages:
             self._say("psf", str(psf))
         for haze in {psf.haze: None for psf in job.blurs.values() if psf.haze}:
             self._say("haze", str(haze))
-        needed = not job.settings.dry_run or runs_at(output.path)
+        for note in job.remarks():
+            listener(note)
+        needed = not job.settings.dry_run or runs_at(output.path) or job.aims.layers or job.aims.listing
         self._fingerprint = fingerprint(job) | {"files": files()} if needed else {}
         self.start = start or decide(job, output, self._fingerprint, listener)
         self._earlier = self.start.run.record if self.start.run else None
+        self._extras = Extras(job, output, siblings, self._fingerprint, self.start)
 
     def _say(self, topic: str, text: str) -> None:
         self._listener(Note(topic, text))
@@ -87,6 +102,7 @@ class Stages:
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
         poor = judge(fits, tuned, self._job, partial(self._say, "warning")) + lost_sources(record.lost_sources)
+        summary = replace(summary, **self._extras.summary())
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
@@ -123,6 +139,8 @@ class Stages:
         job = self._job
         # An earlier run's tiles are the output's chunks.
         fixed = {name: tuple(self._earlier.settings[name]) for name in ("tile", "halo")} if self._earlier else {}
+        if fixed and self._extras.pending and not any(job.settings.halo):  # they may need more than the image did
+            fixed["halo"] = tuple(map(max, fixed["halo"], needed_halo(job, calibrations)))
         plan = make_plan(job, calibrations, room, **fixed)
         tile, halo = ([sizes[axis] for axis in job.layout.spatial] for sizes in (plan.tile, plan.halo))
         tiles = f"{plan.total} tile{'s' * (plan.total > 1)} of {describe_shape(tile)}"
@@ -153,27 +171,10 @@ class Stages:
         if self.start.run:
             output.resume(self.start.run)
         if done and done.status == "complete":
-            if self.start.levels_only:
-                with connect(job.settings, output.claim.check) as watch:
-                    self._add_levels(watch, done, stale=False)
-                output.finish(job, done, resumed=True)
-            output.tidy()
-            self._say("output", "mended" if self.start.levels_only else "already complete")
-            if job.settings.history is not None and not has_history(job.settings.history):
-                warn("--history is not written, as no tile is restored; add --overwrite to restore them again")
-            for message in tuning_warnings(done.calibrations.values()):
-                self._say("warning", message)
-            total = done.tiles_total
-            return self._judged(Summary(str(output.path), total, done.settings, tiles_skipped=total), done)
+            return self._judged(self._revisit(connect, done), done)
         tiles = done.tiles_total if done else check_room(job, starting.task_room(job.settings)).total
         with connect(job.settings, output.claim.check) as watch:
-            self._say("dashboard", str(watch.client.dashboard_link))
-            board = Board(watch.client, str(output.path))
-            self._say("tile map", board.address or "not available, as the scheduler cannot serve pisdask's page")
-            watch.await_workers()
-            watch.vet(job.mosaic.check_visible)
-            watch.demand = tiles
-            summary, record = self._restore(watch, board, about)
+            summary, record = self._restore(watch, self._board(watch, tiles), about)
             if output.pyramid and not summary.tiles_failed:
                 output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
                 self._add_levels(watch, record, stale=bool(summary.tiles_computed))
@@ -181,12 +182,58 @@ class Stages:
             with suppress(OSError):  # which may well be why the tiles failed
                 output.update(job, record.model_copy(update={"tiles_failed": summary.tiles_failed}))
         else:
-            finished = {"status": "complete", "tiles_failed": 0}
-            output.finish(job, record.model_copy(update=finished), resumed=bool(done))
+            finished = record.model_copy(update={"status": "complete", "tiles_failed": 0})
+            output.finish(job, finished, bool(done), self._extras.appender(finished))
+            self._extras.tidy()
         return self._judged(summary, record)
 
+    def _revisit(self, connect: starting.Connect, done: Record) -> Summary:
+        """Of a finished image, which stays as it is. It may lack its coarser levels, its layers or its catalogue."""
+        job, output, extras = self._job, self._output, self._extras
+        summary = Summary(str(output.path), done.tiles_total, done.settings, tiles_skipped=done.tiles_total)
+        if self.start.levels_only:
+            with connect(job.settings, output.claim.check) as watch:
+                self._add_levels(watch, done, stale=False)
+            output.finish(job, done, resumed=True)
+        output.tidy()
+        self._say("output", "mended" if self.start.levels_only else "already complete")
+        if job.settings.history is not None and not has_history(job.settings.history):
+            warn("--history is not written, as the image is not restored again; add --overwrite for that")
+        for message in tuning_warnings(done.calibrations.values()):
+            self._say("warning", message)
+        if extras.pending:
+            self._say("output", f"adding {' and '.join([*extras.layers, *['sources'] * extras.listing])}")
+            with connect(job.settings, output.claim.check) as watch:
+                board, room = self._board(watch, done.tiles_total), starting.task_room(job.settings, watch)
+                plan = self._plan(done.calibrations, room, watch.threads)
+                shard = extras.shard or shard_of(plan, self._planes, room, output.shard)
+                summary = _counted(summary, self._tiles(watch, board, plan, done, shard, None)[0])
+            if not summary.tiles_failed and (append := extras.appender(done)):
+                output.amend(append)
+        if not summary.tiles_failed:
+            extras.tidy()
+        return summary
+
+    def _board(self, watch: Watch, tiles: int) -> Board:
+        """Once workers are there that can read the input."""
+        self._say("dashboard", str(watch.client.dashboard_link))
+        board = Board(watch.client, str(self._output.path))
+        self._say("tile map", board.address or "not available, as the scheduler cannot serve pisdask's page")
+        watch.await_workers()
+        watch.vet(self._job.mosaic.check_visible)
+        watch.demand = tiles
+        return board
+
+    @property
+    def _planes(self) -> int:
+        """That a window holds of each tile, besides its image."""
+        return len(self._job.mosaic.layers) + len(self._extras.layers)
+
+    def _on_cluster(self, watch: Watch, target: Target) -> OnCluster:
+        return OnCluster(watch, "pyramid", target.opened, self._listener)
+
     def _add_levels(self, watch: Watch, record: Record, stale: bool) -> None:
-        run_blocks = OnCluster(watch, "pyramid", self._output.target(record).opened, self._listener)
+        run_blocks = self._on_cluster(watch, self._output.target(record))
         self._output.add_levels(self._job, record, run_blocks, bool(self._earlier), stale)
 
     def _restore(self, watch: Watch, board: Board, about: dict[str, Any]) -> tuple[Summary, Record]:
@@ -209,34 +256,48 @@ class Stages:
         )
         replaces = output.found if self.start.replaces else None
         record = record.model_copy(update={"fingerprint": self._fingerprint, "replaces": replaces})
-        layers = len(job.mosaic.layers)
         if self._earlier:
             output.update(job, record)
         else:
-            output.create(job, record, plan.tile, shard_of(plan, layers, room, output.shard))
-        target = output.target(record)
-        tiles = TileMap(plan.counts, job.layout.spatial[-2:])
+            output.create(job, record, plan.tile, shard_of(plan, self._planes, room, output.shard))
+        tally, record = self._tiles(watch, board, plan, record, output.shard_of_tiles(), output.target(record))
+        return _counted(summary, tally), record
+
+    def _tiles(
+        self, watch: Watch, board: Board, plan: Plan, record: Record, shard: Shape, image: Target | None
+    ) -> tuple[Tally, Record]:
+        """Write the `image` unless that is finished, and the extras. Those are then published, if no tile failed."""
+        job, extras, tiles = self._job, self._extras, TileMap(plan.counts, self._job.layout.spatial[-2:])
+        layers = extras.begin(record, plan.tile, shard)
         tiles.recall(record.fits)
-        resumed = bool(self._earlier) and any(StoredChunks(target.path))
-        restorer, shard = Restorer.of(job, calibrations), output.shard_of_tiles()
-        work = Work(job.mosaic, plan, restorer, target, shard, resumed, watch.own_threads // plan.total)
-        with recorder(settings.history, resumed) as keep_history:
-            tracker = Tracker(
-                math.prod(plan.tile),
-                tiles,
-                board,
-                self._listener,
-                lambda *now: output.update(job, _advanced(record, *now)),
-            )
-            tally = Feeder(watch, work, largest_window(plan, layers, room, shard), tracker, keep_history).execute()
-        total = tally.account
-        counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers, "padding": total.padding}
-        counted["lost_sources"] = max(total.lost, record.lost_sources)
-        record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)
-        summary = replace(
-            summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped, tiles_failed=tally.failed
-        )
-        return replace(summary, failures=tally.failures), record
+        resumed = bool(self._earlier) and (image is None or any(StoredChunks(image.path)))
+        aims = replace(job.aims, layers=extras.layers, listing=extras.listing)
+        restorer, targets = replace(Restorer.of(job, record.calibrations), aims=aims), {IMAGE: image} if image else {}
+        threads, room = watch.own_threads // plan.total, starting.task_room(job.settings, watch)
+        work = Work(job.mosaic, plan, restorer, targets | layers, extras.shelf, shard, resumed, threads)
+
+        def save(tiles: TileMap, seconds: float) -> None:
+            if image:
+                self._output.update(job, _advanced(record, tiles, seconds))
+
+        with recorder(job.settings.history if image else None, resumed) as keep_history:
+            tracker = Tracker(math.prod(plan.tile), tiles, board, self._listener, save)
+            tally = Feeder(
+                watch, work, largest_window(plan, self._planes, room, shard), tracker, keep_history
+            ).execute()
+        if image:
+            total = tally.account
+            counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers}
+            counted |= {"padding": total.padding, "lost_sources": max(total.lost, record.lost_sources)}
+            record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)
+        if not tally.failed:
+            extras.finish(record, plan, partial(self._on_cluster, watch), layers)
+        return tally, record
+
+
+def _counted(summary: Summary, tally: Tally) -> Summary:
+    summary = replace(summary, tiles_computed=tally.computed, tiles_skipped=tally.skipped)
+    return replace(summary, tiles_failed=tally.failed, failures=tally.failures)
 
 
 def _roughly(seconds: float) -> str:

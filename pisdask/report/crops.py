@@ -14,15 +14,19 @@ from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.images.image import Image
 from pisdask.inputs.job import Job
-from pisdask.model.result import IMAGE, PREDICTION
+from pisdask.inputs.wishes import with_beam
+from pisdask.measurement.goodness import standardised
+from pisdask.model.result import ERROR, IMAGE, PREDICTION
 from pisdask.model.view import View
 from pisdask.pipeline.tiling.sizes import needed_halo
+from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.psf import geometry
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Region, Shape
+from pisdask.report.added_points import widths_reached
 from pisdask.report.evidence import Crop
 from pisdask.significance import SIGNIFICANT
-from pisdask.solvers.loop import begin, iterate, solve
+from pisdask.solvers.loop import begin, iterate
 from pisdask.solvers.method import Recipe, Weights
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
@@ -38,15 +42,15 @@ _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 class Viewer:
     """The middle plane of one channel. Places are along the blurred axes, in the input's pixels."""
 
-    def __init__(self, job: Job, output: Image, channel: int, tuned: Calibration) -> None:
+    def __init__(self, job: Job, output: Image, channel: int, calibrations: dict[int, Calibration]) -> None:
         self._job, self._output, self._channel = job, output, channel
         layout = job.layout
         self.box = tuple(job.region[axis] for axis in layout.spatial)
         middle = [slice(at := (part.start + part.stop) // 2, at + 1) for part in job.region]
         own = layout.locate(channel, 0, self.box)
         self._plane = tuple((own if axis in layout.channel_axes else middle)[axis] for axis in range(len(own)))
-        self._tuned = tuned.at(self._plane)
-        self._halo = needed_halo(job, dict.fromkeys(job.requests, tuned))
+        self._restorer = replace(Restorer.of(job, calibrations), history=True)
+        self._halo = needed_halo(job, calibrations)
 
     def _region(self, part: Region) -> Region:
         parts = dict(zip(self._job.layout.spatial, part, strict=True))
@@ -88,40 +92,46 @@ class Viewer:
             part.start + (max(round(n / 2 / side), 1) * side if side < n else n // 2) for part, n, side in sides
         )
 
-    def crop(self, title: str, centre: Shape) -> Crop:
-        job, tuned, psf = self._job, self._tuned, self._job.blurs[self._channel]
-        kernel = psf.kernel
+    def crop(self, title: str, centre: Shape, with_error: bool) -> Crop:
+        """It shows either the error or the resolution, as each takes further solves."""
+        job, layout = self._job, self._job.layout
         part = tuple(
             slice(start := max(min(at - side // 2, box.stop - side), box.start), min(start + side, box.stop))
-            for at, side, box in zip(centre, _CROP[kernel.ndim], self.box, strict=True)
+            for at, side, box in zip(centre, _CROP[len(centre)], self.box, strict=True)
         )
-        outer = regions.grown(part, self._halo, job.layout.plane_shape)
-        core, (before, after) = regions.within(part, outer), self._pair(part)
+        (before, after), outer = self._pair(part), regions.grown(part, self._halo, layout.plane_shape)
         shown = tuple(at - line.start for at, line in zip(centre[:-2], part, strict=False))
-        nothing = np.full_like(before[shown], np.nan)
         place = regions.describe_region(self._region(part))
-        crop = Crop(title, place, before[shown], after[shown], nothing, [], 0, 0, 0)
-        patch = tuned.flaws.screen(job.mosaic.patch(self._region(outer)), tuned.photometry, psf.sharpest).patch
-        if not (good := np.isfinite(patch.values[core])).any():
+        crop = Crop(title, place, before[shown], after[shown], np.full_like(before[shown], np.nan), [], 0, 0, 0)
+        aims = with_beam(replace(job.aims, layers=(ERROR,) * with_error, listing=True), job.blurs.values())
+        restorer, (tile, outer) = replace(self._restorer, aims=aims), map(self._with_bands, (part, outer))
+        parts = list(restorer.parts(job.mosaic.read(outer), outer, tile))
+        number = list(job.requests).index(self._channel) * aims.linked
+        own = parts[number].screened
+        if not (good := np.isfinite(own.screened.patch.values[core := own.core])).any():
             return crop
-        view = tuned.tile_view(
-            patch, psf, job.layout.plane_shape, lambda box: job.mosaic.patch(self._region(box)), part
-        )
-        result = solve(view, job.recipe, tuned.weights, tuned.iterations, history=True)
-        expected = view.weight * result.planes[PREDICTION]
-        again = tuned.photometry.values(result.planes[IMAGE][core], patch.part(core).exposure)
-        peak = np.nanmax(patch.values) - min(tuned.photometry.camera.offset, np.nanmin(patch.values))
-        mean = np.maximum(expected, 0.1)[core] * tuned.flaws.noise.share
-        residuals = np.where(good, (view.counts - expected)[core] / np.sqrt(mean), np.nan)
+        solver = restorer.solver(bands := restorer.bands(parts, job.mosaic.read))
+        view, result = bands[number].view, (results := solver(bands))[number]
+        again, values = own.planes(result, parts[number].psf, layout.plane_shape, aims), own.screened.patch.values
+        peak = np.nanmax(values) - min(own.tuned.photometry.camera.offset, np.nanmin(values))
         top = good & (before == before[good].max()) & (view.counts[core] > _BRIGHT)
+        places = (result.listed.places if result.listed else np.empty((0, len(core)))) - [p.start for p in core]
+        inside = ((places > -1 / 2) & (places < np.array(good.shape) - 1 / 2)).all(1)
         return replace(
             crop,
-            residuals=residuals[shown],
+            residuals=standardised(view, result.planes[PREDICTION])[core][shown],
             history=result.history,
-            seam=float(np.abs(again - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
+            seam=float(np.abs(again[IMAGE] - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
             narrower=_narrower(view.part(core)),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
+            error=again[ERROR][shown] if with_error and np.isfinite(again[ERROR][shown]).any() else None,
+            sources=places[inside, -2:].tolist(),
+            widths={} if with_error else widths_reached(solver, bands, results, number, core),
         )
+
+    def _with_bands(self, part: Region) -> Region:
+        linked = self._job.layout.channel_axes * self._job.aims.linked
+        return tuple(self._job.region[axis] if axis in linked else own for axis, own in enumerate(self._region(part)))
 
 
 def _samples(part: slice, whole: int = _WHOLE_SIDE, count: int = _SAMPLES) -> list[slice]:

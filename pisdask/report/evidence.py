@@ -1,6 +1,7 @@
 """What a report shows. Images are single planes, in the input's units."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from pisdask.arrays import Floats, Kernel
@@ -20,6 +21,9 @@ class Crop:
     seam: float  # the largest difference between that restoration and the stored one, as a share of the peak
     narrower: float  # the share of the PSF's variance by which the data are sharper than the fit, if significant
     clipped: int  # bright pixels that share the highest value
+    error: Floats | None = None
+    sources: Sequence[Sequence[float]] = ()  # y and x of those that a catalogue lists
+    widths: dict[int, tuple[float, ...]] = field(default_factory=dict)  # by S/N, the FWHM of a point that was added
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,7 @@ class StarMap:
 class ChannelEvidence:
     name: str
     kernel: Kernel
+    widths: tuple[float, ...]  # its FWHM
     psf: str
     tuned: dict[str, Any]
     warnings: tuple[str, ...]

@@ -23,6 +23,7 @@ from pisdask.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
+from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
 from pisdask.psf.stars.refining import POINTS
 from pisdask.psf.stars.stretches import stretches
@@ -107,7 +108,9 @@ def _finished(output: Path) -> tuple[Image, Record]:
     result = open_image(output)
     if not result.record:
         raise InputError(f"{output} holds no record of a restoration; give the output of `pisdask restore`")
-    return result, Record.model_validate(result.record)
+    if layer := (record := Record.model_validate(result.record)).layer:
+        raise InputError(f"{output} holds the {layer} of a restoration; give the image beside it")
+    return result, record
 
 
 def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: regions.Shape) -> None:
@@ -136,19 +139,31 @@ def _aligned(result: Image, job: Job) -> Image:
 def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEvidence]:
     names = job.mosaic.image.meta.channels
     for number, tuned in list(record.calibrations.items())[:_MOST_CHANNELS]:
-        viewer, psf = Viewer(job, result, number, tuned), job.psfs[number]
+        viewer, psf = Viewer(job, result, number, record.calibrations), job.psfs[number]
         (before, after), sampled, brightest = viewer.overview()
         tile = tuple(record.settings["tile"])
         cut = any(side < regions.extent(job.region)[axis] for side, axis in zip(tile, job.layout.spatial, strict=True))
         crops = [
-            viewer.crop("The brightest place", brightest),
-            viewer.crop("Where tiles meet" if cut else "The middle", viewer.corner(tile)),
+            viewer.crop("The brightest place", brightest, with_error=True),
+            viewer.crop("Where tiles meet" if cut else "The middle", viewer.corner(tile), with_error=False),
         ]
         name = names[number].name if number < len(names) else None
         name = name or (f"Channel {number}" if job.layout.channels > 1 else "Before and after")
         field = Sheet.of(psf.field, job.mosaic.space) if psf.field else None, star_map(psf, viewer, job.mosaic.space)
         used = {option: value for option, value in tuned_values(tuned).items() if option in record.settings}
-        yield ChannelEvidence(name, psf.kernel, str(psf), used, tuned.warnings, before, after, sampled, crops, *field)
+        yield ChannelEvidence(
+            name,
+            psf.kernel,
+            geometry.fwhm(psf.kernel),
+            str(psf),
+            used,
+            tuned.warnings,
+            before,
+            after,
+            sampled,
+            crops,
+            *field,
+        )
 
 
 def _flags(options: dict[str, Any]) -> Iterator[str]:

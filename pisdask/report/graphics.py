@@ -46,3 +46,11 @@ def descent(history: Sequence[float]) -> str:
     gaps = np.abs(values - history[-1])
     heights = -25 * np.log10(np.maximum(gaps / (gaps.max() or 1), 1e-4))
     return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 100, len(values)), heights, strict=True))
+
+
+def sizes(widths: Sequence[float]) -> str:
+    return " x ".join(f"{width:.1f}" for width in widths)
+
+
+def span(plane: NDArray[Any]) -> str:
+    return "from {:.3g} to {:.3g}, typically {:.3g}".format(*np.nanquantile(plane, [0, 1, 1 / 2]))

@@ -13,6 +13,8 @@ from pisdask.settings import values as read
 T = TypeVar("T")
 METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
 _PAPER = "The paper's methods"
+_MEASURING = "Measurements"
+LAYER_NAMES = ("error", "residual")
 _NOISE = "Noise map (one at most; by default the one in the input's file, unless you give `--error none`)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
 
@@ -125,6 +127,27 @@ class Settings(BaseModel):
         Any,
         BeforeValidator(read.history),
         Option("Solver", "FILE", "Write each tile's objective at every step as CSV."),
+    ] = None
+
+    keep_noise: Annotated[
+        bool,
+        Option(_MEASURING, None, "Add back what the fit leaves, so that fluxes and sizes are unbiased."),
+    ] = False
+    link_channels: Annotated[
+        bool,
+        Option(_MEASURING, None, "The channels are bands of the same sources, which then share places and shapes."),
+    ] = False
+    layers: Annotated[
+        tuple[str, ...],
+        BeforeValidator(read.some_of(*LAYER_NAMES)),
+        Option(
+            _MEASURING, "error,residual", "Also write each pixel's standard error, and the residuals over the noise."
+        ),
+    ] = ()
+    catalogue: Annotated[
+        str | None,
+        BeforeValidator(read.file_name),
+        Option(_MEASURING, "FILE", "List the compact sources with their errors, as .fits, .ecsv or .csv."),
     ] = None
 
     frame: Annotated[

@@ -128,6 +128,18 @@ def one_of(*names: str) -> Callable[[Any], str]:
     return check
 
 
+def some_of(*names: str) -> Callable[[Any], tuple[str, ...]]:
+    """In the order of `names`."""
+
+    def check(value: Any) -> tuple[str, ...]:
+        words = {str(item).strip().lower() for item in items(() if value is None else value)} - {"", "none"}
+        if not (words := {word if word in names else word.removesuffix("s") for word in words}) <= set(names):
+            raise ValueError(f"{' or '.join(names)}, or several with commas between them")
+        return tuple(name for name in names if name in words)
+
+    return check
+
+
 def region(value: Any) -> str | None:
     parts = items(value) if value is not None else []
     if any(isinstance(part, slice) and part.step not in (None, 1) for part in parts):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pisdask.arrays import Floats
-from pisdask.model.result import IMAGE, PREDICTION, Result
+from pisdask.model.scene import CompactSources
 from pisdask.model.view import View
-from pisdask.solvers.method import Method, Recipe, Weights
+from pisdask.solvers.method import Method, Recipe, Solution, Weights
 from pisdask.solvers.paper.classic import ClassicPis
 from pisdask.solvers.paper.gis import Gis
 from pisdask.solvers.paper.pidsplit import PidSplit
@@ -54,16 +54,10 @@ def iterate(state: Method, iterations: int, history: list[float] | None = None) 
     return state
 
 
-def solve(view: View, recipe: Recipe, weights: Weights, iterations: int, history: bool = False) -> Result:
+def settled(
+    view: View, recipe: Recipe, weights: Weights, iterations: int, sources: CompactSources | None, history: bool = False
+) -> Solution:
     objectives: list[float] = []
-    sources = METHODS[recipe.method].compact(view, weights)
-    state = iterate(
-        begin(view, recipe, weights, sources.light if sources else None), iterations, objectives if history else None
-    )
-    state.stop()
-    problem, image, prediction = state.problem, state.image(), state.prediction()
-    del state  # its memory is needed below
-    scene = METHODS[recipe.method].scene(problem, image, sources, prediction, weights)
-    image = scene.drawn(recipe.resolution)
-    image[problem.unseen()] = np.nan
-    return Result({IMAGE: image, PREDICTION: prediction}, scene.sources, objectives)
+    state = begin(view, recipe, weights, sources.light if sources else None)
+    iterate(state, iterations, objectives if history else None).stop()
+    return Solution(state.problem, state.scene_image(), state.prediction(), sources, objectives)

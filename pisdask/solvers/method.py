@@ -9,7 +9,6 @@ import numpy as np
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
 from pisdask.model.scene import CompactSources, Extended, Scene
-from pisdask.model.view import View
 from pisdask.regions import Shape
 from pisdask.solvers.problem import Problem
 
@@ -69,6 +68,17 @@ class Brightness:
         return float(self.sharpness / max(self.counts, 1) ** 0.5)
 
 
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A method's last `image` and `prediction`, beside the compact `sources` that it took as known."""
+
+    problem: Problem
+    image: Floats
+    prediction: Floats
+    sources: CompactSources | None
+    history: list[float]
+
+
 class Method(ABC):
     """A method's state on one problem."""
 
@@ -118,18 +128,16 @@ class Method(ABC):
         return steps
 
     @classmethod
-    def compact(cls, view: View, weights: Weights) -> CompactSources | None:
-        """The sources that it fits before its first step."""
-        return None
+    def scene(cls, solution: Solution, weights: Weights) -> Scene:
+        """Its state is gone by then, which leaves memory for this."""
+        return Scene(Extended(solution.image, solution.problem.sky()), solution.sources)
 
-    @classmethod
-    def scene(
-        cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights
-    ) -> Scene:
-        """From its last `image` and `prediction`. Its state is gone by then, which leaves memory for this."""
-        if problem.throughput != 1:
-            image = (image - problem.background[problem.window]) / np.float32(problem.throughput) + problem.sky()
-        return Scene(Extended(image, problem.sky()), sources)
+    def scene_image(self) -> Floats:
+        """The extended emission and the sky in the data's window, at the scene's own brightness."""
+        if (problem := self.problem).throughput == 1:
+            return self.image()
+        light = self.image() - problem.background[problem.window]
+        return np.asarray(light / np.float32(problem.throughput) + problem.sky())
 
     @abstractmethod
     def step(self) -> None: ...

@@ -92,14 +92,14 @@ class Site:
         self._prove(replacing)
         self._copy_over(whole)
 
-    def keep_tiles(self, draft: Path) -> None:
-        """Make `draft` the store of tiles in the work folder."""
-        self.discard(TILES)
+    def keep_tiles(self, draft: Path, name: str = TILES) -> None:
+        """Make `draft` a store of tiles in the work folder."""
+        self.discard(name)
         if places.is_remote(self.work):
-            _copy_all(draft, self.tiles)
+            _copy_all(draft, self.work / name)
         else:
             flush_all(draft)
-            draft.rename(self.tiles)
+            draft.rename(self.work / name)
 
     def discard(self, name: str) -> None:
         """Delete an entry of the work folder."""
@@ -159,7 +159,7 @@ class Site:
 
     def _settle(self) -> None:
         """Undo or complete an exchange that was cut off, and clear away what it left."""
-        left, new = self._entries(), self.work / INCOMING
+        left, new = self.entries(), self.work / INCOMING
         if OUTGOING in left and is_moved_aside(self.path):
             if ownership.is_free(self.path):
                 _rename_to_free(self.work / OUTGOING, self.path)
@@ -173,7 +173,7 @@ class Site:
         for name in sorted(left & {INCOMING, OUTGOING, SCRATCH}):
             self.discard(name)
 
-    def _entries(self) -> set[str]:
+    def entries(self) -> set[str]:
         return {entry.name for entry in self.work.iterdir()}
 
     def _leave(self) -> None:
@@ -189,7 +189,7 @@ class Site:
 
     def _vacate(self, new_folders: list[Path]) -> None:
         with suppress(OSError):
-            if self._entries() <= {MARKER}:
+            if self.entries() <= {MARKER}:
                 _remove_file(self.work / MARKER)
                 _remove_folders(self.work)
             for folder in new_folders:

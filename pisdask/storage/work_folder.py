@@ -10,6 +10,7 @@ from pisdask.storage.zarr_stores import MARKER, has_root
 
 WORK_SUFFIX = ".pisdask-work"
 CLAIM, SCRATCH, TILES = "claim.json", "scratch", "tiles.zarr"
+SOURCES = "sources"  # the rows of each tile, until the catalogue is written
 INCOMING, OUTGOING = "incoming", "outgoing"  # the new and the old output, while one takes the other's place
 _LONGEST_NAME = 255  # bytes
 
@@ -19,6 +20,11 @@ def work_folder(output: Path) -> Path:
     if len(os.fsencode(name + WORK_SUFFIX)) > _LONGEST_NAME:
         name = f"{name[:40]}-{zlib.crc32(os.fsencode(name)):08x}"
     return output.parent / (name + WORK_SUFFIX)
+
+
+def layer_tiles(layer: str) -> str:
+    """The entry in which a layer of a FITS file waits."""
+    return f"{layer}.zarr"
 
 
 def is_moved_aside(output: Path) -> bool:

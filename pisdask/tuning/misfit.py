@@ -11,22 +11,16 @@ import numpy as np
 from scipy import ndimage
 
 from pisdask.arrays import Floats
-from pisdask.model.result import PREDICTION, Result
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.separable import filtered, gaussian_taps
-from pisdask.operators.simd.compiled import packed
-from pisdask.operators.simd.pointwise import squared_residuals, strips
-from pisdask.regions import Region
-from pisdask.significance import SIGNIFICANT, WORTH_A_FIT, share_of
+from pisdask.significance import SIGNIFICANT, share_of
 
 _ZONE = {2: (12, 12), 3: (6, 10, 10)}  # about one star or bead with the rings around it
 _BRIGHTEST = 32  # sources that speak for the PSF
 _POOR = 1.7  # a source's misfit. Under the right PSF it is below 1 on average, as the fit takes up some noise.
 _MANY, _FEW = 5, 3  # from one poor source in so many, and this number of them, their flaw is no longer local
 FAINT = 0.1  # photons added to a variance, so that one photon on a dark sky does not sway a fit
-_NOISY = (WORTH_A_FIT * SIGNIFICANT) ** 2  # the squared residual up to which a pixel's is surely noise
-_ASSUMED = 50  # pixels of an ideal fit that are added to a tile's, so that a sliver's luck alarms nobody
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +66,3 @@ def blame_on_psf(misfits: Sequence[Misfit]) -> float:
         return float(share_of(power / SIGNIFICANT).prod()) * bool(len(power))
     poor = share_of(power / _POOR).sum()
     return float(share_of(poor / max(_FEW - 1 / 2, len(power) / _MANY)))
-
-
-def fit_of(view: View, result: Result, part: Region) -> float | None:
-    """Within `part`, the squared residuals over the noise's variance, so 1 is ideal. None if there are no data."""
-    sums, arrays = np.zeros(2), (view.counts, view.weight, result.planes[PREDICTION], view.background.sky)
-    for strip in strips(*(array[part] for array in arrays)):
-        counts, weight, prediction, sky = (packed(array).ravel() for array in strip)
-        terms = np.empty((2, counts.size), np.float32)
-        squared_residuals(counts, weight, prediction, sky, view.noise.share, FAINT, _NOISY, PSF_DOUBT, terms)
-        sums += terms.sum(1)
-    lit = sums[1] > 1 and any(line.any() for line in view.counts[part])
-    return float((sums[0] + _ASSUMED) / (sums[1] + _ASSUMED)) if lit else None

@@ -7,7 +7,7 @@ estimate changes smoothly with the data.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,16 @@ _BAND = (4, 16)  # px², of Gaussians whose difference passes detail that is fai
 _PERIODS = (31, 251, 257)  # of the nudges
 
 
-@cache
-def _signs(axes: int) -> Floats:
-    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), _PERIODS[-axes:])
+@lru_cache(32)
+def _signs(axes: int, seed: int) -> Floats:
+    return np.random.default_rng(seed).choice(np.array([-1, 1], np.int8), _PERIODS[-axes:])
+
+
+def stand_in(view: View, seed: int = 0) -> Floats:
+    """For the view's noise, with its variance and its correlation. The pattern is fixed in the mosaic."""
+    signs = _signs(view.counts.ndim, seed)
+    at = np.ix_(*(np.arange(part.start, part.stop) % n for part, n in zip(view.grid.region, signs.shape, strict=True)))
+    return np.asarray(view.noise.imposed(signs[at].astype(np.float32)) * np.sqrt(np.maximum(view.counts, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +67,7 @@ class Probe:
 
     @cached_property
     def _noise(self) -> Floats:
-        """A stand-in for the view's noise, with its variance and its correlation."""
-        view, signs = self.view, _signs(self.view.counts.ndim)
-        at = np.ix_(
-            *(np.arange(part.start, part.stop) % n for part, n in zip(view.grid.region, signs.shape, strict=True))
-        )
-        return np.asarray(view.noise.imposed(signs[at].astype(np.float32)) * np.sqrt(np.maximum(view.counts, 0)))
+        return stand_in(self.view)
 
     @property
     def twin(self) -> View:

@@ -156,7 +156,8 @@ import sys, numpy as np
 from scipy import signal
 from pisdask.operators.blur.uniform import UniformBlur
 from pisdask.model.view import View
-from pisdask.solvers.loop import Recipe, Weights, solve
+from pisdask.measurement.solving import solve
+from pisdask.solvers.loop import Recipe, Weights
 rng, images = np.random.default_rng(0), []
 for shape, kernel in ((45, 70), np.outer([1, 2, 1], [1, 2, 1]) + np.eye(3)[1]), ((9, 20, 23), rng.random((3, 3, 3))):
     counts = rng.poisson(30, shape).astype("f4")

@@ -16,6 +16,7 @@ from pisdask.calibration.sky import Sky
 from pisdask.cluster.starting import task_room
 from pisdask.images.image import from_array
 from pisdask.inputs.job import assemble
+from pisdask.measurement.solving import solve
 from pisdask.model.view import View
 from pisdask.operators.simd import threads
 from pisdask.pipeline.tiling.plan import make_plan
@@ -25,7 +26,7 @@ from pisdask.psf.parametric.spec import Instrument
 from pisdask.psf.prepare import Psf
 from pisdask.regions import extent
 from pisdask.settings.schema import Settings
-from pisdask.solvers.loop import Recipe, Weights, solve
+from pisdask.solvers.loop import Recipe, Weights
 
 SPEC = "widefield:na=1.3,ni=1.515,wavelength=520nm,pixel=0.3,0.15,0.15um"
 SKY = 10

@@ -9,7 +9,7 @@ from pisdask.storage import provenance
 
 _STORAGE = re.compile(
     r"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|PCOUNT|GCOUNT|GROUPS|BZERO|BSCALE|BLANK|CHECKSUM|DATASUM"
-    rf"|DATAMIN|DATAMAX|EXTNAME|EXTVER|INHERIT|LONGSTRN|{provenance.FITS_KEYWORD})"
+    rf"|DATAMIN|DATAMAX|EXTNAME|EXTVER|INHERIT|LONGSTRN|PISDJOB|PISDCRC|{provenance.FITS_KEYWORD})"
 )
 # The parts of a world coordinate system. A last letter marks an alternative system.
 _WORLD = re.compile(

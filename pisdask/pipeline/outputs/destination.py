@@ -1,7 +1,8 @@
 """Where a run's tiles go, and how they become the output that was asked for."""
 
 import math
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from pisdask.formats.zarr import write as zarr_write
 from pisdask.formats.zarr.read import ZarrPixels
 from pisdask.images.image import Image
 from pisdask.inputs.job import Job
+from pisdask.model.result import RESIDUAL
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
@@ -62,13 +64,13 @@ class Output:
         self.path, self.ome_version = path, ome_version
         self.shard = shard if saving.can_shard(path, source, ome_version) else 1
         self.pyramid = saving.is_pyramid(path, source)
-        self._site = Site(path)
-        self.claim, self._store = self._site.claim, path
+        self.site = Site(path)
+        self.claim, self.work, self._store = self.site.claim, self.site.work, path
 
     @property
     def found(self) -> str | None:
         """The identity of what was at the output when it was claimed."""
-        return self._site.found
+        return self.site.found
 
     def check(self, overwrite: bool) -> None:
         """Refuse what is in the way, whatever the job. A run that is there has yet to be compared with it."""
@@ -78,7 +80,7 @@ class Output:
             try:
                 saving.check_replaceable(self.path, overwrite or bool(runs))
             except InputError as error:
-                waiting = f"; the tiles of a run wait for it in {self._site.work}" * any(run.waiting for run in runs)
+                waiting = f"; the tiles of a run wait for it in {self.site.work}" * any(run.waiting for run in runs)
                 raise InputError(f"{error}{waiting}") from None
 
     def check_room(self, job: Job, keeping: bool, left: float = 1.0) -> None:
@@ -90,37 +92,38 @@ class Output:
     @contextmanager
     def claimed(self) -> Iterator[Path]:
         """Hold the work folder, and give a local one for scratch. Afterwards only tiles that still wait are left."""
-        with self._site:
-            yield self._site.scratch
+        with self.site:
+            yield self.site.scratch
 
     @property
     def _array(self) -> Path:
         return self._store / "0" if self.pyramid else self._store
 
-    def _result(self, job: Job, record: Record) -> Image:
+    def result(self, job: Job, record: Record) -> Image:
         image = job.mosaic.image.cropped(job.region)
         settings = " ".join(f"{name}={value}".replace(", ", ",") for name, value in record.settings.items())
         history = (*image.meta.history, f"Restored by pisdask {record.versions['pisdask']}: {settings}")
         # The input's display range would clip the result's peaks.
         channels = tuple(channel.model_copy(update={"window": None}) for channel in image.meta.channels)
-        pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels)
+        unit = None if record.layer == RESIDUAL else image.meta.unit
+        pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels, unit=unit)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
     def create(self, job: Job, record: Record, tile: Shape, shard: Shape) -> None:
         """An empty store, which takes the place of an unfinished run's in one step. `shard` counts tiles."""
-        draft = self._site.draft()
+        draft = self.site.draft()
         if self.pyramid:
-            pyramid.create_pyramid(draft, self._result(job, record), tile, self.ome_version, shard)
+            pyramid.create_pyramid(draft, self.result(job, record), tile, self.ome_version, shard)
         else:
-            zarr_write.create_array(draft, self._result(job, record), tile, shard=shard)
+            zarr_write.create_array(draft, self.result(job, record), tile, shard=shard)
         zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[provenance.RUN_KEY] = record.id
         if saving.is_store(self.path) and self._holds_no_result(record):
-            self._site.discard(TILES)
-            self._site.publish(draft, record.replaces)
+            self.site.discard(TILES)
+            self.site.publish(draft, record.replaces)
             self._store = self.path
         else:
-            self._site.keep_tiles(draft)
-            self._store = self._site.tiles
+            self.site.keep_tiles(draft)
+            self._store = self.site.tiles
 
     def _holds_no_result(self, record: Record) -> bool:
         if ownership.is_free(self.path):
@@ -135,8 +138,8 @@ class Output:
         return Target(self._array, record.id, pisdask.__version__, record.edition)
 
     def update(self, job: Job, record: Record) -> None:
-        self._site.prove_run(self._store, record.id)
-        note = provenance.make(self._result(job, record), checksummed=False)
+        self.site.prove_run(self._store, record.id)
+        note = provenance.make(self.result(job, record), checksummed=False)
         zarr.open(places.zarr_store(self._store), mode="r+").attrs[provenance.KEY] = note
         for name in ("zarr.json", ".zattrs", ""):
             if (self._store / name).exists():
@@ -145,15 +148,15 @@ class Output:
     def tidy(self) -> None:
         """Remove tiles that no run needs, as after a kill just past the export."""
         if not any(run.waiting for run in runs_at(self.path)):
-            self._site.discard(TILES)
+            self.site.discard(TILES)
 
     def add_levels(self, job: Job, record: Record, run_blocks: BlockRunner, earlier: bool, stale: bool) -> None:
         """Of a pyramid. What an `earlier` run made of them is kept, unless it is `stale` as its tiles were redone."""
-        result = self._result(job, record)
+        result = self.result(job, record)
         if earlier:
             kept = [] if stale else pyramid.sound_levels(self._store, result.shape)
-            self._site.prune(self._store, record.id, rf"(?!({'|'.join(['0', *kept])})/)\d+{_IN_A_LEVEL}")
-        self._site.prove_run(self._store, record.id)
+            self.site.prune(self._store, record.id, rf"(?!({'|'.join(['0', *kept])})/)\d+{_IN_A_LEVEL}")
+        self.site.prove_run(self._store, record.id)
         pyramid.finish_pyramid(
             self._store, result, zarr_write.Manner(self.ome_version, self.shard, run_blocks), dense=True
         )
@@ -163,25 +166,37 @@ class Output:
         array = zarr_stores.opened(self._array)
         return regions.counts(array.shards or array.chunks, array.chunks)
 
-    def finish(self, job: Job, record: Record, resumed: bool) -> None:
-        """The record turns complete only once the tiles are on disk, and they go only once the output is."""
-        result = self._result(job, record)
+    def finish(self, job: Job, record: Record, resumed: bool, extend: Callable[[Path], None] | None = None) -> None:
+        """The record turns complete only once the tiles are on disk, and they go only once the output is.
+
+        `extend` adds to the draft of a file.
+        """
+        result = self.result(job, record)
         if saving.is_store(self.path):
             if resumed:
-                self._site.prune(self._store, record.id, zarr_stores.PARTIAL)
-            self._site.prove_run(self._store, record.id)
+                self.site.prune(self._store, record.id, zarr_stores.PARTIAL)
+            self.site.prove_run(self._store, record.id)
             with job_lock.released():
                 flushing.flush_all(self._store)
             self.update(job, record)
             whole = self._store
         else:
-            self._site.prove_run(self._store, record.id)
+            self.site.prove_run(self._store, record.id)
             saving.write_draft(
-                replace(result, chunks=zarr_stores.opened(self._array).chunks), whole := self._site.draft()
+                replace(result, chunks=zarr_stores.opened(self._array).chunks), whole := self.site.draft()
             )
+            if extend:
+                extend(whole)
         if whole != self.path:
             try:
-                self._site.publish(whole, record.replaces)
+                self.site.publish(whole, record.replaces)
             except InTheWayError as error:
-                raise InTheWayError(f"{error}; the finished tiles wait in {self._site.work}") from None
-            self._site.discard(TILES)
+                raise InTheWayError(f"{error}; the finished tiles wait in {self.site.work}") from None
+            self.site.discard(TILES)
+
+    def amend(self, extend: Callable[[Path], None]) -> None:
+        """Add to a finished file by way of a copy, so that a kill leaves it whole."""
+        with places.reading(self.path) as old, (draft := self.site.draft()).open("wb") as new:
+            shutil.copyfileobj(old, new, 2**22)
+        extend(draft)
+        self.site.publish(draft, self.found)

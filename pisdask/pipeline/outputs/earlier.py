@@ -96,7 +96,7 @@ def _mending(job: Job, output: Output, run: StoredRun) -> Start:
 
 def _checked(job: Job, output: Output, start: Start) -> Start:
     """`start`, without a run whose tiles are of no use, once it is certain that the result has a place and room."""
-    if start.run and (cause := _unusable(start.run, job.settings.overwrite)):
+    if start.run and (cause := _unusable(start.run, job)):
         warn(f"the run at {output.path} {cause}, so it is tuned again and all of its tiles are redone")
         start = replace(start, run=None)
     in_place = start.run is not None and not start.run.waiting
@@ -112,9 +112,9 @@ def _checked(job: Job, output: Output, start: Start) -> Start:
     return start
 
 
-def _unusable(run: StoredRun, overwrite: bool) -> str | None:
+def _unusable(run: StoredRun, job: Job) -> str | None:
     record = run.record
-    if record.edition > EDITION and not overwrite:
+    if record.edition > EDITION and not job.settings.overwrite:
         raise InputError(
             f"{run.place} holds tiles of the newer solver of pisdask {record.versions['pisdask']}; carry on with that "
             "release, or add --overwrite to start afresh"
@@ -124,6 +124,6 @@ def _unusable(run: StoredRun, overwrite: bool) -> str | None:
     array = zarr_stores.opened(zarr_stores.finest(run.place))
     if array is None or array.attrs.get(provenance.RUN_KEY) != record.id:
         return "has lost the metadata of its tiles"
-    if math.prod(array.chunks) != math.prod(record.settings["tile"]):
+    if math.prod(array.chunks) != math.prod(record.settings["tile"]) * job.bands:
         return "has a record that does not fit its tiles"
     return None

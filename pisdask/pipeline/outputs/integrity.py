@@ -30,6 +30,8 @@ def damage_of(output: Path) -> Damage | None:
         file = checksums.marked(output)
         if file is None or file.is_cut_short():
             return Damage.BROKEN
+        if file.note_at == 0 and (damage := _in_layers(file)):
+            return damage
         try:
             open_image(output)
         except InputError:
@@ -45,6 +47,17 @@ def damage_of(output: Path) -> Damage | None:
         if array is None or array.shape != shape or not _is_whole(output / str(number), array, finer):
             return Damage.LEVELS
     return None
+
+
+def _in_layers(file: checksums.MarkedFile) -> Damage | None:
+    """Of a FITS file. One that breaks off after a stranger's extension is not ours to make again."""
+    from pisdask.formats.fits.layers import parts  # astropy takes half a second to import
+    from pisdask.images.wcs import TABLE_NAMES
+
+    found, cut = parts(file.path)
+    if cut and file.has_its_pixels() and all(part.checksum or part.name in TABLE_NAMES for part in found[1:]):
+        return Damage.BROKEN
+    return None if cut or all(part.is_unchanged(file.path) for part in found) else Damage.CHANGED
 
 
 class _BadChunkError(Exception):

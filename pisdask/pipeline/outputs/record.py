@@ -18,6 +18,7 @@ from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
 from pisdask.inputs.recipes import options_of
+from pisdask.measurement.aims import Aims
 from pisdask.pipeline.outputs import digests
 from pisdask.psf.readers.base import is_file
 from pisdask.settings.schema import MAP_NAMES, OPTIONS, flag
@@ -69,6 +70,11 @@ class Record(BaseModel):
             return super().model_validate(obj, **options)
         except ValidationError as error:
             raise provenance.damaged(source, error) from None
+
+    @property
+    def layer(self) -> str | None:
+        """The name of what its file holds, if that is not the image."""
+        return self.fingerprint.get("layer")
 
     def stored(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
@@ -143,10 +149,21 @@ def fingerprint(job: Job) -> dict[str, Any]:
     elsewhere = {*found, *MAP_NAMES, *(field.name for field in fields(job.recipe)), "history"}
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
+    found |= measuring_options(job.wishes)
     found["pixels"] = {name: digests.of_pixels(layer, job.region) for name, layer in layers.items()}
     meta = job.mosaic.image.cropped(job.region).meta
     found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
     return dict(json.loads(json.dumps(found)))
+
+
+def measuring_options(aims: Aims) -> dict[str, Any]:
+    """Those that change the image, where they are set."""
+    found = {
+        "keep_noise": aims.keep_noise,
+        "resolution": aims.keep_noise and list(aims.beam),
+        "link_channels": aims.linked,
+    }
+    return {name: value for name, value in found.items() if value}
 
 
 def file_marks(job: Job) -> dict[str, dict[str, str]]:
@@ -171,7 +188,11 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         before, after = old.get(name), new.get(name)
         if name in ("pixels", "files", "metadata", "coordinates") or before == after:
             continue
-        if not (before is None and set(_shown(after).split(",")) == {"auto"}):
+        if name == "layer":
+            changed.append(f"being {f'the {before} of an image' if before else 'an image'}")
+        elif name in ("keep_noise", "link_channels"):
+            changed.append(_change(flag(name), *("on" if value else "off" for value in (before, after))))
+        elif not (before is None and set(_shown(after).split(",")) == {"auto"}):
             changed.append("the PSF" if name == "psf" else _change(flag(name), _shown(before), _shown(after)))
     return changed
 

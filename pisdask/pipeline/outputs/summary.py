@@ -7,6 +7,7 @@ from typing import Any
 from pisdask.calibration.calibrated import Calibration
 from pisdask.inputs.job import Job, maps_of
 from pisdask.inputs.recipes import options_of
+from pisdask.pipeline.outputs.record import measuring_options
 from pisdask.regions import Shape
 from pisdask.settings.schema import flag
 from pisdask.solvers.loop import METHODS
@@ -26,6 +27,7 @@ class Summary:
     `outliers` counts the hot pixels and cosmic rays that were filled in, and `padding` the pixels without data.
     `fit` is the typical tile's squared residuals over the noise's variance, so 1 is ideal.
     `warnings` says what is doubtful about the result, each with its likely cause and remedy.
+    `layers` says where each layer is, and `catalogue` where the sources are, in `catalogue_rows` rows.
     """
 
     output: str
@@ -43,6 +45,9 @@ class Summary:
     padding: int = 0
     fit: float | None = None
     warnings: list[str] = field(default_factory=list)
+    layers: dict[str, str] = field(default_factory=dict)
+    catalogue: str | None = None
+    catalogue_rows: int | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -88,6 +93,7 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     resolved |= {name: _named(source) for name, source in maps_of(settings).items()}
     resolved |= {"tile": [tile[i] for i in job.layout.spatial], "halo": [halo[i] for i in job.layout.spatial]}
     resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}
+    resolved |= measuring_options(job.aims)
     if settings.psf_recenter:
         resolved["psf_recenter"] = True
     if settings.psf_refine:

@@ -24,7 +24,7 @@ class UnfitWorkerError(RunError):
     """A worker must not write. Retrying would not help, so this ends the run."""
 
 
-def _check_code(version: str, wanted: int) -> None:
+def check_code(version: str, wanted: int) -> None:
     worker = f"a worker on {socket.gethostname()}"
     if pisdask.__version__ != version:
         raise UnfitWorkerError(
@@ -39,7 +39,7 @@ def _check_code(version: str, wanted: int) -> None:
 
 def code_proof() -> Callable[[], None]:
     """Raises on a worker whose pisdask is not this one."""
-    return partial(_check_code, pisdask.__version__, edition.EDITION)
+    return partial(check_code, pisdask.__version__, edition.EDITION)
 
 
 def _call_if_fit(proof: Callable[[], None], function: Callable[[Any], Any], item: Any) -> Any:
@@ -63,7 +63,7 @@ class Target:
 
     def opened(self) -> Any:
         worker = f"a worker on {socket.gethostname()}"
-        _check_code(self.version, self.edition)
+        check_code(self.version, self.edition)
         try:
             if not places.is_remote(self.path):
                 self.path.stat()  # opening for writing would create the folder

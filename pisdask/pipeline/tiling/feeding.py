@@ -14,8 +14,9 @@ from pisdask.monitor.events import Progress
 from pisdask.monitor.progress import Tracker
 from pisdask.pipeline.outputs.history import Recorder
 from pisdask.pipeline.outputs.worker_access import UnfitWorkerError
+from pisdask.pipeline.tiling.input_units import Account
 from pisdask.pipeline.tiling.plan import Plan
-from pisdask.pipeline.tiling.tile import Account, Outcome
+from pisdask.pipeline.tiling.tile import Outcome
 from pisdask.pipeline.tiling.window_task import Harvest, WindowTask, Work
 from pisdask.regions import Region, Shape, describe_region, indices
 

@@ -25,6 +25,8 @@ _WASTEFUL = (0.5, 120)  # the share, and the seconds on one core, from which hal
 class Plan:
     """`tile` and `halo` have a value for every axis: 1 and 0 for those that are not blurred.
 
+    Linked channels all lie in one tile.
+
     `reach` is like `halo`, and includes all that stray light comes from. `seconds` estimates the work on one core.
     """
 
@@ -97,7 +99,12 @@ def make_plan(
     )
     own = tuple(halo[axis] for axis in layout.spatial)
     share, seconds = sizes.effort.halo_share(tile, own), sizes.effort.seconds(tile, own)
-    plan = Plan(layout.shape, job.region, layout.expand(tile, 1), halo, sizes.memory(tile), reach, share, seconds)
+    linked = layout.channel_axes * job.aims.linked
+    sides = tuple(
+        p.stop - p.start if i in linked else n
+        for i, (p, n) in enumerate(zip(job.region, layout.expand(tile, 1), strict=True))
+    )
+    plan = Plan(layout.shape, job.region, sides, halo, sizes.memory(tile), reach, share, seconds)
     limits.TILES.check(plan.total, f"the image, cut into {describe_shape(tile)},")
     if calibrations and plan.total > 1 and share > _WASTEFUL[0] and share * seconds > _WASTEFUL[1]:
         remedy = "raise --tile" if any(given_tile) else "raise --memory-limit, or use fewer --workers"

@@ -2,27 +2,36 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from pisdask import regions
 from pisdask.arrays import Kernel
 from pisdask.calibration import haze
 from pisdask.calibration.calibrated import Calibration
 from pisdask.inputs.job import Job
+from pisdask.measurement import clean_error, matching
+from pisdask.measurement.linked import colours
 from pisdask.model.grid import Grid
+from pisdask.model.result import ERROR
 from pisdask.operators.blur.space_variant.sums import extra_floats
 from pisdask.pipeline.tiling.effort import LARGE_BLUR, Effort
+from pisdask.psf import geometry
 from pisdask.psf.core_and_haze import Haze
 from pisdask.psf.prepare import Psf
 from pisdask.psf.varying.overview import extremes
 from pisdask.regions import Shape
 from pisdask.solvers.halo import halo_for
 from pisdask.solvers.loop import METHODS
-from pisdask.solvers.method import Weights
+from pisdask.solvers.method import Method, Weights
 from pisdask.tuning.request import Request
 
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
 _FOR_HAZE = 6  # more, for its map
 _FOR_POINTS = 12  # the same, for their light and the weight that it leaves
+_FOR_SCATTER = 32  # the same, for the sums that give the error of a result without its noise
+_FOR_A_BAND = 48  # for each linked one, its view and its result
 _PREFERRED_SIDE = {2: 1408, 3: 256}
 _MOST_SIDE = 8192
 _MOST_DEEPER = 2  # than wide; a deeper halo is that of a stack which is best left whole
@@ -30,6 +39,7 @@ _PREFERRED_BYTES, GENEROUS_BYTES, _MOST_BYTES = 750e6, 4e9, 8e9  # for a tile: a
 _USUAL_SHARE = 0.15  # of the work, which halos may take before tiles get more memory
 _UNKNOWN_ITERATIONS = 32
 _FITTING_POINTS = 16  # iterations take as long, in a field of a thousand points a megapixel
+_COLOURING = 48  # the same, for a linked band's colours
 _PLANES_A_STEP = 3  # a method's step takes as long as the default one for every so many extra arrays
 _STEP = 16
 
@@ -60,14 +70,25 @@ def _deepest(halos: Iterable[Shape]) -> Shape:
     return tuple(max(depths) for depths in zip(*halos, strict=True))
 
 
+def _for_aims(method: type[Method], steps: Shape, kernel: Kernel, weights: Weights, job: Job) -> Shape:
+    halo, aims = np.array(method.halo(steps, kernel, weights, job.recipe)), job.aims
+    if aims.linked:
+        halo = np.ceil(np.hypot(halo, 2 * colours.REACH * np.array(geometry.fwhm(kernel)))).astype(int)
+    if aims.keep_noise or ERROR in aims.layers:  # the filter needs residuals, and those hardly depend on a cut
+        halo = np.maximum(halo, np.ceil(matching.reach(kernel, aims.beam) + 2 * np.array(aims.beam)).astype(int))
+    return tuple(halo.tolist())
+
+
 def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
-    halos = []
+    halos, tunings = [], [own.widest for own in (calibrations or {}).values()]
     for channel, psf in job.blurs.items():
         tuned = calibrations[channel].widest if calibrations else None
         for kernel in extremes(psf.field) if psf.field else [psf.kernel]:
             halo = _halo(psf, kernel, job, job.requests[channel], tuned)
             weights = tuned.weights if tuned else _widest(job.requests[channel])
-            halo = METHODS[job.recipe.method].halo(halo, kernel, weights, job.recipe)
+            if job.aims.listing or (job.aims.linked and any(own.weights.points for own in tunings)):
+                weights = replace(weights, points=1)
+            halo = _for_aims(METHODS["pis" if job.aims.listing else job.recipe.method], halo, kernel, weights, job)
             halos.append((*halo[:-2], *(max(depth, tuned.flaws.padding.reach if tuned else 0) for depth in halo[-2:])))
     return _deepest(halos)
 
@@ -83,13 +104,23 @@ class TileSizing:
         self._per_pixel = _BYTES_PER_PIXEL + 8 * (len(job.mosaic.layers) - 1) + 4 * extra
         hazes = [psf.haze for psf in psfs if psf.haze]
         self._per_pixel += _FOR_HAZE * bool(hazes)
-        self._per_pixel += _FOR_POINTS * any(tuned.weights.points for tuned in (calibrations or {}).values())
+        aims, points = job.aims, any(tuned.weights.points for tuned in (calibrations or {}).values())
+        solves = 1 + clean_error.SOLVES * (ERROR in aims.layers and not aims.keep_noise)
+        self._per_pixel += _FOR_POINTS * (points or aims.listing) + _FOR_SCATTER * (solves > 1) * job.bands
+        self._per_pixel += (_FOR_A_BAND + 16 * (len(job.mosaic.layers) - 1)) * job.bands * aims.linked
+        self._per_pixel += 4 * len(aims.layers) * job.bands
         padding = kind.padding(Weights(smoothness=0.5), job.recipe)
         responses = [haze.response_to(psf, regions.whole(self._plane)) for psf in psfs]
         spread = max(padding.spread, *(response.spread for response in responses))
         margin = _deepest(response.margins(spread) for response in responses)
         counts = [
-            tuned.iterations + _FITTING_POINTS * bool(tuned.weights.points) for tuned in (calibrations or {}).values()
+            solves
+            * (
+                tuned.iterations
+                + _FITTING_POINTS * bool(tuned.weights.points or aims.listing)
+                + _COLOURING * aims.linked
+            )
+            for tuned in (calibrations or {}).values()
         ] or [_UNKNOWN_ITERATIONS]
         region = tuple(job.region[axis] for axis in layout.spatial)
         self._padding, self.effort = (

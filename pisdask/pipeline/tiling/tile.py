@@ -1,50 +1,35 @@
 """The work on one tile, in input units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
-from scipy import ndimage
 
 from pisdask import regions
-from pisdask.arrays import Flags, Floats
+from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
-from pisdask.calibration.flaws.padding import zero_areas
-from pisdask.calibration.flaws.saturation import raised_to_clip
-from pisdask.calibration.flaws.screening import Screened
+from pisdask.calibration.haze import response_to
 from pisdask.calibration.patch import Patch
 from pisdask.inputs.job import Job
-from pisdask.inputs.mosaic import DATA, Decoder, single
-from pisdask.model.result import IMAGE, PREDICTION, Result
+from pisdask.inputs.mosaic import Decoder
+from pisdask.measurement.aims import Aims
+from pisdask.measurement.goodness import fit_of
+from pisdask.measurement.linked.luminance import mean_psf
+from pisdask.measurement.one_band import Band
+from pisdask.measurement.solving import Solver
+from pisdask.model.result import IMAGE
 from pisdask.operators.blur.space_variant.patchwork import known_near
-from pisdask.operators.islands import boxes_around
-from pisdask.operators.simd.pointwise import strips
+from pisdask.pipeline.catalogue.rows import Table, row_type, rows_of
+from pisdask.pipeline.tiling.input_units import Account, ScreenedTile
+from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
-from pisdask.regions import Region, Shape
-from pisdask.significance import SIGNIFICANT
-from pisdask.solvers.loop import solve
+from pisdask.regions import Region
 from pisdask.solvers.method import Recipe
-from pisdask.tuning.misfit import fit_of
 
 Read = Callable[[Region], Floats]  # gives the stacked layers of any region, with NaN beyond the image
-
-
-@dataclass(frozen=True)
-class Account:
-    """The flux of the good pixels, at the exposure that they were taken with, and how many pixels had each flaw.
-
-    `lost` counts the sources whose centres are missing pixels. Only a solve shows them.
-    """
-
-    before: float = 0.0
-    after: float = 0.0
-    outliers: int = 0
-    padding: int = 0
-    lost: int = 0
-
-    def __add__(self, other: "Account") -> "Account":
-        return Account(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+_COMMON = -1  # among the PSFs of linked channels, that of their sum
 
 
 @dataclass(frozen=True)
@@ -58,72 +43,22 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Restored:
-    """A tile's `planes` by name, in the input's units, and where it lies."""
+    """A tile's `planes` by name, in the input's units, and where it lies. `rows` list its sources, if asked to."""
 
     region: Region
     planes: dict[str, Floats]
     outcome: Outcome
+    rows: Table | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _ScreenedTile:
-    """All includes the halo, in which the tile is `core`. `clipped` includes the user's `--saturation`."""
+class Part:
+    """One channel of a tile, and of that tile with its halo."""
 
-    tuned: Calibration
-    screened: Screened
-    core: Region
-    layers: dict[str, Floats]
-    padding: Flags
-    clipped: Flags
-
-    def image(self, result: Result, psf: Psf, shape: Shape) -> Floats:
-        """The tile in input units, with no clipped star fainter than it came. It lies in a plane of `shape`."""
-        patch, photometry = self.screened.patch, self.tuned.photometry
-        if not self.clipped.any():
-            return photometry.values(result.planes[IMAGE][self.core], patch.part(self.core).exposure)
-        image = photometry.values(result.planes[IMAGE], patch.exposure)
-        given, offset = self.layers[DATA], photometry.camera.offset
-        if (exposure := self.layers.get("exposure")) is not None:
-            given = (given - offset) / np.where(exposure > 0, exposure, np.nan) + offset
-        given = np.where(self.clipped | np.isfinite(patch.values), given, np.nan)
-        sky = self.tuned.sky.on(patch.region, shape) if patch.background is None else patch.background
-        # What is written must have the flux. Only the solver knows the stray light, though.
-        blurred = photometry.values(result.planes[PREDICTION], patch.exposure) - sky if psf.haze else None
-        added = np.zeros_like(image)
-        for box, wide in boxes_around(self.clipped, psf.kernel.shape):
-            light, clipped = (image[wide] - sky[wide], given[wide] - sky[wide]), self.clipped[wide]
-            raised = raised_to_clip(*light, clipped, psf.kernel, None if blurred is None else blurred[wide])
-            added[box] = raised[regions.within(box, wide)]
-        return np.asarray(image[self.core] + added[self.core])
-
-    def account(self, result: Floats) -> Account:
-        patch = self.screened.patch.part(self.core)
-        given = self.layers[DATA][self.core]
-        # A clipped star's core must count, since its wings' light goes there.
-        good, after = np.isfinite(patch.values) | self.screened.saturated[self.core], result.reshape(given.shape)
-        if patch.exposure is not None:
-            offset = self.tuned.photometry.camera.offset
-            after = (after.astype(float) - offset) * patch.exposure + offset
-        before, later = (_total(values, good) for values in (given, after))
-        outliers, padding = (
-            int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding[self.core])
-        )
-        return Account(before, later, outliers, padding)
-
-
-def _total(values: Floats, good: Flags) -> float:
-    """A sum with a mask is slow, and most strips need none."""
-    return float(sum((part if kept.all() else part[kept]).sum(dtype=float) for part, kept in strips(values, good)))
-
-
-def _sources_in(missing: Flags, image: Floats, prediction: Floats, core: Region) -> int:
-    """The peaks of the `image`, in photons, that have gathered significant light into missing pixels of `core`."""
-    if not missing.any():
-        return 0
-    gathered = missing & (image[core] - prediction[core] > SIGNIFICANT * np.sqrt(np.abs(prediction[core]) + 1))
-    if not gathered.any():
-        return 0
-    return int(np.count_nonzero(gathered & (image == ndimage.maximum_filter(np.nan_to_num(image), 3))[core]))
+    tile: Region
+    outer: Region
+    psf: Psf
+    screened: ScreenedTile
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +69,13 @@ class Restorer:
     recipe: Recipe
     psfs: dict[int, Psf]
     calibrations: dict[int, Calibration]
+    aims: Aims = Aims()
     history: bool = False
 
     @classmethod
     def of(cls, job: Job, calibrations: dict[int, Calibration]) -> "Restorer":
-        return cls(job.mosaic.decoder, job.recipe, job.blurs, calibrations, job.settings.history is not None)
+        psfs = job.blurs | ({_COMMON: mean_psf(list(job.blurs.values()))} if job.aims.linked else {})
+        return cls(job.mosaic.decoder, job.recipe, psfs, calibrations, job.aims, job.settings.history is not None)
 
     def near(self, region: Region) -> "Restorer":
         """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
@@ -153,33 +90,46 @@ class Restorer:
 
         `read` must reach as far around the tile as the plan's `reach`.
         """
-        decoder, layout, own = self.decoder, self.decoder.layout, self._screened(block, outer, tile)
-        tuned, patch, core, given = own.tuned, own.screened.patch, own.core, own.layers[DATA][own.core]
-        missing, absent, lost = ~np.isfinite(given), own.padding[core], 0
-        if "mask" in own.layers:
-            missing &= own.layers["mask"][core] == 0
-        if decoder.nodata is not None:
-            absent = absent | (given == single(decoder.nodata))
-        fit: float | None = None
-        history: list[float] = []
-        if np.isfinite(patch.values).any() and not (missing | absent).all():
-            psf = self.psfs[layout.channel_of(tile)]
-            place = tuple(tile[axis] for axis in layout.spatial)
-            view = tuned.tile_view(patch, psf, layout.plane_shape, partial(self._patch, read, tile), place)
-            result = solve(view, self.recipe, tuned.weights, tuned.iterations, self.history)
-            image = own.image(result, psf, layout.plane_shape)
-            fit, history = fit_of(view, result, core), result.history
-            lost = _sources_in(missing, result.planes[IMAGE], result.planes[PREDICTION], core)
-        else:
-            image = np.full(given.shape, np.nan, np.float32)
-        if patch.exposure is not None:
-            image[~(own.layers["exposure"][core] > 0)] = np.nan
-        # Deep inside a saturated area the input is the best that is known.
-        if absent.any() or own.clipped.any():
-            np.copyto(image, given, where=absent | (np.isnan(image) & own.clipped[core]))
-        image[missing] = np.nan
-        outcome = Outcome(replace(own.account(image), lost=lost), fit, history)
-        return Restored(tile, {IMAGE: image.reshape(regions.extent(tile))}, outcome)
+        layout, parts = self.decoder.layout, list(self.parts(block, outer, tile))
+        bands = self.bands(parts, read) if any(part.screened.has_data for part in parts) else []
+        results = self.solver(bands)(bands) if bands else []
+        planes, fits, rows, account = [], [], [np.zeros(0, row_type(layout))], Account()
+        for part, band, result in zip_longest(parts, bands, results):
+            own, usable = part.screened, result if part.screened.has_data else None
+            planes.append(own.planes(usable, part.psf, layout.plane_shape, self.aims))
+            account += own.account(planes[-1][IMAGE])
+            if usable:
+                fits.append(fit_of(band.view, usable, own.core))
+                account += Account(lost=own.lost_sources(usable))
+            if result and result.listed:
+                widths = np.array(geometry.fwhm(part.psf.kernel))
+                rows.append(rows_of(result.listed, layout, part.outer, part.tile, own.gain, own.flaws(), widths))
+        worst = max((fit for fit in fits if fit is not None), default=None)
+        outcome = Outcome(account, worst, results[0].history if results else [])
+        whole = {name: _joined(tile, parts, [own[name] for own in planes]) for name in planes[0]}
+        return Restored(tile, whole, outcome, np.concatenate(rows) if self.aims.listing else None)
+
+    def parts(self, block: Floats, outer: Region, tile: Region) -> Iterator[Part]:
+        layout = self.decoder.layout
+        for one in regions.grid(regions.extent(tile), layout.expand(layout.plane_shape, 1)):
+            own = regions.placed(one, tile)
+            wide = tuple(outer[axis] if axis in layout.spatial else part for axis, part in enumerate(own))
+            psf, tuned = self.psfs[channel := layout.channel_of(own)], self.calibrations[channel].at(own)
+            layers = block[:, *regions.within(wide, outer)]
+            yield Part(own, wide, psf, ScreenedTile.of(self.decoder, tuned, psf, layers, wide, own))
+
+    def bands(self, parts: Sequence[Part], read: Read) -> list[Band]:
+        layout, bands = self.decoder.layout, []
+        for part in parts:
+            tuned, place = part.screened.tuned, tuple(part.tile[axis] for axis in layout.spatial)
+            more = partial(self._patch, read, part.tile)
+            view = tuned.tile_view(part.screened.screened.patch, part.psf, layout.plane_shape, more, place)
+            bands.append(Band(view, tuned.weights, tuned.iterations))
+        return bands
+
+    def solver(self, bands: Sequence[Band]) -> Solver:
+        common = response_to(self.psfs[_COMMON], bands[0].view.grid.region) if self.aims.linked else None
+        return Solver(self.recipe, self.aims, self.history, common)
 
     def _patch(self, read: Read, tile: Region, part: Region) -> Patch:
         """Of the tile's own plane."""
@@ -189,15 +139,14 @@ class Restorer:
 
     def account(self, block: Floats, outer: Region, tile: Region, result: Floats) -> Account:
         """Of a tile that an earlier run restored."""
-        return self._screened(block, outer, tile).account(result)
+        parts = self.parts(block, outer, tile)
+        return sum((part.screened.account(result[regions.within(part.tile, tile)]) for part in parts), Account())
 
-    def _screened(self, block: Floats, outer: Region, tile: Region) -> _ScreenedTile:
-        decoder, channel = self.decoder, self.decoder.layout.channel_of(tile)
-        tuned, layers = self.calibrations[channel].at(tile), decoder.layers(block)
-        screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, self.psfs[channel].sharpest)
-        core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
-        if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
-            padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
-        clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
-        clipped = clipped & np.isfinite(layers[DATA]) if clipped.any() else clipped
-        return _ScreenedTile(tuned, screened, core, layers, padding, clipped)
+
+def _joined(tile: Region, parts: Sequence[Part], planes: Sequence[Floats]) -> Floats:
+    if len(parts) == 1:
+        return planes[0].reshape(regions.extent(tile))
+    whole = np.empty(regions.extent(tile), np.float32)
+    for part, plane in zip(parts, planes, strict=True):
+        whole[regions.within(part.tile, tile)] = plane.reshape(regions.extent(part.tile))
+    return whole

@@ -20,7 +20,9 @@ from pisdask.errors import RunError, reason
 from pisdask.inputs.mosaic import Mosaic
 from pisdask.model.result import IMAGE
 from pisdask.operators.simd.threads import helped
+from pisdask.pipeline.catalogue.shelf import Shelf
 from pisdask.pipeline.outputs.worker_access import Target, UnfitWorkerError
+from pisdask.pipeline.tiling.input_units import Account
 from pisdask.pipeline.tiling.plan import Plan
 from pisdask.pipeline.tiling.tile import Outcome, Read, Restored, Restorer
 from pisdask.pipeline.tiling.windows import restore_window
@@ -31,16 +33,22 @@ _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """What the tasks of a run share. `target` is the output array, whose chunks are the plan's tiles."""
+    """What the tasks of a run share. `targets` has an array for each plane, whose chunks are the plan's tiles."""
 
     mosaic: Mosaic
     plan: Plan
     restorer: Restorer
-    target: Target
-    shard: Shape  # the box of tiles in one of its files
+    targets: dict[str, Target]
+    shelf: Shelf | None  # for the sources, if they are listed
+    shard: Shape  # the box of tiles in one file of each array
     resumed: bool = False  # so that some tiles may be stored already
     threads: int = 1  # for each tile, where there are too few to keep the cluster busy
     window: Shape = ()  # the box of tiles that a task may hold at once; by default all of its own
+
+    @property
+    def first(self) -> Target | Shelf:
+        """Of the places that it writes to."""
+        return next(filter(None, (*self.targets.values(), self.shelf)))
 
     @cached_property
     def _pickled(self) -> bytes:
@@ -91,7 +99,7 @@ class WindowTask:
         except Exception as error:  # whatever it is, the other tiles go on
             if not (isinstance(error, OSError) and error.errno in _NO_SPACE):
                 return replace(harvest, cause=reason(error))
-            fatal = f"no space is left for {work.target.path} ({error.strerror}); free some and repeat the command"
+            fatal = f"no space is left for {work.first.path} ({error.strerror}); free some and repeat the command"
         else:
             return harvest
         raise UnfitWorkerError(fatal)  # out here it has no causes, and Zarr's could not be sent
@@ -99,20 +107,27 @@ class WindowTask:
     def _stored(self, index: Shape) -> Outcome | None:
         work, plan = self.work, self.work.plan
         tile = plan.tile_at(index)
-        if (result := work.target.stored(regions.within(tile, plan.region))) is None:
+        if work.shelf and work.shelf.stored(index) is None:
             return None
-        outer = plan.with_halo(tile)
-        block = self._read(outer)
+        planes = {}
+        for name, target in work.targets.items():
+            if (plane := target.stored(regions.within(tile, plan.region))) is None:
+                return None
+            planes[name] = plane
         # A shard is written whole, with NaN for a tile that failed.
-        if max(work.shard) > 1 and np.isnan(result).all() and np.isfinite(block[0][regions.within(tile, outer)]).any():
+        blank = max(work.shard) > 1 and any(np.isnan(plane).all() for plane in planes.values())
+        if not (blank or IMAGE in planes):
+            return Outcome(Account())
+        block = self._read(outer := plan.with_halo(tile))
+        if blank and np.isfinite(block[0][regions.within(tile, outer)]).any():
             return None
-        return Outcome(work.restorer.account(block, outer, tile, result))
+        return Outcome(work.restorer.account(block, outer, tile, planes[IMAGE]) if IMAGE in planes else Account())
 
     def _read(self, region: Region) -> Floats:
         try:
             return self.work.mosaic.read(region)
         except Exception as error:  # each reader and codec has its own errors
-            self.work.target.opened()
+            self.work.first.opened()
             try:
                 self.work.mosaic.check_visible()
             except OSError:
@@ -159,12 +174,14 @@ class _ShardWriter:
         work, plan, tiles = self._work, self._work.plan, self._waiting.pop(shard)
         sides = [n * side for n, side in zip(work.shard, plan.tile, strict=True)]
         region = regions.cell(shard, sides, regions.extent(plan.region))
-        block, outcomes = np.empty(regions.extent(region), np.float32), {}
-        for index in indices(regions.cell(shard, work.shard, plan.counts)):
-            place = regions.within(plan.tile_at(index), plan.region)
-            if tile := tiles.pop(index, None):
-                outcomes[index] = tile.outcome
-            values = tile.planes[IMAGE] if tile else work.target.stored(place)
-            block[regions.within(place, region)] = np.nan if values is None else values
-        work.target.write(region, block)
-        self._harvest.computed |= outcomes
+        for index, tile in tiles.items():
+            if work.shelf and tile.rows is not None:
+                work.shelf.write(index, tile.rows)
+        for name, target in work.targets.items():
+            block = np.empty(regions.extent(region), np.float32)
+            for index in indices(regions.cell(shard, work.shard, plan.counts)):
+                place = regions.within(plan.tile_at(index), plan.region)
+                values = tiles[index].planes.pop(name) if index in tiles else target.stored(place)
+                block[regions.within(place, region)] = np.nan if values is None else values
+            target.write(region, block)
+        self._harvest.computed |= {index: tile.outcome for index, tile in tiles.items()}

@@ -10,8 +10,7 @@ import numpy as np
 
 from pisdask.arrays import Floats, Kernel
 from pisdask.model.grid import Padding
-from pisdask.model.scene import CompactSources, Extended, Scene
-from pisdask.model.view import View
+from pisdask.model.scene import Extended, Scene
 from pisdask.operators import starlet
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.gaussians import bell
@@ -19,10 +18,9 @@ from pisdask.operators.priors.sweep import Sweep
 from pisdask.operators.simd.pointwise import in_strips, over_sky
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
-from pisdask.solvers.method import Brightness, Method, Recipe, Weights
+from pisdask.solvers.method import Brightness, Method, Recipe, Solution, Weights
 from pisdask.solvers.pis.finishing import balanced, smoothed
 from pisdask.solvers.pis.gradient import Gradient
-from pisdask.solvers.pis.sources.detection import compact_sources
 from pisdask.solvers.pis.sources.residuals import widths_of
 from pisdask.solvers.problem import Problem
 
@@ -86,14 +84,9 @@ class Pis(Method):
         return tuple(own if deep <= own else 4 * math.ceil(deep / 4) for own, deep in zip(steps, depths, strict=True))
 
     @classmethod
-    def compact(cls, view: View, weights: Weights) -> CompactSources | None:
-        return compact_sources(view, weights)
-
-    @classmethod
-    def scene(
-        cls, problem: Problem, image: Floats, sources: CompactSources | None, prediction: Floats, weights: Weights
-    ) -> Scene:
-        image, sources = balanced(problem, image, sources, prediction)
+    def scene(cls, solution: Solution, weights: Weights) -> Scene:
+        problem = solution.problem
+        image, sources = balanced(problem, solution.image, solution.sources, solution.prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
@@ -116,6 +109,8 @@ class Pis(Method):
 
     def image(self) -> Floats:
         return in_strips(over_sky, self.emission()[self.problem.window], self.problem.throughput, self.problem.sky())
+
+    scene_image = image
 
     def prediction(self) -> Floats:
         return self.problem.with_background(self._gradient.blurred(self.amplitude**2))

@@ -142,8 +142,8 @@ def test_convert_replaces_only_its_own_output_and_only_when_asked(cli, tmp_path)
 
 
 def test_tiles_without_data_cost_no_solve(monkeypatch):
-    solves, solve = [], tile.solve
-    monkeypatch.setattr(tile, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    solves, solve = [], tile.Solver
+    monkeypatch.setattr(tile, "Solver", lambda *arguments: solves.append(1) or solve(*arguments))
     image = np.zeros((64, 256))
     image[:, :64], image[:, 128:] = poisson(np.full((64, 64), 50)), np.nan
     result = pisdask.restore(image, "gaussian:sigma=1", nodata=0, tile=64, **FIXED)

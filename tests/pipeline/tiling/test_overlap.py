@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from pisdask import regions
+from pisdask.pipeline.tiling.input_units import Account
 from pisdask.pipeline.tiling.overlap import Tiles
 from pisdask.pipeline.tiling.plan import Plan
-from pisdask.pipeline.tiling.tile import Account, Outcome, Restored
+from pisdask.pipeline.tiling.tile import Outcome, Restored
 from pisdask.pipeline.tiling.windows import largest_window, restore_window
 
 IMAGE = np.random.default_rng(0).random((23, 31), np.float32)

@@ -18,6 +18,7 @@ from pisdask.tolerances import SLIGHT_LIGHT
 THRESHOLD = 1.5 * SIGNIFICANT  # the usual one, at which the highest peaks of noise get only a slight share
 # After each look for peaks, its sweeps of the whole image. Each has so many steps for single sources and for pairs.
 _SWEEPS = (((2, 0), (2, 0), (2, 2)), ((2, 2), (2, 2)), ((2, 2), (1, 1)), ((2, 2), (1, 1)))
+LOOKS = len(_SWEEPS)
 _GAP_SWEEPS = 10  # since a clipped star's wings and the level around it settle only together
 _CLIPPED = 36  # the threshold in a gap: a clipped star's wings pass it by far, and the rim of a clipped cell does not
 _ROUGHNESS = 4  # times its variance, which clutter counts against a source, since its peaks are higher than noise's
@@ -89,9 +90,12 @@ def standing_out(fitter: Fitter, known: Candidates, resolved: Kernel) -> Kernel:
 
 def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     """Points and pairs, and small resolved sources as far as Gaussians fit them. The rest is extended emission."""
-    if not (found := fitted(view, weights, len(_SWEEPS) * bool(weights.points))):
-        return None
-    (fitter, known), residuals = found, found[0].residuals
+    found = fitted(view, weights, LOOKS * bool(weights.points))
+    return found and taken(view, weights, *found, shares_of(view, weights, *found))
+
+
+def shares_of(view: View, weights: Weights, fitter: Fitter, known: Candidates) -> Kernel:
+    residuals = fitter.residuals
     points = np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
     heights = standing_out(fitter, known, 1 - points) / np.where(known.stamp > 1, _CLIPPED, weights.points or np.inf)
     fitting = points + (1 - points) / _roughness(residuals.clutter(known.places)) ** 4
@@ -99,10 +103,14 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
     if len(clipped := np.flatnonzero(known.stamp > 1)):
         light, radii = residuals.light(fitter.gaussians(known, shares)), radii_of(residuals.widths)
         shares[clipped] *= [upheld(view, light, known.places[n], known.stamp[n] * radii) for n in clipped]
+    return np.asarray(shares)
+
+
+def taken(view: View, weights: Weights, fitter: Fitter, known: Candidates, shares: Kernel) -> CompactSources | None:
     if not shares.any():
         return None
     measured = _measured(fitter, known, shares, view.response.throughput)
-    light = residuals.light(fitter.gaussians(known, shares))
+    light = fitter.residuals.light(fitter.gaussians(known, shares))
     return CompactSources(measured, weights.point_size, light, float(known.presence.sum()), view.response.own)
 
 

@@ -1,0 +1,1 @@
+"""Tables of any length, written piece by piece, as FITS, ECSV or CSV."""

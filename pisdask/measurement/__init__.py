@@ -1,0 +1,1 @@
+"""From a solve to numbers that can be published: kept noise, errors, residuals, the source list and linked channels."""
