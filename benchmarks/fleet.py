@@ -57,7 +57,7 @@ def serve(kind, address, count=1, seconds=0, log=None):
         start, harvest = time.time(), Harvest()
         time.sleep(seconds * math.prod(regions.extent(window.box)))
         for index in regions.indices(window.box):
-            chunk = window.work.target.path.joinpath("c", *map(str, np.floor_divide(index, window.work.shard)))
+            chunk = window.work.first.path.joinpath("c", *map(str, np.floor_divide(index, window.work.shard)))
             make_folder(chunk.parent)
             chunk.write_bytes(b"0")
             harvest.computed[index] = Outcome(Account(1.0, 1.0), 1.0)

@@ -1,5 +1,7 @@
 """Small scenes and PSFs for the tests, made without pisdask."""
 
+import math
+
 import numpy as np
 import zarr
 from scipy import ndimage, signal
@@ -95,3 +97,32 @@ def unevenly_blurred(scene, kernels, nodes):
             part = part * share.reshape(-1, *[1] * (scene.ndim - 1 - axis))
         total += signal.fftconvolve(part, kernels[index], "same")
     return total
+
+
+def spots(shape, places, fluxes, psf):
+    """Points anywhere within their pixels, under a PSF that is well sampled."""
+    size = np.add(shape, psf.shape)
+    ramps = np.ix_(*(-2j * np.pi * np.fft.fftfreq(n) for n in size))
+    spectrum = np.zeros(size, complex)
+    for place, flux in zip(places, fluxes, strict=True):
+        spectrum += flux * math.prod(
+            np.exp(k * (at - n // 2)) for k, at, n in zip(ramps, place, psf.shape, strict=True)
+        )
+    image = np.fft.ifftn(spectrum * np.fft.fftn(psf, size, range(psf.ndim))).real
+    return np.maximum(image[tuple(map(slice, shape))], 0)
+
+
+def lattice(shape, step, seed=0):
+    """Places about `step` apart, and half of that from the edges."""
+    places = np.stack(np.meshgrid(*(np.arange(step / 2, n - step / 3, step) for n in shape), indexing="ij"), -1)
+    return (places + np.random.default_rng(seed).uniform(-1.5, 1.5, places.shape)).reshape(-1, len(shape))
+
+
+def nearest(sources, places):
+    """For each place, the closest row of a catalogue and its distance."""
+    apart = np.linalg.norm(np.stack([sources[axis] for axis in "zyx"[-places.shape[1] :]], 1)[:, None] - places, axis=2)
+    return sources[apart.argmin(0)], apart.min(0)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))

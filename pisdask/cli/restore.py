@@ -52,8 +52,8 @@ def announce(summary: "Summary", settings: Settings) -> None:
     else:
         flux = "" if summary.flux_ratio is None else f", flux ratio {summary.flux_ratio:.4f}"
         say("done", f"{summary.output} in {summary.seconds:.1f} s{flux}")
-        for name, place in summary.layers.items():
-            say(name, place)
+        if summary.layers:
+            say("layers", ", ".join(f"{name} in {place}" for name, place in summary.layers.items()))
         if summary.catalogue:
             say("catalogue", f"{summary.catalogue}, {summary.catalogue_rows} row{'s' * (summary.catalogue_rows != 1)}")
         if settings.report:

@@ -54,7 +54,9 @@ def remarks(aims: Aims, psfs: Collection[Psf], given: bool) -> Iterator[Note]:
     elif aims.keep_noise:
         yield Note("resolution", f"{beam} px" + ", the finest that the data support" * (not given))
     elif not given:
-        yield Note("error", f"it leaves out bias in detail under {beam} px; with --resolution {beam} it covers all")
+        yield Note(
+            "layers", f"the error leaves out bias in detail under {beam} px; with --resolution {beam} it covers all"
+        )
 
 
 def _shown(beam: tuple[float, ...]) -> str:

@@ -15,6 +15,7 @@ from pisdask.operators.blur.separable import filtered
 from pisdask.tuning.risk import stand_in
 
 SOLVES = 6
+WIDER = 2  # times the beam, for a second look at the bias
 _NUDGE = 2  # the noise over a nudge, which must leave a single photon positive and yet move a source over a threshold
 
 
@@ -27,17 +28,23 @@ class Scatter:
     """Of an `image` and of its `gap` to the one that keeps the noise at this `beam`."""
 
     def __init__(self, image: Floats, gap: Floats, beam: Sequence[float]) -> None:
-        self._firsts, self._beam = (image, gap), beam
-        self._sums = np.zeros_like(image), np.zeros_like(image)
+        self._near, self._wide = beam_taps(beam), beam_taps(np.multiply(beam, WIDER))
+        self._firsts = self._looks(image, gap)
+        self._sums = [np.zeros_like(image) for _ in self._firsts]
+
+    def _looks(self, image: Floats, gap: Floats) -> tuple[Floats, ...]:
+        """Faint light that was shrunk away shows only in the smoothed gap."""
+        return image, (gap := np.nan_to_num(gap)), filtered(gap, self._wide)
 
     def add(self, image: Floats, gap: Floats) -> None:
         """From `nudged` data."""
-        for total, first, own in zip(self._sums, self._firsts, (image, gap), strict=True):
+        for total, first, own in zip(self._sums, self._firsts, self._looks(image, gap), strict=True):
             total += np.nan_to_num(own - first) ** 2 * np.float32(_NUDGE**2 / SOLVES)
 
     def error(self) -> Floats:
-        variance, noise = self._sums
-        bias = filtered(np.nan_to_num(self._firsts[1]) ** 2 - noise, beam_taps(self._beam))
+        variance, *noises = self._sums
+        scales = zip(self._firsts[1:], noises, (self._near, self._wide), strict=True)
+        fine, coarse = (filtered(gap**2 - noise, taps) for gap, noise, taps in scales)
         # So few solves leave a pixel's variance rough, and its neighbours know of it too.
-        variance = (variance + filtered(variance, beam_taps(self._beam))) / 2
-        return np.asarray(np.sqrt(variance + np.maximum(bias, 0)))
+        variance = (variance + filtered(variance, self._near)) / 2
+        return np.asarray(np.sqrt(variance + np.maximum(np.maximum(fine, coarse), 0)))

@@ -1,8 +1,8 @@
 """The result `B f + K (data - H f)`. As far as `K H = B`, the fit drops out of it, and so does its bias."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,35 +60,43 @@ class KeptNoise:
     def image(self) -> Floats:
         view = self._view
         left = (view.counts - view.weight * (view.background.total + self._blurred())) * self._per_weight()
-        image = self._through(_FILTER, left)
-        image /= np.float32(view.response.throughput)
+        image = self._blended(_FILTER, partial(self._convolved, left))
         image += self._fit()
         image += view.background.sky
         return image
 
     def error(self) -> Floats:
         """Where some of the filter's pixels have no data it grows, and where nearly all have none it is NaN."""
-        mean = np.maximum(self._solution.prediction, 0)
-        variance = np.maximum(self._through(_VARIANCE, mean * self._shares * self._per_weight()), 0)
-        whole = self._through(_VARIANCE, self._shares, relative=True)
-        whole[whole < SLIGHT_LIGHT] = np.nan
-        return np.asarray(np.sqrt(variance) / (whole * np.float32(self._view.response.throughput)))
+        variances = np.maximum(self._solution.prediction, 0) * self._shares * self._per_weight()
 
-    def _through(self, which: int, values: Floats, relative: bool = False) -> Floats:
-        """Convolved with one of the two kernels for the PSF at each place. A `relative` one has a sum of 1."""
-        values, total = np.ascontiguousarray(values, np.float32), np.zeros(values.shape, np.float32)
-        part = np.empty_like(total)
-        for psf, box, share in self._nodes():
-            kernel = matching(psf, self._beam, self._radii, self._view.noise)[which]
-            FftConvolver(kernel / kernel.sum() if relative else kernel, regions.whole(values.shape), box)(values, part)
-            total[box] += part[box] if share is None else share * part[box]
+        def deviation(kernel: Kernel, box: Region) -> Floats:
+            whole = self._convolved(self._shares, kernel / kernel.sum(), box)
+            whole[whole < SLIGHT_LIGHT] = np.nan
+            return np.asarray(np.sqrt(np.maximum(self._convolved(variances, kernel, box), 0)) / whole)
+
+        return self._blended(_VARIANCE, deviation)
+
+    def _convolved(self, values: Floats, kernel: Kernel, box: Region) -> Floats:
+        values = np.ascontiguousarray(values, np.float32)
+        FftConvolver(kernel, regions.whole(values.shape), box)(values, made := np.empty_like(values))
+        return made[box]
+
+    def _blended(self, which: int, made: Callable[[Kernel, Region], Floats]) -> Floats:
+        """What is `made` of one of the two kernels for the PSF at each place, at the scene's own brightness."""
+        total = np.zeros(self._view.grid.shape, np.float32)
+        for kernels, box, say in self._filters:
+            total[box] += made(kernels[which], box) * (say / np.float32(self._view.response.throughput))
         return total
 
-    def _nodes(self) -> Iterator[tuple[Kernel, Region, Floats | None]]:
+    @cached_property
+    def _filters(self) -> list[tuple[tuple[Kernel, Kernel], Region, Floats]]:
+        return [(matching(psf, self._beam, self._radii, self._view.noise), box, say) for psf, box, say in self._nodes()]
+
+    def _nodes(self) -> Iterator[tuple[Kernel, Region, Floats]]:
         """Each kernel of the PSF, the box in which it has a say, and that say."""
         response, grid = self._view.response, self._view.grid
         if response.field is None:
-            yield response.kernel, regions.whole(grid.shape), None
+            yield response.kernel, regions.whole(grid.shape), np.ones((), np.float32)
             return
         field = response.field.around(grid.region)
         lines = [field.shares(axis, np.r_[part]).T.astype(np.float32) for axis, part in enumerate(grid.region)]

@@ -6,63 +6,90 @@ from dataclasses import replace
 import numpy as np
 import scipy  # loads its slow subpackages on first use
 
-from pisdask.arrays import Kernel
+from pisdask.arrays import Flags, Kernel
 from pisdask.measurement.levelling import gaussians_of, over_wider_level
 from pisdask.measurement.templates import MOST_RAISED, Templates
 from pisdask.model.pixel_noise import Correlation
 from pisdask.model.result import Listed
+from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
 from pisdask.psf import geometry
 from pisdask.significance import SIGNIFICANT, share_of
-from pisdask.solvers.method import Weights
 from pisdask.solvers.pis.sources.candidates import Candidates
-from pisdask.solvers.pis.sources.detection import shares_of, standing_out
+from pisdask.solvers.pis.sources.detection import standing_out
 from pisdask.solvers.pis.sources.fitting import Fitter
 
+_CLEARLY = 10  # times the doubt in a PSF's variance, by which a pair must be longer than a point
+_LEAST = SIGNIFICANT + 1 / 2  # which noise passes less than once in a few megapixels, with its place and shape free
 _BLENDED = 2  # FWHM, within which a neighbour sets the flag
 _SUBTRACTED = 4  # standard deviations, at which half of a candidate's light no longer counts as clutter
 
 
-def listed(view: View, weights: Weights, fitter: Fitter, known: Candidates) -> Listed:
-    """In the light that the response passes. A pair that is likelier than one source gives two rows."""
-    axes, is_pair = known.places.shape[1], known.paired > 1 / 2
-    points = known.paired + (1 - known.paired) * known.chances[:, 0]
-    clipped, present = known.stamp > 1, np.maximum(known.presence, points * share_of(known.height / _SUBTRACTED))
+def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
+    """In the light that the response passes."""
+    residuals, points = fitter.residuals, known.paired + (1 - known.paired) * known.chances[:, 0]
+    present = np.maximum(known.presence, points * share_of(known.height / _SUBTRACTED))
     heights = standing_out(fitter, replace(known, presence=present), 1 - points) / (shared := noise_under(view))
-    sure = heights >= SIGNIFICANT - 1  # which the level's noise may have cost
-    if clipped.any():  # the rim of a clipped cell is no star
-        sure[clipped] = shares_of(view, weights, fitter, known)[clipped] > 1 / 2
-
-    def rows(values: Kernel, errors: Kernel, spreads: Kernel, pointness: Kernel, heights: Kernel) -> Listed:
-        place, doubts = slice(1, 1 + axes), fitter.unit * known.matrices(known.single_errors)
-        fluxes = values[:, 0], errors[:, 0]
-        return Listed(values[:, place], errors[:, place], *fluxes, spreads, doubts, pointness, heights, is_pair)
-
-    spreads, chosen = fitter.unit * known.excess, [sure & ~is_pair]
-    found = rows(known.single, known.single_errors, spreads, np.where(clipped, 1, known.chances[:, 0]), heights)
-    for star in range(2):
-        own, errors = known.pair[:, star], known.pair_errors[:, star]
-        share = own[:, 0] / np.maximum(known.pair[:, :, 0].sum(1), 1e-30)
-        found += rows(own, errors, np.zeros_like(spreads), known.paired, heights * share)
-        chosen.append(sure & is_pair)
-    family = np.tile(np.arange(len(known)), 3)[kept := np.concatenate(chosen)]
-    if not len(found := found[kept]):
+    likely = heights >= _LEAST - 1  # which the noise of its level may have cost it
+    found, family = _rows(fitter, known[likely], heights[likely])
+    inside = ((found.places > -1) & (found.places < view.grid.shape)).all(1)  # beyond that, noise passes for a wing
+    found, family = found[inside], family[inside]
+    if not len(found):
         return found
-    templates = Templates(gaussians_of(found, weights.point_size), view)
-    better = over_wider_level(found, view, fitter.residuals, templates)
-    gains = better.fluxes / np.maximum(found.fluxes, 1e-30)
-    found = replace(better, significance=found.significance * gains)
-    raised, blended = _crowding(found, fitter.residuals.variances, fitter.residuals.widths, family)
+    found, family = _without_twins(found, family, residuals.widths, residuals.variances)
+    better = over_wider_level(found, view, residuals, Templates(gaussians_of(found, residuals.point_size), view))
+    significance = found.significance * better.fluxes / np.maximum(found.fluxes, 1e-30)
+    # A pair was judged as one.
+    sure = (np.bincount(family, significance)[family] >= _LEAST) & (better.fluxes > 0)
+    found, family = replace(better, significance=significance)[sure], family[sure]
+    raised, blended = _crowding(found, residuals.variances, residuals.widths, family)
     raised = raised * shared * under_local_psf(view, found)
-    certain = (found.significance >= SIGNIFICANT) | (np.tile(is_pair | clipped, 3)[kept] & (found.fluxes > 0))
     return replace(
         found,
         place_errors=found.place_errors * raised[:, None],
         flux_errors=found.flux_errors * raised,
         spread_errors=found.spread_errors * raised[:, None, None],
         blended=found.blended | blended,
-    )[certain]
+    )
+
+
+def _rows(fitter: Fitter, known: Candidates, heights: Kernel) -> tuple[Listed, Kernel]:
+    """One for each candidate and two for a pair, with the number of the candidate."""
+    doubled, place = known.paired > 1 / 2, slice(1, known.pair.shape[2])
+    is_pair = doubled & _are_apart(known.pair[:, :, 0], known.pair[:, :, place], fitter.residuals.variances)
+    spreads, doubts = fitter.unit * known.excess, fitter.unit * known.matrices(known.single_errors)
+
+    def rows(values: Kernel, errors: Kernel, spreads: Kernel, pointness: Kernel, heights: Kernel) -> Listed:
+        fluxes = values[:, 0], errors[:, 0]
+        return Listed(values[:, place], errors[:, place], *fluxes, spreads, doubts, pointness, heights, doubled)
+
+    found = rows(known.single, known.single_errors, spreads, known.chances[:, 0], heights)
+    for star in range(2):
+        share = known.pair[:, star, 0] / np.maximum(known.pair[:, :, 0].sum(1), 1e-30)
+        found += rows(known.pair[:, star], known.pair_errors[:, star], 0 * spreads, known.paired, heights * share)
+    kept = np.concatenate([~is_pair, is_pair, is_pair])
+    return found[kept], np.tile(np.arange(len(known)), 3)[kept]
+
+
+def _are_apart(fluxes: Kernel, places: Kernel, variances: Kernel) -> Flags:
+    """For `[pair, star]`: whether the two are longer than one point under a slightly wrong PSF would be."""
+    squares = ((places[:, 0] - places[:, 1]) ** 2 / variances).sum(1)
+    return np.asarray(fluxes.prod(1) * squares > _CLEARLY * PSF_DOUBT * fluxes.sum(1) ** 2)
+
+
+def _without_twins(found: Listed, family: Kernel, widths: Kernel, variances: Kernel) -> tuple[Listed, Kernel]:
+    """Two candidates may settle on one bright star. The brighter then takes the other's light."""
+    pairs = scipy.spatial.KDTree(found.places / widths).query_pairs(1, output_type="ndarray")
+    pairs = pairs[~_are_apart(found.fluxes[pairs], found.places[pairs], variances)]
+    kept = np.ones(len(found), bool)
+    for pair in pairs:
+        if kept[pair].all():
+            other, own = pair[np.argsort(fluxes := found.fluxes[pair])]
+            found.places[own] = np.average(found.places[pair], 0, np.maximum(fluxes, 1e-30))
+            found.fluxes[own], found.significance[own] = fluxes.sum(), found.significance[pair].sum()
+            found.blended[own], kept[other] = True, False
+    return found[kept], family[kept]
 
 
 def noise_under(view: View) -> float:

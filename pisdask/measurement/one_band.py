@@ -35,7 +35,7 @@ def sources_of(band: Band, recipe: Recipe, listing: bool) -> tuple[CompactSource
         return sources, None
     if drawn and weights.points:
         sources = taken(view, weights, *found, shares_of(view, weights, *found))
-    return sources, listed(view, weights, *found)
+    return sources, listed(view, *found)
 
 
 def in_the_scene(rows: Listed | None, view: View) -> Listed | None:

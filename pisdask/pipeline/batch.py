@@ -19,7 +19,7 @@ from pisdask.pipeline.common_tuning import Item, tuned_once
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
-from pisdask.settings.schema import LAYER_NAMES, validated
+from pisdask.settings.schema import validated
 from pisdask.storage.places import as_named, locate
 from pisdask.storage.work_folder import WORK_SUFFIX
 
@@ -61,7 +61,7 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
     # On a second run, a pattern may match what the first one wrote.
     written = {str(locate(item.output)): item.source for item in items}
     for item in items:
-        layers = sibling_paths(locate(item.output), LAYER_NAMES).values()
+        layers = sibling_paths(locate(item.output), item.settings.layers).values()
         for extra in (*layers, locate(item.settings.catalogue or item.output)):
             written.setdefault(str(extra), item.source)
     items = [item for item in items if written.get(str(file_of(item.source)), item.source) == item.source]

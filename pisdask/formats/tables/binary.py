@@ -36,7 +36,7 @@ def write(pieces: Pieces, path: Path, mark: str, texts: list[str]) -> int:
                 made = [fits.Column(own.name, form, own.unit and printable(own.unit)[:68]) for own, form in kinds]
                 header = fits.BinTableHDU.from_columns(made, name="SOURCES").header
                 file.write(header.tostring().encode())
-            file.write(np.rec.fromarrays(values).tobytes())
+            file.write(np.hstack([own.view(np.uint8).reshape(-1, own.itemsize) for own in values]).tobytes())
             count += len(values[0])
         assert header is not None
         file.write(bytes(-file.tell() % RECORD))

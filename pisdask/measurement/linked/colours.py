@@ -78,7 +78,7 @@ def coloured(seen: Seen, parts: Parts, usual: float) -> Parts:
         """The log-likelihood's slope and curvature, for a change of colour over so many FWHM."""
         pull = _summed(scene * seen.back(precision * residuals), seen.widths * scale)
         stiffness = _summed(np.abs(scene) * seen.back(precision * whole), seen.widths * scale)
-        return pull, np.maximum(stiffness, np.float32(1e-12 / usual**2))
+        return pull, np.maximum(stiffness, np.float32((10 * usual) ** -2))  # or a gap's rounding errors would count
 
     # For the typical colour, a bright source counts no more than a clear one.
     residuals, precision = left()
@@ -97,7 +97,9 @@ def coloured(seen: Seen, parts: Parts, usual: float) -> Parts:
             free = own + templates.matrix @ (precision * residuals).ravel() * fluxes / fisher
             variances = (_OWN / 100 * (colour[at] + usual / 10)) ** 2 + np.maximum(free**2 - _SURE**2 / fisher, 0)
             own += templates.step(precision, residuals, 1 / (variances * fluxes**2), own * fluxes) / fluxes
-    return now()
+    # What no colour explains, such as an error in the band's own sky, goes back as a level.
+    made, (total, weight) = now(), (_summed(view.weight * own, seen.widths * REACH) for own in (left()[0], 1))
+    return replace(made, emission=made.emission + grid.extended(total / np.maximum(weight, np.float32(1e-20))))
 
 
 def _summed(image: Floats, widths: Kernel) -> Floats:

@@ -30,7 +30,7 @@ from pisdask.tuning.request import Request
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
 _FOR_HAZE = 6  # more, for its map
 _FOR_POINTS = 12  # the same, for their light and the weight that it leaves
-_FOR_SCATTER = 32  # the same, for the sums that give the error of a result without its noise
+_FOR_SCATTER = 40  # the same, for the sums that give the error of a result without its noise
 _FOR_A_BAND = 48  # for each linked one, its view and its result
 _PREFERRED_SIDE = {2: 1408, 3: 256}
 _MOST_SIDE = 8192
@@ -75,7 +75,9 @@ def _for_aims(method: type[Method], steps: Shape, kernel: Kernel, weights: Weigh
     if aims.linked:
         halo = np.ceil(np.hypot(halo, 2 * colours.REACH * np.array(geometry.fwhm(kernel)))).astype(int)
     if aims.keep_noise or ERROR in aims.layers:  # the filter needs residuals, and those hardly depend on a cut
-        halo = np.maximum(halo, np.ceil(matching.reach(kernel, aims.beam) + 2 * np.array(aims.beam)).astype(int))
+        halo = np.maximum(
+            halo, np.ceil(matching.reach(kernel, aims.beam) + 3 * clean_error.WIDER * np.array(aims.beam)).astype(int)
+        )
     return tuple(halo.tolist())
 
 

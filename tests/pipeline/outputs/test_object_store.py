@@ -8,7 +8,7 @@ import tifffile
 import zarr
 from astropy.io import fits
 from clusters import Processes
-from fields import FIXED, blurred, flags, poisson, save_zarr, texture
+from fields import FIXED, blurred, flags, poisson, save_zarr, star, texture
 
 import pisdask
 
@@ -101,3 +101,20 @@ def test_workers_convert_straight_into_the_store(bucket, cluster, cli, monkeypat
         assert done.code == 0, done.err
         np.testing.assert_array_equal(zarr.open_array("s3://sky/wide.zarr", mode="r"), image)
     assert bucket.find("sky") == ["sky/wide.zarr/c/0/0", "sky/wide.zarr/zarr.json"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["out.fits", "out.zarr"])
+def test_an_output_in_s3_gains_layers_and_a_catalogue(bucket, cluster, cli, tmp_path, name):
+    np.save("in.npy", image := poisson(IMAGE.mean() + star(5000, 0, IMAGE.shape)))
+    job = ["restore", "in.npy", f"s3://sky/{name}", *JOB, "--keep-noise", "--scheduler", cluster, "--json"]
+    assert cli(*job).code == 0
+    job += ["--layers", "error", "--catalogue", "s3://sky/stars.fits"]
+    summary = cli(*job).json
+    assert cli("convert", summary["layers"]["error"], "error.npy").code == 0
+    expected = pisdask.measure(image, "gaussian:sigma=2", tile=64, keep_noise=True, **FIXED)
+    np.testing.assert_array_equal(np.load("error.npy"), expected.error)
+    bucket.get("sky/stars.fits", "stars.fits")
+    assert list(fits.getdata("stars.fits")["flux"]) == list(expected.sources["flux"]) != []
+    assert cli(*job).json["tiles_computed"] == 0
+    assert not any("work" in key for key in bucket.find("sky"))
