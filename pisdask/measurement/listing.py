@@ -14,6 +14,8 @@ from pisdask.model.result import Listed
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.model.view import View
 from pisdask.operators.blur.fourier import fast_shape, transfer_function
+from pisdask.operators.blur.separable import filtered
+from pisdask.operators.gaussians import bell
 from pisdask.psf import geometry
 from pisdask.significance import SIGNIFICANT, share_of
 from pisdask.solvers.pis.sources.candidates import Candidates
@@ -26,12 +28,19 @@ _BLENDED = 2  # FWHM, within which a neighbour sets the flag
 _SUBTRACTED = 4  # standard deviations, at which half of a candidate's light no longer counts as clutter
 
 
+def polished(fitter: Fitter, known: Candidates) -> Candidates:
+    """After a short fit, further steps for those that may be listed."""
+    hopeful = standing_out(fitter, known, 1 - known.chances[:, 0]) > _LEAST / 2
+    return known[~hopeful] + fitter.sweep(known[hopeful], (3, 2))
+
+
 def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
     """In the light that the response passes."""
     residuals, points = fitter.residuals, known.paired + (1 - known.paired) * known.chances[:, 0]
     present = np.maximum(known.presence, points * share_of(known.height / _SUBTRACTED))
     heights = standing_out(fitter, replace(known, presence=present), 1 - points) / (shared := noise_under(view))
     likely = heights >= _LEAST - 1  # which the noise of its level may have cost it
+    likely[likely] = ~_are_pieces(fitter, known, likely)
     found, family = _rows(fitter, known[likely], heights[likely])
     inside = ((found.places > -1) & (found.places < view.grid.shape)).all(1)  # beyond that, noise passes for a wing
     found, family = found[inside], family[inside]
@@ -52,6 +61,20 @@ def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
         spread_errors=found.spread_errors * raised[:, None, None],
         blended=found.blended | blended,
     )
+
+
+def _are_pieces(fitter: Fitter, known: Candidates, chosen: Flags) -> Flags:
+    """Of a filament, a rim or a big galaxy: the `chosen` that are wide, and whose light goes on along their length."""
+    residuals, wide = fitter.residuals, known.chances[:, -2:].sum(1) * (1 - known.paired) * (known.stamp == 1)
+    if not (wide[chosen] > 1 / 2).any():
+        return np.zeros(chosen.sum(), bool)
+    weight, _, left = residuals.images
+    light = (left + residuals.light(fitter.gaussians(known, known.presence * wide))) * (weight > 0)
+    light, own = filtered(light, [bell(variance / 2) for variance in residuals.variances]), known[chosen]
+    values, vectors = np.linalg.eigh(fitter.unit * own.excess + np.diag(3 / 2 * residuals.variances))
+    arms = 2 * np.sqrt(values[:, -1:]) * vectors[..., -1]  # at whose ends a Gaussian has a seventh of its peak
+    peak, *ends = (scipy.ndimage.map_coordinates(light, (own.places + n * arms).T, order=1) for n in (0, -1, 1))
+    return np.asarray((wide[chosen] > 1 / 2) & (np.maximum(*ends) > peak * (1 / 3 + 1 / own.height)))
 
 
 def _rows(fitter: Fitter, known: Candidates, heights: Kernel) -> tuple[Listed, Kernel]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from pisdask.measurement.listing import listed
+from pisdask.measurement.listing import listed, polished
 from pisdask.model.result import Listed
 from pisdask.model.scene import CompactSources, Scene
 from pisdask.model.view import View
@@ -31,8 +31,12 @@ def sources_of(band: Band, recipe: Recipe, listing: bool) -> tuple[CompactSource
     """Those that the scene has, and those to list. One fit serves both, where the scene has any."""
     view, weights, drawn = band.view, band.weights, "points" in METHODS[recipe.method].reads
     sources = compact_sources(view, weights) if drawn and not (listing and weights.points) else None
-    if not (found := listing and fitted(view, weights, LOOKS)):
+    # Where tuning found little but extended structure, further looks would only cut that into more pieces.
+    looks = LOOKS if weights.points or weights.point_share >= 1 / 2 else 1
+    if not (found := listing and fitted(view, weights, looks)):
         return sources, None
+    if looks == 1:
+        found = found[0], polished(*found)
     if drawn and weights.points:
         sources = taken(view, weights, *found, shares_of(view, weights, *found))
     return sources, listed(view, *found)

@@ -16,9 +16,9 @@ _AT_ONCE = 2**18  # pixels of stamps
 
 
 class Templates:
-    """Each source's image in a view, as a row of a sparse `matrix`. They only steer a fit, as the PSF's mixture does.
+    """Each source's image in a view, as a row of a sparse `matrix` whose columns are the `pixels` of their stamps.
 
-    `sizes` are the radii of their stamps, over the usual one.
+    They only steer a fit, as the PSF's mixture does. `sizes` are the stamps' radii, over the usual one.
     """
 
     def __init__(self, sources: Gaussians, view: View) -> None:
@@ -30,18 +30,28 @@ class Templates:
             box = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
             for part in np.array_split(np.arange(len(own)), 1 + len(own) * len(box) // _AT_ONCE):
                 blocks.append(_rows(own[part], mixture_of(kernel, int(size) + 2), box, shape))
-        self.matrix = scipy.sparse.vstack(blocks, "csr")[np.argsort(order)]
+        whole = scipy.sparse.vstack(blocks, "csr")[np.argsort(order)]
+        used, columns = np.unique(whole.indices, return_inverse=True)
+        self.pixels = np.transpose(np.unravel_index(used, shape))
+        self.matrix = scipy.sparse.csr_array((whole.data, columns, whole.indptr), (len(sources), len(used)))
 
-    def normal(self, precision: Floats) -> "scipy.sparse.csr_array":
-        return self.matrix.multiply(precision.ravel()).tocsr() @ self.matrix.T
+    def of(self, image: Floats) -> Kernel:
+        """Its values at the `pixels`, which are all that the other methods take."""
+        return np.asarray(image[*self.pixels.T], float)
 
-    def step(self, precision: Floats, residuals: Floats, prior: Kernel, off: Kernel) -> Kernel:
+    def fisher(self, precision: Kernel) -> Kernel:
+        """Of each flux alone."""
+        return np.asarray(np.maximum(self.matrix.power(2) @ precision, 1e-30))
+
+    def normal(self, precision: Kernel) -> "scipy.sparse.csr_array":
+        return self.matrix.multiply(precision).tocsr() @ self.matrix.T
+
+    def step(self, precision: Kernel, residuals: Kernel, prior: Kernel, off: Kernel) -> Kernel:
         """Newton's, for all at once. Each flux is `off` the mean of a prior with this precision."""
-        normal = self.normal(precision)
         # Two sources at one place, or one without data, would leave it singular.
-        held = prior + normal.diagonal() / MOST_RAISED**2 + 1e-30
-        gradient = self.matrix @ (precision * residuals).ravel() - prior * off
-        return np.atleast_1d(scipy.sparse.linalg.spsolve(normal + scipy.sparse.diags_array(held), gradient))
+        held = scipy.sparse.diags_array(prior + self.fisher(precision) / MOST_RAISED**2)
+        gradient = self.matrix @ (precision * residuals) - prior * off
+        return np.atleast_1d(scipy.sparse.linalg.spsolve((self.normal(precision) + held).tocsr(), gradient))
 
 
 def _rows(sources: Gaussians, mixture: Gaussians, box: Kernel, shape: Shape) -> "scipy.sparse.csr_array":

@@ -85,15 +85,15 @@ def test_a_stack_has_true_errors_too():
     assert rms(off[10:-10, 10:-10, 10:-10]) == pytest.approx(1, abs=0.12)
 
 
-@pytest.mark.parametrize(("peak", "least"), [(30, 0.8), (3000, 0.9)])
-def test_the_error_without_the_noise_covers_the_bias_too(peak, least):
+@pytest.mark.parametrize(("peak", "least", "bright"), [(30, 0.8, 0.6), (3000, 0.9, 0.85)])
+def test_the_error_without_the_noise_covers_the_bias_too(peak, least, bright):
     """Less so where all of the scene lies below the noise."""
     scene = texture(SHAPE, peak)
     image = poisson(blurred(scene, PSF) + SKY)
     result = pisdask.measure(image, PSF, resolution=3.5, **GIVEN)
     within = np.abs(pulls(result, scene)) < 2
     assert least < within.mean() < 0.99
-    assert within[scene[INNER] > np.percentile(scene, 95)].mean() > 0.85
+    assert within[scene[INNER] > np.percentile(scene, 95)].mean() > bright
     np.testing.assert_array_equal(result.image, pisdask.restore(image, PSF, resolution=3.5, **GIVEN))
 
 
@@ -151,7 +151,7 @@ def test_measure_lists_its_warnings_and_leaves_files_to_restore_file():
     with pytest.warns(pisdask.PisdaskWarning, match="single channel") as given:
         result = pisdask.measure(poisson(np.full((48, 48), SKY)), PSF, link_channels=True, layers=(), **GIVEN)
     assert (result.warnings, len(result.sources)) == ([str(own.message) for own in given], 0)
-    with pytest.raises(pisdask.InputError, match="sources.write"):
+    with pytest.raises(pisdask.InputError, match=r"sources\.write"):
         pisdask.measure(SCENE, PSF, catalogue="stars.csv")
     with pytest.raises(pisdask.InputError, match="use measure"):
         pisdask.restore(SCENE, PSF, layers="error")

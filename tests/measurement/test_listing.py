@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields import COUNTS, gaussian, lattice, nearest, poisson, rms, seeing, spots, texture
+from fields import COUNTS, blurred, gaussian, lattice, nearest, poisson, rms, seeing, spots, texture
 from scipy import ndimage, signal
 
 import pisdask
@@ -123,3 +123,13 @@ def test_places_count_from_the_region_and_planes_are_named():
     assert np.array(sources["t", "y", "x"].as_array().tolist()) == pytest.approx(
         np.array([[0, 10, 10], [1, 30, 50]]), abs=0.2
     )
+
+
+def test_spots_in_a_cell_are_listed_and_its_rim_and_filaments_are_not():
+    y, x = np.indices(SHAPE) - 144
+    radius, places = np.hypot(y, x), lattice(SHAPE, 24)
+    places = places[np.hypot(*(places - 144).T) < 64]
+    scene = 300.0 * (radius < 80) + 2000 * (np.abs(radius - 80) < 0.6) + 3000 * (np.abs(y - x / 8 - 112) < 0.5)
+    sources = listed(blurred(scene, PSF) + spots(SHAPE, places, [6000] * len(places), PSF) + SKY, point_share=0.5)
+    assert len(sources) <= len(places) + 2
+    assert pulls(sources, places, 6000) == pytest.approx([1, 1], abs=0.4)

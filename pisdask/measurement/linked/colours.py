@@ -91,10 +91,10 @@ def coloured(seen: Seen, parts: Parts, usual: float) -> Parts:
         variance += np.maximum((pull / stiffness) ** 2 - _SURE**2 / stiffness, 0)
         colour = np.maximum(colour + pull / (stiffness + 1 / variance), 0)
         if templates:
-            residuals, precision = left()
+            residuals, precision = map(templates.of, left())
             own, fluxes = np.maximum(own, -colour[at]), sources.fluxes
-            fisher = np.maximum(templates.matrix.power(2) @ precision.ravel() * fluxes**2, 1e-12)
-            free = own + templates.matrix @ (precision * residuals).ravel() * fluxes / fisher
+            fisher = templates.fisher(precision) * fluxes**2
+            free = own + templates.matrix @ (precision * residuals) * fluxes / fisher
             variances = (_OWN / 100 * (colour[at] + usual / 10)) ** 2 + np.maximum(free**2 - _SURE**2 / fisher, 0)
             own += templates.step(precision, residuals, 1 / (variances * fluxes**2), own * fluxes) / fluxes
     # What no colour explains, such as an error in the band's own sky, goes back as a level.

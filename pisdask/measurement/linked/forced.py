@@ -22,12 +22,12 @@ def in_band(rows: Listed, view: View, point_size: float, share: float) -> Listed
     fluxes, none = share * rows.fluxes, np.zeros(len(rows))
     for step in range(_STEPS):
         residuals.subtract(replace(sources, fluxes=(drawn := np.maximum(fluxes, 0))), anew=step in (0, 2))
-        weight, mean, left = residuals.images
+        weight, mean, left = map(templates.of, residuals.images)
         fluxes = drawn + templates.step(precision := weight / mean, left, none, none)
     normal, stamps = templates.normal(precision), templates.matrix.astype(bool)
-    own = np.maximum(normal.diagonal(), 1e-30)
+    own = templates.fisher(precision)
     others = normal.multiply(normal) @ (1 / own) - own
-    level = (templates.matrix @ precision.ravel()) ** 2 / np.maximum(stamps @ precision.ravel(), 1e-30) / _FREEDOM
+    level = (templates.matrix @ precision) ** 2 / np.maximum(stamps @ precision, 1e-30) / _FREEDOM
     variances = np.sqrt(residuals.clutter(rows.places)) / np.maximum(own - others - level, own / MOST_RAISED)
     found = over_wider_level(replace(rows, fluxes=fluxes, flux_errors=np.sqrt(variances)), view, residuals, templates)
     errors = found.flux_errors * noise_under(view) * under_local_psf(view, found)
