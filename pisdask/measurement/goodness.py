@@ -32,7 +32,9 @@ def fit_of(view: View, result: Result, part: Region) -> float | None:
 
 def standardised(view: View, prediction: Floats) -> Floats:
     """The data minus the `prediction`, in standard deviations of a pixel's noise. NaN where there are none."""
-    variance = np.where(view.weight > 0, view.weight, np.float32(np.nan)) * np.maximum(prediction, np.float32(DARKEST))
+    variance = np.where(view.weight > 0, view.weight, np.float32(np.nan)) * np.maximum(
+        prediction, np.float32(DARKEST**2)
+    )
     return np.asarray((view.counts - view.weight * prediction) / np.sqrt(variance * np.float32(view.noise.share)))
 
 

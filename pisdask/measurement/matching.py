@@ -22,7 +22,7 @@ from pisdask.tolerances import SLIGHT_LIGHT
 _GAINS = (10, 3)  # the most that a frequency may be raised, from best to least; it raises the PSF's own error too
 _REACH = (4, 12)  # FWHM of the PSF: the least, for its ringing, and the most, for its wings
 _SAMPLED = 2  # pixels, the FWHM from which a beam's peak does not depend on where it lies
-_TRIED = 31  # gains, and beams from half the PSF's width to twice that
+_TRIED = 31  # gains, and twice as many beams
 FILLED = 20  # a beam is supported if the fit fills one part in so many of its peak, at most
 
 
@@ -30,9 +30,16 @@ def beam_taps(resolution: Sequence[float]) -> list[Kernel]:
     return [bell((width / FWHM_PER_SIGMA) ** 2) for width in resolution]
 
 
+def _widths(kernel: Kernel) -> Kernel:
+    """Its FWHM. A narrow spike that holds little of the light counts as a Gaussian of half its equivalent width."""
+    widths = np.array(geometry.fwhm(kernel))
+    equivalent = FWHM_PER_SIGMA * np.sum((kernel / kernel.sum()) ** 2) ** (-1 / kernel.ndim) / math.sqrt(4 * math.pi)
+    return np.asarray(widths * max(equivalent / 2 / widths.prod() ** (1 / kernel.ndim), 1))
+
+
 def reach(kernel: Kernel, resolution: Sequence[float]) -> Shape:
     """The filter's radius along each axis."""
-    widths = np.array(geometry.fwhm(kernel))
+    widths = _widths(kernel)
     own = np.clip(geometry.radii_holding(kernel, SLIGHT_LIGHT / 4), *np.outer(_REACH, widths))
     return tuple(np.ceil(np.hypot(own, 3 * np.array(resolution))).astype(int).tolist())
 
@@ -108,15 +115,12 @@ def supported(kernels: Iterable[Kernel]) -> tuple[float, ...]:
 
 
 def _supported(kernel: Kernel) -> Kernel:
-    widths = np.array(geometry.fwhm(kernel))
-    if 2 * widths[-2:].max() < 3 * widths[-2:].min():  # apertures want a round beam
-        widths[-2:] = math.sqrt(widths[-2:].prod())
+    widths = _widths(kernel)
+    widths[-2:] = math.sqrt(widths[-2:].prod())  # apertures want a round beam
     spectra = _Spectra(kernel, reach(kernel, widths.tolist()))
-    for factor in np.linspace(1 / 2, 2, _TRIED):
+    for factor in np.geomspace(1 / 2, 4, 2 * _TRIED):
         tried = np.maximum(widths * factor, np.clip(widths, 1, _SAMPLED)).round(1)
-        if (
-            spectra.is_quiet(values := spectra.filter(tried, max(_GAINS)))
-            and spectra.filled(values, tried) * FILLED <= 1
-        ):
+        values = spectra.filter(tried, max(_GAINS))
+        if spectra.is_quiet(values) and spectra.filled(values, tried) * FILLED <= 1:
             break
     return np.asarray(tried)

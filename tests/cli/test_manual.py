@@ -76,6 +76,18 @@ def test_the_astronomy_page_ends_in_a_good_result(cli, restore_cli):
     assert after < before / 10
 
 
+@pytest.mark.slow
+def test_the_photometry_page_agrees_with_photutils(cli, restore_cli, tmp_path):
+    commands = runpy.run_path(ROOT / "docs/make_pictures.py")["commands"]("photometry")[:4]
+    outcomes = [restore_cli(*rest) if name == "restore" else cli(name, *rest) for name, *rest in commands]
+    text = (ROOT / "docs/photometry.md").read_text("utf-8")
+    assert re.search("^resolution: .*", text, re.MULTILINE)[0] in outcomes[-1].err
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), "utf-8")
+    printed = subprocess.check_output([sys.executable, "page.py"], cwd=tmp_path, text=True)
+    fitted, summed = map(float, printed.split()[-2:])
+    assert max(fitted, summed) < 1
+
+
 def test_the_python_page_covers_the_public_names_and_runs_as_a_script(tmp_path):
     text = (ROOT / "docs/python.md").read_text("utf-8")
     assert set(pisdask.__all__) <= set(re.findall(r"pisdask\.(\w+)", text))
