@@ -28,7 +28,7 @@ class Scatter:
     """Of an `image` and of its `gap` to the one that keeps the noise at this `beam`."""
 
     def __init__(self, image: Floats, gap: Floats, beam: Sequence[float]) -> None:
-        self._near, self._wide = beam_taps(beam), beam_taps(np.multiply(beam, WIDER))
+        self._near, self._wide = beam_taps(beam), beam_taps([WIDER * width for width in beam])
         self._firsts = self._looks(image, gap)
         self._sums = [np.zeros_like(image) for _ in self._firsts]
 

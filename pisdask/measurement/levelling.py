@@ -48,38 +48,59 @@ class _Bins:
         return np.asarray(ndimage.map_coordinates(bins, places.T, float, order=1, mode="nearest"))
 
 
-def _tent(radius: int, axes: int) -> list[Kernel]:
-    return [(radius - np.abs(np.arange(1 - radius, radius))) / radius**2] * axes
+def _taps(radius: int) -> Kernel:
+    return np.asarray((radius - np.abs(np.arange(1 - radius, radius))) / radius**2)
+
+
+class _Levels:
+    """Of what `light` leaves of the counts. At each bin: the `wide` level, and the near one's `noise` variance."""
+
+    def __init__(self, bins: _Bins, view: View, light: Floats) -> None:
+        weight, sky = view.weight, view.background.total
+        say = (sky + 1) / (sky + light + 1)  # under a source, a pixel has little
+        given = view.counts - weight * (sky + light), weight, weight * sky
+        self._rests, self._says, skies = (bins.summed(say * image) for image in given)
+        self._near, self.wide = self._mean(self._rests, _NEAR), self._mean(self._rests, _NEAR * _WIDER)
+        dark = np.maximum(self._mean(skies, _NEAR) + self.wide, np.float32(DARKEST))
+        self._variance = dark / np.maximum(self._filtered(self._says, _NEAR), np.float32(1e-20))  # of a single bin
+        self.noise = self._variance * np.float32(np.sum(self._tent(_NEAR) ** 2))
+
+    def _tent(self, radius: int) -> Kernel:
+        return np.asarray(reduce(np.multiply.outer, [_taps(radius)] * self._says.ndim))
+
+    def _filtered(self, bins: Floats, radius: int) -> Floats:
+        return filtered(bins, [_taps(radius)] * bins.ndim)
+
+    def _mean(self, sums: Floats, radius: int) -> Floats:
+        return np.asarray(self._filtered(sums, radius) / np.maximum(self._filtered(self._says, radius), 1e-20))
+
+    def roughness(self) -> Floats:
+        """The near level's variance about the wide one, over that of its noise."""
+        return self._mean(self._says * (self._near - self.wide) ** 2 / self.noise, _NEAR * _WIDER)
+
+    def ripples(self) -> Floats:
+        """The variance of structure that is too fine for the near level, if it lies both close by and all around."""
+        chance = np.sum((self._tent(_NEAR) - np.pad(self._tent(_NEAR // 2), _NEAR // 2)) ** 2)
+        excess = self._says * ((self._mean(self._rests, _NEAR // 2) - self._near) ** 2 - self._variance * chance)
+        return np.asarray(np.minimum(self._mean(excess, _NEAR), self._mean(excess, _NEAR * _WIDER)).clip(0))
 
 
 def over_wider_level(rows: Listed, view: View, residuals: Residuals, templates: Templates) -> Listed:
     """`residuals` only draws them."""
-    light, weight, sky = residuals.light(gaussians_of(rows, residuals.point_size)), view.weight, view.background.total
-    bins, mean = _Bins(view.grid, np.ceil(2 * radii_of(residuals.widths) / _NEAR).astype(int)), sky + light
-    rest, say = view.counts - weight * mean, (sky + 1) / (mean + 1)  # under a source, a pixel has little
-    rests, says, skies = (bins.summed(say * image) for image in (rest, weight, weight * sky))
-    near, wide = (_tent(_NEAR * times, light.ndim) for times in (1, _WIDER))
-    seen, widely = (np.maximum(filtered(says, taps), np.float32(1e-20)) for taps in (near, wide))
-    level = filtered(rests, wide) / widely
-    dark = np.maximum(filtered(skies, near) / seen + level, np.float32(DARKEST))
-    noise = dark / seen * np.float32(math.prod(np.sum(taps**2) for taps in near))  # the near level's variance
-    roughness = bins.at(
-        filtered(says * (filtered(rests, near) / seen - level) ** 2 / noise, wide) / widely, rows.places
-    )
-    # What varies within the near level is left under the source, and so is an error of its flux.
-    close = _tent(_NEAR // 2, light.ndim)
-    ripples = (
-        filtered(rests, close) / np.maximum(filtered(says, close), np.float32(1e-20)) - filtered(rests, near) / seen
-    )
-    chance = np.square(reduce(np.multiply.outer, near) - np.pad(reduce(np.multiply.outer, close), _NEAR // 2)).sum()
-    ripples = bins.at(filtered(says * (ripples**2 - dark / seen * np.float32(chance)), wide) / widely, rows.places)
-    weight, under, none = templates.of(weight), bins.at(level, templates.pixels), np.zeros(len(rows))
-    precision = weight / np.maximum(templates.of(mean) + under, np.maximum(templates.of(light), DARKEST))
-    change = templates.step(precision, templates.of(rest) / np.maximum(weight, 1e-30) - under, none, none)
+    light = residuals.light(gaussians_of(rows, residuals.point_size))
+    levels = _Levels(bins := _Bins(view.grid, np.ceil(2 * radii_of(residuals.widths) / _NEAR).astype(int)), view, light)
+    counts, weight, sky, own = map(templates.of, (view.counts, view.weight, view.background.total, light))
+    mean, none = sky + own + bins.at(levels.wide, templates.pixels), np.zeros(len(rows))
+    precision = weight / np.maximum(mean, np.maximum(own, DARKEST))
+    change = templates.step(precision, counts / np.maximum(weight, 1e-30) - mean, none, none)
     change += np.maximum(-rows.fluxes, 0)  # those were not drawn
-    # The near level takes some of the source's light too, which doubles the variance that it adds.
+    noise, roughness, ripples = (
+        bins.at(own, rows.places) for own in (levels.noise, levels.roughness(), levels.ripples())
+    )
     per_level = templates.matrix @ precision / templates.fisher(precision)
-    added = np.clip(2 * bins.at(noise, rows.places) * per_level**2, 1e-30, rows.flux_errors**2)
+    # The near level takes some of the source's light too, which doubles the variance that it adds.
+    added = np.clip(2 * noise * per_level**2, 1e-30, rows.flux_errors**2)
     share = 1 / np.maximum(np.maximum(roughness, 1), (change**2 / added / _CHANCE**2) ** 2)
-    variances = rows.flux_errors**2 + (2 / 3 - share * (2 - share)) * added + np.maximum(ripples, 0) * per_level**2
+    # The fit's own error holds only a third of that.
+    variances = rows.flux_errors**2 + (2 / 3 - share * (2 - share)) * added + ripples * per_level**2
     return replace(rows, fluxes=rows.fluxes + share * change, flux_errors=np.sqrt(variances))

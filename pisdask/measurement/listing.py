@@ -23,14 +23,13 @@ from pisdask.solvers.pis.sources.detection import standing_out
 from pisdask.solvers.pis.sources.fitting import Fitter
 
 _CLEARLY = 10  # times the doubt in a PSF's variance, by which a pair must be longer than a point
-_LEAST = SIGNIFICANT + 1 / 2  # which noise passes less than once in a few megapixels, with its place and shape free
 _BLENDED = 2  # FWHM, within which a neighbour sets the flag
 _SUBTRACTED = 4  # standard deviations, at which half of a candidate's light no longer counts as clutter
 
 
 def polished(fitter: Fitter, known: Candidates) -> Candidates:
     """After a short fit, further steps for those that may be listed."""
-    hopeful = standing_out(fitter, known, 1 - known.chances[:, 0]) > _LEAST / 2
+    hopeful = standing_out(fitter, known, 1 - known.chances[:, 0]) > SIGNIFICANT / 2
     return known[~hopeful] + fitter.sweep(known[hopeful], (3, 2))
 
 
@@ -39,10 +38,12 @@ def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
     residuals, points = fitter.residuals, known.paired + (1 - known.paired) * known.chances[:, 0]
     present = np.maximum(known.presence, points * share_of(known.height / _SUBTRACTED))
     heights = standing_out(fitter, replace(known, presence=present), 1 - points) / (shared := noise_under(view))
-    likely = heights >= _LEAST - 1  # which the noise of its level may have cost it
+    least = SIGNIFICANT + 1 / 2  # since a free place and shape let noise stand higher
+    likely = heights >= least - 1  # which the noise of its level may have cost it
     likely[likely] = ~_are_pieces(fitter, known, likely)
     found, family = _rows(fitter, known[likely], heights[likely])
-    inside = ((found.places > -1) & (found.places < view.grid.shape)).all(1)  # beyond that, noise passes for a wing
+    # Beyond the edge, noise passes for the wing of a bright source.
+    inside = np.flatnonzero(((found.places > -1) & (found.places < view.grid.shape)).all(1))
     found, family = found[inside], family[inside]
     if not len(found):
         return found
@@ -50,7 +51,7 @@ def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
     better = over_wider_level(found, view, residuals, Templates(gaussians_of(found, residuals.point_size), view))
     significance = found.significance * better.fluxes / np.maximum(found.fluxes, 1e-30)
     # A pair was judged as one.
-    sure = (np.bincount(family, significance)[family] >= _LEAST) & (better.fluxes > 0)
+    sure = (np.bincount(family, significance)[family] >= least) & (better.fluxes > 0)
     found, family = replace(better, significance=significance)[sure], family[sure]
     raised, blended = _crowding(found, residuals.variances, residuals.widths, family)
     raised = raised * shared * under_local_psf(view, found)

@@ -63,6 +63,7 @@ def test_a_finished_output_gains_them_and_stays_as_it_was(restore_cli, expected,
     assert (restore_cli(*job, *ALL).json["tiles_computed"], tree(tmp_path)) == (0, after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "more"), [("out.fits", []), ("out.ome.zarr", ["--shard", 2]), ("out.tif", [])])
 @pytest.mark.parametrize("finished", [False, True])
 def test_they_resume_with_the_tiles_that_failed(restore_cli, expected, tmp_path, name, more, finished):
@@ -178,6 +179,7 @@ def test_a_batch_gives_each_input_its_own(cli, scheduler):
     cli("run", "all.toml", *PLAIN, "--catalogue", "one.csv").refused("share the catalogue")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stars.fits", "stars.csv"])
 def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name):
     class Rows:
@@ -188,7 +190,7 @@ def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name):
             return rows
 
     peaks = []
-    for tiles in (2, 2, 8):
+    for tiles in (2, 6, 18):
         image = as_image(np.broadcast_to(np.float32(1), (64 * tiles,) * 2), "the image")
         job = assemble(image, P, validated({**FIXED, "tile": 64}))
         kind, plan, file = row_type(job.layout), make_plan(job, None), TableFile(tmp_path / name, "j", True, True)
@@ -196,5 +198,5 @@ def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name):
         file.write(job, plan, Rows())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert len(Table.read(tmp_path / name)) == file.rows > 12_000
+    assert len(Table.read(tmp_path / name)) == file.rows > 60_000
     assert peaks[2] < 1.5 * peaks[1]
