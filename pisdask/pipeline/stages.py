@@ -3,8 +3,7 @@
 import math
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,21 +12,20 @@ from typing import Any
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-from pisdask import job_lock
 from pisdask.calibration.calibrated import Calibration
-from pisdask.calibration.survey import Mapper, Reader
+from pisdask.calibration.survey import Mapper
 from pisdask.cluster import starting
 from pisdask.cluster.waiting import Watch
-from pisdask.errors import InputError, RunError, reason, warn
-from pisdask.inputs.job import Job, read_plane
+from pisdask.errors import warn
+from pisdask.inputs.job import Job
 from pisdask.inputs.maps.own import map_choices
 from pisdask.model.result import IMAGE
 from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.progress import Tracker
 from pisdask.monitor.tile_map import TileMap
-from pisdask.monitor.tuning_rounds import Advance, CountingRun, counting, in_rounds
-from pisdask.operators.simd.threads import helped
+from pisdask.monitor.tuning_rounds import CountingRun, counting
+from pisdask.pipeline.cluster_tuning import of_all_channels, on_workers, tuned_on
 from pisdask.pipeline.from_array import threads_mapper
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start, decide
@@ -37,7 +35,7 @@ from pisdask.pipeline.outputs.on_cluster import OnCluster
 from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings, typical
 from pisdask.pipeline.outputs.record import Record, fingerprint, versions
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
-from pisdask.pipeline.outputs.worker_access import Target, vetted
+from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.pipeline.tiling.effort import slowness
 from pisdask.pipeline.tiling.feeding import Feeder, Tally
 from pisdask.pipeline.tiling.plan import Plan, check_room, make_plan
@@ -48,10 +46,6 @@ from pisdask.pipeline.tiling.windows import largest_window, shard_of
 from pisdask.regions import Shape, describe_shape, extent
 from pisdask.solvers.edition import EDITION
 from pisdask.storage.zarr_stores import StoredChunks
-from pisdask.tuning.channel import ChannelTuning, in_turn
-
-_CHANNELS_AT_ONCE = 4
-_TUNING_THREADS = 4  # from which a job of a batch gains by spreading its tuning
 
 
 class Stages:
@@ -108,24 +102,7 @@ class Stages:
 
     def _calibrate(self, tune: Callable[[int, Mapper], Calibration], run: CountingRun) -> dict[int, Calibration]:
         job, started = self._job, time.perf_counter()
-        mappers = [
-            in_rounds(run, self._listener, channel if len(job.requests) > 1 else None) for channel in job.requests
-        ]
-        if self._earlier:
-            calibrations = self._earlier.calibrations
-        else:
-            pool = ThreadPoolExecutor(_CHANNELS_AT_ONCE)
-            try:
-                with job_lock.released():
-                    calibrations = dict(zip(job.requests, pool.map(tune, job.requests, mappers), strict=True))
-            except (InputError, RunError):
-                raise
-            except Exception as error:  # a reader's, a codec's or the cluster's own
-                raise RunError(
-                    f"tuning failed ({reason(error)}); check that the input is whole and readable"
-                ) from error
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
+        calibrations = self._earlier.calibrations if self._earlier else of_all_channels(job, tune, run, self._listener)
         self._tuning_seconds = round(time.perf_counter() - started, 3)
         for message in tuning_warnings(calibrations.values()):
             warn(message)
@@ -238,7 +215,7 @@ class Stages:
 
     def _restore(self, watch: Watch, board: Board, about: dict[str, Any]) -> tuple[Summary, Record]:
         job, output, settings = self._job, self._output, self._job.settings
-        calibrations = self._calibrate(partial(_tuned_on, watch, job), partial(_spread, watch))
+        calibrations = self._calibrate(partial(tuned_on, watch, job), partial(on_workers, watch))
         plan = self._plan(calibrations, room := starting.task_room(settings, watch), watch.threads)
         summary = self._summary(calibrations, plan)
         record = self._earlier or Record(
@@ -304,25 +281,6 @@ def _roughly(seconds: float) -> str:
     unit, name = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
     count = float(f"{seconds / unit:.2g}")
     return f"{round(count) if count >= 2 else max(round(count, 1), 0.2):g} {name}"  # no run's tasks are quicker
-
-
-def _tuned_on(watch: Watch, job: Job, channel: int, mapper: Mapper) -> Calibration:
-    """Where other jobs can use the workers, it is a single task. That leaves none of its arithmetic to this process."""
-    mapper = vetted(mapper)
-    if watch.company.jobs == 1 or watch.own_threads >= _TUNING_THREADS:
-        return job.calibrate(channel, mapper)
-    read = partial(read_plane, job.mosaic.patch, job.layout, channel)
-    tuned: Calibration = mapper(partial(_tuned_here, job.tuning(channel)), [read])[0]
-    return tuned
-
-
-def _tuned_here(tuning: ChannelTuning, read: Reader) -> Calibration:
-    return tuning(read, in_turn)
-
-
-def _spread(watch: Watch, function: Callable[[Any], Any], items: Sequence[Any], advance: Advance) -> list[Any]:
-    """Where there are fewer items than the cluster has threads, each gets the idle ones' cores too."""
-    return watch.map(partial(helped, watch.own_threads // max(len(items), 1), function), items, advance)
 
 
 def _advanced(record: Record, tiles: TileMap, seconds: float) -> Record:

@@ -67,7 +67,7 @@ def test_a_run_is_watched_live_and_judged_afterwards(page, processes, scheduler,
 
     page.goto((tmp_path / "r.html").as_uri())
     expect(page.locator("h1")).to_have_text(f"{NAME}.zarr")
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 10
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 13
     pair = page.locator(".pair").last
     pictures = [page.locator("input").last.fill(value) or pair.screenshot() for value in ("0", "100")]
     assert pictures[0] != pictures[1]

@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 import pytest
 import zarr
-from fields import COUNTS, FIXED, blurred, flags, load_zarr, poisson, save_zarr
+from fields import COUNTS, FIXED, P, blurred, flags, lattice, load_zarr, poisson, save_zarr, spots
 
 import pisdask
 from pisdask.inputs.mosaic import Mosaic
@@ -35,6 +35,20 @@ def test_the_report_says_what_is_wrong(restore_cli, tmp_path, image, options, wo
     save_zarr(tmp_path / "in.zarr", image)
     assert restore_cli("in.zarr", "out.fits", *flags(USUAL | options), "--report", "r.html").code == 0
     assert words in complaints(tmp_path / "r.html") if words else not complaints(tmp_path / "r.html")
+
+
+def test_the_report_shows_the_error_the_resolution_and_the_sources(restore_cli, tmp_path):
+    places = lattice((96, 96), 32)
+    save_zarr(tmp_path / "in.zarr", poisson(spots((96, 96), places, [5000] * 9, P) + 50))
+    job = flags(USUAL | {"background": 50, "resolution": 5, "layers": "error", "report": "r.html"})
+    assert restore_cli("in.zarr", "out.zarr", *job, "--keep-noise").code == 0
+    page = (tmp_path / "r.html").read_text()
+    widths = np.array(re.findall(r"point of S/N \d+<td>([\d.]+) x ([\d.]+)", page), float)
+    assert widths == pytest.approx(np.full((2, 2), 5), abs=0.2)
+    marks = np.array(re.findall(r'<ellipse cx="([\d.]+)" cy="([\d.]+)"', page)[:9], float)[:, ::-1]
+    assert np.linalg.norm(marks[:, None] - places, axis=2).min(0).max() < 0.3
+    typical = float(re.search(r"typically ([\d.]+)", page)[1])
+    assert typical == pytest.approx(np.median(load_zarr(tmp_path / "out-error.zarr")), rel=0.01)
 
 
 def test_the_reports_command_repeats_the_result_and_moved_files_are_asked_for(cli, restore_cli, tmp_path):

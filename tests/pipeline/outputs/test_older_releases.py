@@ -220,3 +220,10 @@ def test_workers_of_another_edition_are_refused(repeat, monkeypatch, tmp_path, s
     refused = repeat("half.zarr", to="new.zarr")
     assert (refused.code, f"has edition {EDITION} of the solver" in refused.err) == (1, True)
     assert not (tmp_path / ("new.zarr" if stage == "tuning" else "new.zarr/c")).exists()
+
+
+@of_0_3
+def test_an_output_of_another_solver_gains_no_layers(repeat, tmp_path):
+    before = tree(tmp_path)
+    repeat("done.fits", "--layers", "error").refused("solver of pisdask 0.3.0", "--overwrite")
+    assert tree(tmp_path) == before
