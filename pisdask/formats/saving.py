@@ -19,12 +19,13 @@ from pisdask.storage.places import container
 from pisdask.storage.publishing import Objection, Site
 from pisdask.storage.work_folder import check_work_folder, is_moved_aside, work_folder
 
+FITS_ENDINGS = (".fits", ".fit", ".fts")
 # Longer endings first. Each names the module and function that write it, imported only when needed.
 # It returns the pixels' checksum.
 _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
     (".ome.tif", ".ome.tiff"): ("tiff.write", "write_ome_tiff"),
     (".tif", ".tiff"): ("tiff.write", "write_tiff"),
-    (".fits", ".fit", ".fts"): ("fits.write", "write_fits"),
+    FITS_ENDINGS: ("fits.write", "write_fits"),
     (".npy",): ("npy.write", "write_npy"),
 }
 

@@ -55,7 +55,7 @@ def remarks(aims: Aims, psfs: Collection[Psf], given: bool) -> Iterator[Note]:
         yield Note("resolution", f"{beam} px" + ", the finest that the data support" * (not given))
     elif not given:
         yield Note(
-            "layers", f"the error leaves out bias in detail under {beam} px; with --resolution {beam} it covers all"
+            "layers", f"the error leaves out bias in detail under {beam} px; --resolution {beam} removes that detail"
         )
 
 

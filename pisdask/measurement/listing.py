@@ -35,7 +35,7 @@ def polished(fitter: Fitter, known: Candidates) -> Candidates:
 
 def listed(view: View, fitter: Fitter, known: Candidates) -> Listed:
     """In the light that the response passes."""
-    residuals, points = fitter.residuals, known.paired + (1 - known.paired) * known.chances[:, 0]
+    residuals, points = fitter.residuals, known.pointlike
     present = np.maximum(known.presence, points * share_of(known.height / _SUBTRACTED))
     heights = standing_out(fitter, replace(known, presence=present), 1 - points) / (shared := noise_under(view))
     least = SIGNIFICANT + 1 / 2  # since a free place and shape let noise stand higher

@@ -85,6 +85,12 @@ def finest(store: Path) -> Path:
     return store if opened(store) is not None else store / "0"
 
 
+def shard_box_of(store: Path) -> Shape:
+    """How many chunks of its full-size array lie in one file, along each axis."""
+    array = opened(finest(store))
+    return regions.counts(array.shards or array.chunks, array.chunks)
+
+
 def is_our_layout(array: Any, run: dict[str, Any] | None) -> bool:
     """A copy that another program made, attributes and all, has that program's codecs or chunks."""
     if run and math.prod(regions.counts(array.shape, array.chunks)) != run["tiles_total"]:

@@ -21,7 +21,7 @@ from pisdask.storage import ownership
 from pisdask.storage.publishing import Site
 from pisdask.storage.work_folder import check_work_folder
 
-_WRITERS = {".fits": "binary", ".fit": "binary", ".fts": "binary", ".ecsv": "text", ".csv": "text"}
+_WRITERS = dict.fromkeys(saving.FITS_ENDINGS, "binary") | {".ecsv": "text", ".csv": "text"}
 
 
 def _format(path: Path) -> Any:

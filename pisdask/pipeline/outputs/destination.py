@@ -163,8 +163,7 @@ class Output:
 
     def shard_of_tiles(self) -> Shape:
         """How many lie in one file of the store, along each axis."""
-        array = zarr_stores.opened(self._array)
-        return regions.counts(array.shards or array.chunks, array.chunks)
+        return zarr_stores.shard_box_of(self._store)
 
     def finish(self, job: Job, record: Record, resumed: bool, extend: Callable[[Path], None] | None = None) -> None:
         """The record turns complete only once the tiles are on disk, and they go only once the output is.

@@ -11,13 +11,14 @@ import pisdask
 from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.formats.block_runner import BlockRunner
+from pisdask.formats.saving import FITS_ENDINGS
 from pisdask.inputs.job import Job
 from pisdask.pipeline.catalogue.rows import row_type
 from pisdask.pipeline.catalogue.shelf import Shelf
 from pisdask.pipeline.catalogue.table_file import TableFile
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start
-from pisdask.pipeline.outputs.layers import Extension, Sibling, beside, is_fits
+from pisdask.pipeline.outputs.layers import Extension, Sibling, beside
 from pisdask.pipeline.outputs.record import Record, differences
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.pipeline.tiling.plan import Plan
@@ -31,7 +32,7 @@ from pisdask.storage.work_folder import SOURCES, layer_tiles
 
 
 def sibling_paths(output: Path, layers: Iterable[str]) -> dict[str, Path]:
-    return {} if is_fits(output) else {name: beside(output, name) for name in layers}
+    return {} if output.suffix.lower() in FITS_ENDINGS else {name: beside(output, name) for name in layers}
 
 
 def _mark(fingerprint: dict[str, Any]) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 
 import zarr
 
-from pisdask import regions
 from pisdask.errors import InputError
 from pisdask.formats.block_runner import BlockRunner
 from pisdask.formats.file_names import joined
@@ -24,18 +23,9 @@ from pisdask.storage import provenance, zarr_stores
 from pisdask.storage.work_folder import layer_tiles
 
 
-def is_fits(path: Path) -> bool:
-    return path.suffix.lower() in (".fits", ".fit", ".fts")
-
-
 def beside(path: Path, layer: str) -> Path:
     """`sharp.ome.zarr` has its error in `sharp-error.ome.zarr`."""
     return path.parent / re.sub(r"(\.ome)?\.\w+$", rf"-{layer}\g<0>", path.name, count=1, flags=re.IGNORECASE)
-
-
-def _shard(store: Path) -> Shape:
-    array = zarr_stores.opened(zarr_stores.finest(store))
-    return regions.counts(array.shards or array.chunks, array.chunks)
 
 
 class Sibling:
@@ -54,7 +44,7 @@ class Sibling:
             self._start = Start(replace(run, record=run.record.reopened()), True)
         run = self._start.run
         self.pending = not (run and run.record.status == "complete")
-        self.shard = _shard(run.place) if run and self.pending else None
+        self.shard = zarr_stores.shard_box_of(run.place) if run and self.pending else None
 
     def _own(self, record: Record, status: str) -> Record:
         replaces = self._output.found if self._start.replaces else None
@@ -96,7 +86,7 @@ class Extension:
             raise InputError(f"{self.place} was not written by pisdask, so it stays; leave {name} out of --layers")
         array = zarr_stores.opened(self._store) if earlier else None
         ours = earlier and array is not None and array.attrs.get(provenance.RUN_KEY) == earlier.id
-        self.pending, self.shard = not there, _shard(self._store) if ours and not there else None
+        self.pending, self.shard = not there, zarr_stores.shard_box_of(self._store) if ours and not there else None
 
     def begin(self, record: Record, tile: Shape, shard: Shape) -> Target:
         if self.shard != shard:

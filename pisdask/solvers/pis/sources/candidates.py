@@ -51,6 +51,11 @@ class Candidates(Rows):
         return self.single[:, 1 : self.pair.shape[2]]
 
     @property
+    def pointlike(self) -> Kernel:
+        """The probability that it is one point or two."""
+        return np.asarray(self.paired + (1 - self.paired) * self.chances[:, 0])
+
+    @property
     def excess(self) -> Kernel:
         return self.matrices(self.single)
 

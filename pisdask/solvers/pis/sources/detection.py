@@ -96,7 +96,7 @@ def compact_sources(view: View, weights: Weights) -> CompactSources | None:
 
 def shares_of(view: View, weights: Weights, fitter: Fitter, known: Candidates) -> Kernel:
     residuals = fitter.residuals
-    points = np.where(known.stamp > 1, 1, known.paired + (1 - known.paired) * known.chances[:, 0])
+    points = np.where(known.stamp > 1, 1, known.pointlike)
     heights = standing_out(fitter, known, 1 - points) / np.where(known.stamp > 1, _CLIPPED, weights.points or np.inf)
     fitting = points + (1 - points) / _roughness(residuals.clutter(known.places)) ** 4
     shares = np.minimum(share_of(heights) * fitting, known.presence)
