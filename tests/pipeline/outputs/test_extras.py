@@ -1,6 +1,7 @@
 """The layers and the catalogue of a file run: where they go, and how they are gained, resumed and mended."""
 
 import csv
+import gc
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -181,22 +182,25 @@ def test_a_batch_gives_each_input_its_own(cli, scheduler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["stars.fits", "stars.csv"])
-def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name):
+def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name, request):
     class Rows:
         def stored(self, index):
             rows = np.zeros(200, kind)
             rows["source"], rows["place"] = np.arange(200), np.random.default_rng(index).uniform(0, 64, (200, 2))
             rows["place"] += 64 * np.array(index)
+            gc.collect()  # empties the interpreter's lists of freed tuples, which tracemalloc counts as in use
             return rows
 
     peaks = []
+    request.addfinalizer(gc.unfreeze)
     for tiles in (2, 6, 18):
         image = as_image(np.broadcast_to(np.float32(1), (64 * tiles,) * 2), "the image")
         job = assemble(image, P, validated({**FIXED, "tile": 64}))
         kind, plan, file = row_type(job.layout), make_plan(job, None), TableFile(tmp_path / name, "j", True, True)
+        gc.freeze()  # so that each collection is quick
         tracemalloc.start()
         file.write(job, plan, Rows())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert len(Table.read(tmp_path / name)) == file.rows > 60_000
-    assert peaks[2] < 1.5 * peaks[1]
+    assert peaks[2] < 1.2 * peaks[1], peaks
