@@ -76,15 +76,19 @@ def with_haze(view: View, haze: Haze, around: Region, read: Callable[[Region], V
 
     If the data may be `spiky` with hot pixels, each bin's brightest pixel is taken for its second.
     """
-    binned = _binned(around, haze, read, spiky)
-    if not binned.weight.any():
+    if not (coarse := binned(around, haze, read, spiky)).weight.any():
         return view
-    iterate(state := Pis(problem := Problem(binned, Padding()), _WEIGHTS, Recipe()), ITERATIONS)
+    problem = (state := solved(coarse, ITERATIONS)).problem
     blur = _response(haze.far, haze.far.stack[0]).operators(problem.grid)(())
     far = blur.forward(state.emission(), problem.grid.zeros())[problem.window]
-    light = haze_of(far, haze.bin, binned.grid.origin, view.grid.region)
+    light = haze_of(far, haze.bin, coarse.grid.origin, view.grid.region)
     light += view.background.total
     return replace(view, background=replace(view.background, total=light))
+
+
+def solved(coarse: View, iterations: int) -> Pis:
+    iterate(state := Pis(Problem(coarse, Padding()), _WEIGHTS, Recipe()), iterations)
+    return state
 
 
 def haze_of(far: Floats, side: int, origin: Shape, region: Region) -> Floats:
@@ -100,7 +104,7 @@ def _response(field: Field, typical: Kernel) -> Response:
     return SpaceVariant(typical, field) if len(field.stack) > 1 else Uniform(typical)
 
 
-def _binned(region: Region, haze: Haze, read: Callable[[Region], View], spiky: bool) -> View:
+def binned(region: Region, haze: Haze, read: Callable[[Region], View], spiky: bool) -> View:
     """A few planes at a time, since the region is several times as large as a tile."""
     side, shape, grid = haze.bin, regions.extent(region), Grid.of(in_bins(region, haze.bin))
     counts, weight, sky = grid.zeros(), grid.zeros(), grid.zeros()
@@ -113,7 +117,10 @@ def _binned(region: Region, haze: Haze, read: Callable[[Region], View], spiky: b
         typical = view.background.typical
     weight /= side**2
     sky /= np.where(weight > 0, weight, 1)
+    return View(grid, counts, weight, Background.of_sky(sky, typical * side**2), WhiteNoise(), binned_response(haze))
+
+
+def binned_response(haze: Haze) -> Response:
     nodes = tuple(slice(math.floor(line[0]), math.floor(line[-1]) + 1) for line in haze.whole.nodes)
-    beyond = _PLANES, *[math.ceil(_BEYOND * haze.radius / side)] * 2
-    response = Truncated(_response(haze.whole, haze.whole.mean(nodes)), beyond, 1.0)
-    return View(grid, counts, weight, Background.of_sky(sky, typical * side**2), WhiteNoise(), response)
+    beyond = _PLANES, *[math.ceil(_BEYOND * haze.radius / haze.bin)] * 2
+    return Truncated(_response(haze.whole, haze.whole.mean(nodes)), beyond, 1.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,10 +29,10 @@ def _between(place: float, places: Sequence[float], values: Sequence[float]) -> 
 def blend(place: float, places: Sequence[float], moments: Sequence[Moment]) -> tuple[Weights, int]:
     """The weights and iterations at `place`, where `moments` have the rising `places`. A common value stays exact."""
     lines = zip(*((*astuple(moment.weights), moment.iterations) for moment in moments), strict=True)
-    *weights, iterations = (
+    values: list[Any] = [
         line[0] if len(set(line)) == 1 or None in line else _between(place, places, line) for line in lines
-    )
-    return Weights(*weights), round(iterations)
+    ]
+    return Weights(*values[:-1]), round(values[-1])
 
 
 @dataclass(frozen=True)

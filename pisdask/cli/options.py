@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from pisdask.settings.schema import METHOD_NAMES, OPTIONS, flag
+from pisdask.settings.schema import METHOD_NAMES, OPTIONS, THREE_WAY, flag
 
 _GROUPS = {"psf": "PSF", "input": "Files", "output": "Files"}
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,9 +25,10 @@ def setting_options(*names: str) -> Callable[[F], F]:
                 kind["shell_complete"] = partial(
                     _starting, METHOD_NAMES if name == "method" else str(option.metavar).split("|")
                 )
-            function = click.option(flag(name), help=option.help, **(kind if option.metavar else {"is_flag": True}))(
-                function
-            )
+            spelt, kind = flag(name), kind if option.metavar else {"is_flag": True}
+            if name in THREE_WAY:
+                spelt, kind = f"{spelt}/{flag(f'no_{name}')}", {"default": None}
+            function = click.option(spelt, help=option.help, **kind)(function)
         return function
 
     return decorate
@@ -44,7 +45,9 @@ def psf_option(required: bool) -> Callable[[F], F]:
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the user typed."""
-    return {name: value for name, value in values.items() if value not in (None, (), False)}
+    return {
+        name: value for name, value in values.items() if value not in (None, (), *[False] * (name not in THREE_WAY))
+    }
 
 
 class GroupedCommand(click.Command):

@@ -23,6 +23,7 @@ Models (widths in pixels, or with a unit such as um or arcsec; several are order
   spinning-disk:na=1.4,ni=1.515,wavelength=520nm     as confocal; also spacing= (pinhole diameters)
   two-photon:na=1,ni=1.33,excitation=920nm       3-D
   light-sheet:na=1.1,ni=1.33,wavelength=520nm,thickness=2um     3-D; also tilt= and azimuth= (degrees)
+A microscope also takes spherical=, its aberration in nm r.m.s. Without that, it is fitted to the image.
 Add pixel=0.2,0.1,0.1um where no image gives the pixel size.
 With ns=, the sample's refractive index, the PSF changes with depth; depth= is that of the first plane.
 """
@@ -49,10 +50,12 @@ def psf() -> None:
 @psf.command(epilog=_MODELS)
 @click.argument("spec", type=FILE)
 @click.argument("output", type=FILE)
-@click.option("--like", metavar="IMAGE", help="Take the pixel size and optics from this image's metadata.")
+@click.option("--like", metavar="IMAGE", help="Take the pixel size and optics from this image, and fit to it.")
 @click.option("--at", metavar="[Z,]Y,X", help="If the PSF varies, write only the one at this pixel.")
 @_picture
-@setting_options("psf_oversampling", "psf_recenter", "psf_refine", "psf_origin", "axes", "hdu", "series", "overwrite")
+@setting_options(
+    "psf_oversampling", "psf_recenter", "psf_refine", "psf_stretch", "psf_origin", "axes", "hdu", "series", "overwrite"
+)
 def model(spec: str, output: str, like: str | None, at: str | None, picture: str | None, **options: Any) -> None:
     """Write the PSF that `restore --psf SPEC` would use; the word `model` may be left out."""
     from pisdask.pipeline.psf_export import write_model
@@ -98,5 +101,7 @@ def _shown(write: Callable[[], "Written"], picture: str | None) -> None:
         say("psf", str(own))
         for line in table(own.field, written.axes) if own.field else ():
             say("FWHM", line)
+    for note in written.notes:
+        say(note.topic, note.text)
     if target:
         draw_psfs(written.psfs, written.axes, target)

@@ -87,7 +87,7 @@ def _field(psf: str, image: Image) -> Field:
     if psf.lower() == AUTO:
         raise InputError("--psf auto measures an image, and none exists yet; give a file or a model")
     sources = ChannelPsfs(psf, image, Settings())
-    own = sources.prepared(open_mosaic(image, sources.dimensions, Settings(), {}), [0])[0]
+    own = sources.prepared(open_mosaic(image, sources.dimensions, Settings(), {}), [0], 0)
     field = own.field or Field.of(own.kernel)
     return (
         field if field.ndim == len(image.shape) else Field(field.kernels[None, :, :, None], (np.zeros(1), *field.nodes))

@@ -1,15 +1,13 @@
 """A restoration's inputs, checked and put together before any work."""
 
 import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from pisdask.calibration.calibrated import Calibration
-from pisdask.calibration.diagnosis import Checks
-from pisdask.calibration.patch import Patch
 from pisdask.calibration.sky import Sky
 from pisdask.calibration.survey import Mapper
 from pisdask.errors import InputError
@@ -17,6 +15,7 @@ from pisdask.formats.opening import as_image
 from pisdask.formats.reader_parts.optics import describe_optics
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout
+from pisdask.inputs.fitted_psfs import FittedPsfs, checks_of, read_plane
 from pisdask.inputs.maps.bits import resolved_bits
 from pisdask.inputs.maps.census import count_bad_pixels
 from pisdask.inputs.maps.own import with_own_maps
@@ -26,7 +25,9 @@ from pisdask.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of, resoluti
 from pisdask.inputs.region_option import parse_region
 from pisdask.inputs.wishes import aims_of, remarks, with_beam
 from pisdask.measurement.aims import Aims
+from pisdask.measurement.psf_fit.check import CheckedTuning
 from pisdask.monitor.events import Note
+from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs
 from pisdask.regions import Region
@@ -63,14 +64,19 @@ class Job:
     psf_sources: ChannelPsfs
     wishes: Aims
     notes: tuple[Note, ...] = ()  # on what was chosen for the user
+    known_fits: Mapping[int, Fitted] = field(default_factory=dict)  # of an earlier run, or of a whole batch
 
     @property
     def layout(self) -> Layout:
         return self.mosaic.layout
 
     @cached_property
+    def fitted(self) -> FittedPsfs:
+        return FittedPsfs(self.psf_sources, self.mosaic, list(self.requests), self.settings, self.known_fits)
+
+    @property
     def psfs(self) -> dict[int, Psf]:
-        return self.psf_sources.prepared(self.mosaic, list(self.requests))
+        return self.fitted.psfs
 
     @cached_property
     def blurs(self) -> dict[int, Psf]:
@@ -85,8 +91,8 @@ class Job:
         return with_beam(self.wishes, self.blurs.values())
 
     def remarks(self) -> list[Note]:
-        """On the resolution and the error."""
-        return list(remarks(self.aims, self.blurs.values(), given=bool(self.wishes.beam)))
+        """On a fitted PSF, the resolution and the error."""
+        return [*self.fitted.remarks(), *remarks(self.aims, self.blurs.values(), given=bool(self.wishes.beam))]
 
     @property
     def bands(self) -> int:
@@ -106,11 +112,10 @@ class Job:
 
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
-        return ChannelTuning(self.requests[channel], self.blurs[channel], self.layout, frames)
-
-
-def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:
-    return read(layout.locate(channel, plane, part))
+        parts = self.requests[channel], self.blurs[channel], self.layout, frames
+        if channel in self.fitted.fits:
+            return ChannelTuning(*parts)
+        return CheckedTuning(*parts, self.psfs[channel], softens=not self.settings.psf_stretch)
 
 
 def maps_of(settings: Settings) -> dict[str, Any]:
@@ -164,21 +169,18 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
 
     values, backgrounds = {name: by_channel(name) for name in PER_CHANNEL}, by_channel("background")
     for name, unused in asdict(Weights()).items():
-        if name not in METHODS[recipe.method].reads:
+        if name in values and name not in METHODS[recipe.method].reads:
             if any(values[name].values()):
                 ignored(name, recipe.method)
             values[name] = dict.fromkeys(channels, unused)
     if recipe.stop:
         values["iterations"] = {channel: count or MOST_ITERATIONS for channel, count in values["iterations"].items()}
-    checks = Checks(
-        settings.padding is None, settings.saturation is None, settings.outliers is None, settings.correlation is None
-    )
     requests = {
         channel: Request(
             recipe,
             **{name: values[name][channel] for name in PER_CHANNEL},
             sky=_sky(backgrounds[channel]),
-            checks=checks,
+            checks=checks_of(settings),
         )
         for channel in channels
     }

@@ -10,7 +10,8 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.survey import Mapper, Reader
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason
-from pisdask.inputs.job import Job, read_plane
+from pisdask.inputs.fitted_psfs import read_plane
+from pisdask.inputs.job import Job
 from pisdask.monitor.events import Listener
 from pisdask.monitor.tuning_rounds import Advance, CountingRun, in_rounds
 from pisdask.operators.simd.threads import helped

@@ -6,7 +6,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,8 @@ from pisdask.calibration.survey import Mapper
 from pisdask.errors import InputError, warn
 from pisdask.formats.opening import open_image
 from pisdask.images.image import Selection
-from pisdask.inputs.job import PER_CHANNEL, Job, assemble, read_plane
+from pisdask.inputs.fitted_psfs import Planes, read_plane
+from pisdask.inputs.job import PER_CHANNEL, Job, assemble
 from pisdask.monitor.events import Listener, Note
 from pisdask.monitor.tuning_rounds import counting, in_rounds
 from pisdask.pipeline.from_array import threads_mapper
@@ -33,6 +34,7 @@ from pisdask.solvers.loop import METHODS
 from pisdask.storage.places import locate
 from pisdask.tuning.auto import calibrate
 
+PSF = "psf"  # among the values, the channels with their fitted PSFs
 _SAMPLED = 16  # images
 Values = dict[str, tuple[Any, ...]]  # of the options that were left on `auto`, one for each channel
 
@@ -49,17 +51,21 @@ class Item:
 
 
 def tuned_once(items: Sequence[Item], listener: Listener) -> Values:
-    """The camera and the solver's weights. Each image still gets its own background and flaws."""
+    """The camera, the solver's weights and a PSF that is fitted. Each image still gets its own background and flaws."""
     settings = items[0].settings
-    if not (asked := [name for name in PER_CHANNEL if None in getattr(settings, name)]):
+    asked = [name for name in PER_CHANNEL if None in getattr(settings, name)]
+    if not asked and settings.psf_refine is False:
         return {}
     values, origin = (not settings.overwrite and _earlier(items, asked)) or _tuned(items, asked, listener)
+    fits = {PSF: own} if (own := values.pop(PSF)) else {}
     for name, found in values.items():  # those of the user's that stand beside an `auto`
         if len(given := getattr(settings, name)) == len(found):
             values[name] = tuple(tuned if own is None else own for own, tuned in zip(given, found, strict=True))
     shown = {name: ",".join(str(n).removesuffix(".0") for n in own) for name, own in values.items() if None not in own}
-    listener(Note("tuned once", f"{origin}: {' '.join(f'{flag(name)} {text}' for name, text in shown.items())}"))
-    return values
+    words = [f"{flag(name)} {text}" for name, text in shown.items()] + ["and the PSF"] * bool(fits)
+    if words:
+        listener(Note("tuned once", f"{origin}: {' '.join(words)}"))
+    return values | fits
 
 
 def _earlier(items: Sequence[Item], asked: list[str]) -> tuple[Values, str] | None:
@@ -67,14 +73,22 @@ def _earlier(items: Sequence[Item], asked: list[str]) -> tuple[Values, str] | No
     for item in items:
         with suppress(InputError, OSError, KeyError, TypeError):  # its own job names what is wrong with it
             for run in runs_at(locate(item.output)):
-                if run.record.tuned_once == asked:
-                    return {name: tuple(run.record.fingerprint[name]) for name in asked}, f"as for {item.name}"
+                if (names := run.record.tuned_once) and names in (asked, [*asked, PSF]):
+                    values = {name: tuple(run.record.fingerprint[name]) for name in asked}
+                    return values | {PSF: tuple(run.record.psf_fits.items()) * (PSF in names)}, f"as for {item.name}"
     return None
 
 
 def _tuned(items: Sequence[Item], asked: list[str], listener: Listener) -> tuple[Values, str]:
     with tempfile.TemporaryDirectory(prefix="pisdask-") as scratch, threads_mapper(CPU_COUNT) as mapper:
         jobs = _sample(items, Path(scratch))
+        fits = next(iter(jobs.values())).fitted.fitted_to(partial(_planes, list(jobs.values())))
+        jobs = {name: replace(job, known_fits=fits) for name, job in jobs.items()}
+        origin, values = f"on {len(jobs)} of {len(items)} images", Values({PSF: tuple(fits.items())})
+        if not asked:
+            return values, origin
+        with warnings.catch_warnings(action="ignore"):
+            _check_alike(jobs, ["PSFs"])
         first = next(iter(jobs.values()))
         shown, several = partial(in_rounds, counting(mapper), listener), len(first.requests) > 1
         calibrations = [_calibration(list(jobs.values()), n, shown(n if several else None)) for n in first.requests]
@@ -83,8 +97,7 @@ def _tuned(items: Sequence[Item], asked: list[str], listener: Listener) -> tuple
     found = [tuned_values(calibration) for calibration in calibrations]
     unused = {"sparsity", "smoothness", "mu"} - METHODS[first.recipe.method].reads
     unused |= {"mu"} if first.recipe.mu_search else set()
-    values = {name: tuple(None if name in unused else own.get(name) for own in found) for name in asked}
-    return values, f"on {len(jobs)} of {len(items)} images"
+    return values | {name: tuple(None if name in unused else own.get(name) for own in found) for name in asked}, origin
 
 
 def _sample(items: Sequence[Item], scratch: Path) -> dict[str, Job]:
@@ -98,14 +111,13 @@ def _sample(items: Sequence[Item], scratch: Path) -> dict[str, Job]:
                 with warnings.catch_warnings(action="ignore"):  # its own job gives them
                     image = open_image(item.source, Selection(settings.hdu, settings.series, settings.axes))
                     job = assemble(image, item.psf, settings).staged(scratch / str(number))
-                    _ = job.blurs  # a PSF that cannot be prepared fails here
                 jobs[item.name] = job
                 break
             except (InputError, OSError) as error:
                 errors.append(error)
     if not jobs:
         raise errors[0]
-    _check_alike(jobs)
+    _check_alike(jobs, ["channels", "maps"])
     return jobs
 
 
@@ -121,9 +133,10 @@ _ALIKE: dict[str, tuple[Callable[[Job, Job], bool], str]] = {
 }
 
 
-def _check_alike(jobs: dict[str, Job]) -> None:
+def _check_alike(jobs: dict[str, Job], kinds: list[str]) -> None:
     (first, model), *others = jobs.items()
-    for (name, job), (what, (agree, remedy)) in itertools.product(others, _ALIKE.items()):
+    for (name, job), what in itertools.product(others, kinds):
+        agree, remedy = _ALIKE[what]
         if not agree(model, job):
             raise InputError(
                 f"--tune-once needs images that are alike, and {first} and {name} have different {what}; {remedy}, or "
@@ -131,7 +144,7 @@ def _check_alike(jobs: dict[str, Job]) -> None:
             )
 
 
-def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:
+def _planes(jobs: list[Job], channel: int) -> Planes:
     """As of one image whose planes are those of all the jobs, cut to the size that they share."""
     starts = [0, *itertools.accumulate(job.layout.planes for job in jobs)]
 
@@ -139,5 +152,8 @@ def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:
         job = jobs[number := bisect.bisect_right(starts, plane) - 1]
         return read_plane(job.mosaic.patch, job.layout, channel, plane - starts[number], part)
 
-    shape = tuple(map(min, zip(*(job.layout.plane_shape for job in jobs), strict=True)))
-    return calibrate(jobs[0].requests[channel], read, starts[-1], shape, jobs[0].blurs[channel], mapper)
+    return read, starts[-1], tuple(map(min, zip(*(job.layout.plane_shape for job in jobs), strict=True)))
+
+
+def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:
+    return calibrate(jobs[0].requests[channel], *_planes(jobs, channel), jobs[0].blurs[channel], mapper)

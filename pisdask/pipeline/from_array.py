@@ -27,6 +27,7 @@ from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.catalogue.rows import Table
 from pisdask.pipeline.outputs.history import check_history, recorder
 from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings
+from pisdask.pipeline.tiling.input_units import Account
 from pisdask.pipeline.tiling.plan import Plan, make_plan
 from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
 from pisdask.pipeline.tiling.windows import largest_window, restore_window
@@ -128,10 +129,11 @@ def restored_now(job: Job) -> InMemory:
     with recorder(settings.history) as record:
         for index in sorted(outcomes):
             record(index, outcomes[index].history)
-    if outliers := sum(outcome.account.outliers for outcome in outcomes.values()):
-        _LOG.info("outliers: %d pixels were filled in", outliers)
-    lost_sources(sum(outcome.account.lost for outcome in outcomes.values()))
-    made.warnings += judge((outcome.fit for outcome in outcomes.values()), calibrations.values(), job, _LOG.info)
+    total, fits = sum((own.account for own in outcomes.values()), Account()), [own.fit for own in outcomes.values()]
+    if total.outliers:
+        _LOG.info("outliers: %d pixels were filled in", total.outliers)
+    lost_sources(total.lost)
+    made.warnings += judge(fits, total.causes, calibrations.values(), job, partial(_LOG.info, "%s: %s"))
     return made
 
 

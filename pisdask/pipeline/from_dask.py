@@ -17,7 +17,8 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.patch import Patch
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
-from pisdask.inputs.job import Job, read_plane
+from pisdask.inputs.fitted_psfs import read_plane
+from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import Decoder, single
 from pisdask.model.result import IMAGE
 from pisdask.pipeline.tiling.overlap import Tiles

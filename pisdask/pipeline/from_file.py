@@ -20,6 +20,7 @@ from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.catalogue.table_file import check_catalogue
+from pisdask.pipeline.common_tuning import PSF
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.history import check_history
@@ -27,6 +28,7 @@ from pisdask.pipeline.outputs.older_releases import chose_no_maps
 from pisdask.pipeline.outputs.record import file_marks, sources
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.stages import Stages
+from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.readers.base import is_file
 from pisdask.psf.readers.per_channel import sources_of
 from pisdask.settings.schema import Settings
@@ -58,7 +60,9 @@ def _as_compared(settings: Settings, output: Output) -> Settings:
 
 
 def _only_news(listener: Listener) -> Listener:
-    return lambda event: None if isinstance(event, Note) and event.topic in ("input", "psf") else listener(event)
+    return lambda event: (
+        None if isinstance(event, Note) and event.topic in ("input", "psf", "fitted") else listener(event)
+    )
 
 
 def execute(
@@ -75,7 +79,9 @@ def execute(
 
     `common` has the values, for each channel, that were tuned once for its whole batch.
     """
-    settings = settings.model_copy(update=(common := common or {}))
+    values = dict(common := common or {})
+    shared: Mapping[int, Fitted] = dict(values.pop(PSF, ()))
+    settings = settings.model_copy(update=values)
     started = time.perf_counter()
     starting.check_cluster(settings)
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
@@ -93,10 +99,14 @@ def execute(
         check_catalogue(locate(settings.catalogue), map(file_of, files), written)
         written.append(locate(settings.catalogue))
     check_history(settings.history, written)
-    job_of = partial(assemble, image, psf, arrange=ome_layout if output.pyramid else None)
+    known = shared or next((run.record.psf_fits for run in runs_at(output.path) if not settings.overwrite), {})
+
+    def job_of(settings: Settings) -> Job:
+        return replace(assemble(image, psf, settings, ome_layout if output.pyramid else None), known_fits=known)
+
     compared = _as_compared(settings, output)
     job = job_of(compared)
-    if any(len(values) != len(job.requests) for values in common.values()):
+    if any(len(own) != len(job.requests) for own in values.values()):
         raise InputError(f"{source} has other channels than those that were tuned once; run it in a batch of its own")
     with ExitStack() as stack:
         try:

@@ -22,7 +22,7 @@ class Measurement:
     `image` is as from `restore`, and `error` its standard error, in the same units. `residual` is the data minus the
     blurred result, in standard deviations of the noise. A layer that `layers` left out is None.
     `sources` is an astropy `Table` with the columns of `--catalogue`. `settings` has every `auto` resolved.
-    `warnings` says what is doubtful about the result.
+    `warnings` says what is doubtful about the result, and `psf_fitted` is as in a `Summary`.
     """
 
     image: NDArray[np.float32]
@@ -31,6 +31,7 @@ class Measurement:
     sources: Any
     settings: dict[str, Any]
     warnings: list[str]
+    psf_fitted: dict[str, Any]
 
 
 def measure(image: Any, psf: Any, **options: Any) -> Measurement:
@@ -69,4 +70,5 @@ def measure(image: Any, psf: Any, **options: Any) -> Measurement:
         sources,
         found,
         list(dict.fromkeys(told + made.warnings)),
+        job.fitted.options(),
     )

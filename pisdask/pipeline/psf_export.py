@@ -13,11 +13,12 @@ from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.opening import open_image
 from pisdask.images.image import Image, Pixels, Selection, from_array
+from pisdask.inputs.fitted_psfs import FittedPsfs
 from pisdask.inputs.job import maps_of, resolve_maps
 from pisdask.inputs.maps.census import count_bad_pixels
 from pisdask.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.inputs.region_option import parse_region
-from pisdask.monitor.events import Listener
+from pisdask.monitor.events import Listener, Note
 from pisdask.psf import geometry
 from pisdask.psf.parametric import registry
 from pisdask.psf.prepare import Psf
@@ -39,6 +40,7 @@ class Written:
 
     psfs: Sequence[Psf]
     axes: tuple[str, ...]
+    notes: Sequence[Note] = ()
 
 
 def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
@@ -50,27 +52,31 @@ def _target(output: str, inputs: Sequence[str], settings: Settings) -> Path:
 
 def write_model(spec: str, output: str, like: str | None, at: str | None, settings: Settings) -> Written:
     """`at` names the one place whose PSF is wanted."""
-    if spec.lower() == AUTO:
-        raise InputError("auto is measured from an image; use `pisdask psf extract INPUT OUTPUT`")
+    if spec.lower() == AUTO and not like:
+        raise InputError("auto is found from an image; name it with --like, or use `pisdask psf extract INPUT OUTPUT`")
     target = _target(output, [name for name in (like, spec) if name and is_file(name)], settings)
     if settings.psf_refine and not like:
-        raise InputError("--psf-refine needs an image with stars or beads; name it with --like")
+        raise InputError("--psf-refine needs an image to fit the PSF to; name it with --like")
     if like:
         image = open_image(like, Selection(settings.hdu, settings.series, settings.axes))
     else:
         image = Image(Pixels(), (1, 1, 1), np.dtype(np.float32), ("dim_0", "y", "x"), (1, 1, 1))
+        settings = settings.model_copy(update={"psf_refine": False})
     sources = ChannelPsfs(spec, image, settings)
     mosaic = open_mosaic(sources.image, sources.dimensions, settings, {})
+    found = FittedPsfs(sources, mosaic, range(mosaic.layout.channels if like else sources.count), settings, {})
     with TemporaryDirectory(prefix="pisdask-") as folder:
-        readable = mosaic.staged(Path(folder)) if settings.psf_refine else mosaic
-        channels = range(mosaic.layout.channels if like else sources.count)
-        psfs = list(sources.prepared(readable, channels).values())
+        if found.wanted:  # on the pixels that a run would use
+            settings = resolve_maps(image, settings)[0]
+            readable = open_mosaic(sources.image, sources.dimensions, settings, maps_of(settings))
+            found = replace(found, mosaic=readable.staged(Path(folder)))
+        psfs = list(found.psfs.values())
     if len(set(psfs)) == 1:
         psfs = psfs[:1]
     if at is not None:
         psfs = [_at(psf, _place(at, mosaic.space), at) for psf in psfs]
     spacing = mosaic.image.meta.spacing | (registry.pixel_sizes(spec) if registry.is_model(spec) else {})
-    return _save(psfs, mosaic, spacing, target, settings.overwrite)
+    return replace(_save(psfs, mosaic, spacing, target, settings.overwrite), notes=found.remarks())
 
 
 def _place(text: str, space: Sequence[str]) -> list[float]:

@@ -19,6 +19,7 @@ from pisdask.cluster.waiting import Watch
 from pisdask.errors import warn
 from pisdask.inputs.job import Job
 from pisdask.inputs.maps.own import map_choices
+from pisdask.measurement.causes import merged
 from pisdask.model.result import IMAGE
 from pisdask.monitor.dashboard import Board
 from pisdask.monitor.events import Listener, Note
@@ -95,7 +96,8 @@ class Stages:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
-        poor = judge(fits, tuned, self._job, partial(self._say, "warning")) + lost_sources(record.lost_sources)
+        poor = judge(fits, record.causes, tuned, self._job, self._say)
+        poor += lost_sources(record.lost_sources)
         summary = replace(summary, **self._extras.summary())
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
@@ -134,6 +136,7 @@ class Stages:
             tuning_seconds=self._tuning_seconds,
             tuning_solves=0.0 if self._earlier else max(calibration.solves for calibration in calibrations.values()),
             warnings=tuning_warnings(calibrations.values()),
+            psf_fitted=self._job.fitted.options(),
         )
 
     def rehearse(self) -> Summary:
@@ -168,6 +171,7 @@ class Stages:
         """Of a finished image, which stays as it is. It may lack its coarser levels, its layers or its catalogue."""
         job, output, extras = self._job, self._output, self._extras
         summary = Summary(str(output.path), done.tiles_total, done.settings, tiles_skipped=done.tiles_total)
+        summary = replace(summary, psf_fitted=job.fitted.options() if done.psf_fits else {})
         if self.start.levels_only:
             with connect(job.settings, output.claim.check) as watch:
                 self._add_levels(watch, done, stale=False)
@@ -226,6 +230,7 @@ class Stages:
             fingerprint=self._fingerprint,
             settings=summary.settings,
             calibrations=calibrations,
+            psf_fits=job.fitted.fits,
             tiles_total=plan.total,
             versions=versions(),
             seconds={"tuning": self._tuning_seconds},
@@ -264,8 +269,9 @@ class Stages:
             ).execute()
         if image:
             total = tally.account
-            counted = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers}
+            counted: dict[str, Any] = {"flux_ratio": ratio(total.after, total.before), "outliers": total.outliers}
             counted |= {"padding": total.padding, "lost_sources": max(total.lost, record.lost_sources)}
+            counted |= {"causes": merged(record.causes, total.causes)}
             record = _advanced(record, tiles, tracker.seconds).model_copy(update=counted)
         if not tally.failed:
             extras.finish(record, plan, partial(self._on_cluster, watch), layers)

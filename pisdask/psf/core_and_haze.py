@@ -72,6 +72,16 @@ def _binned(kernels: Kernel, side: int, spread: bool) -> Kernel:
     return np.ascontiguousarray(kernels, float)
 
 
+def _kept(typical: Kernel, planes: int) -> float:
+    """Light that leaves the stack slows a solve, so the binned scene is counted in the light that stays."""
+    return float(np.convolve(typical.sum((1, 2)), np.ones(planes)).max())
+
+
+def whole_in_bins(stack: Kernel, typical: Kernel, side: int, planes: int) -> Kernel:
+    """The kernels of a `Haze`'s `whole`."""
+    return _binned(stack, side, spread=True) / _kept(typical, planes)
+
+
 def _misplaced(far: Kernel, side: int) -> float:
     smooth = ndimage.uniform_filter(far, (1, side | 1, side | 1), mode="constant")
     return float(np.abs(far - smooth).sum(dtype=float)) / 2
@@ -96,12 +106,10 @@ def split(field: Field, typical: Kernel, planes: int) -> tuple[Field, Haze] | No
         return None
     radius = max(geometry.radii_holding(far, SLIGHT_LIGHT)[1:])
     cores, hazes = field.stack[:, *core] * near, field.stack.astype(np.float32)
-    whole = _binned(hazes, side, spread=True)
+    whole = whole_in_bins(hazes, typical, side, planes)
     hazes[:, *core] -= cores
-    # Light that leaves the stack slows a solve, so the binned scene is counted in the light that stays.
-    kept = np.convolve(typical.sum((1, 2)), np.ones(planes)).max()
+    stacks = whole, _binned(hazes, side, spread=False) / _kept(typical, planes)
     nodes = (field.nodes[0], *((line - (side - 1) / 2) / side for line in field.nodes[1:]))
-    binned = (Field(field.with_stack(stack / kept).kernels, nodes) for stack in (whole, _binned(hazes, side, False)))
-    whole_field, far_field = (own.settled() for own in binned)
+    whole_field, far_field = (Field(field.with_stack(stack).kernels, nodes).settled() for stack in stacks)
     cores /= cores.sum((1, 2, 3), keepdims=True)
     return field.with_stack(cores).settled(), Haze(side, whole_field, far_field, share, misplaced, radius)

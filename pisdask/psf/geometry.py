@@ -1,5 +1,6 @@
 """Measuring, moving, resampling and cropping a kernel. Its centre is at `n // 2` along each axis."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -57,9 +58,45 @@ def along(matrix: Kernel, values: Kernel, axis: int) -> Kernel:
     return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
 
 
+def stretchers(readers: Sequence[Callable[[Kernel], Kernel]], shape: Sequence[int], factors: Kernel) -> list[Kernel]:
+    """The matrices that widen each axis of an odd kernel, from its `interpolator`s."""
+    radii = [math.ceil(n // 2 * factor) for n, factor in zip(shape, factors, strict=True)]
+    return [
+        read(n // 2 + np.arange(-r, r + 1) / factor)
+        for read, n, r, factor in zip(readers, shape, radii, factors, strict=True)
+    ]
+
+
+def is_cone(kernel: Kernel) -> bool:
+    """Whether its light goes on through its first plane, as a widefield PSF's does, spread far and wide."""
+    if kernel.ndim == 2 or len(kernel) == 1:
+        return False
+    first, middle = kernel[0], kernel[len(kernel) // 2]
+    return bool(first.max() / middle.max() < _FAINTER**2 < first.sum() / middle.sum())
+
+
+def stretched(stack: Kernel, factors: Kernel) -> Kernel:
+    """Odd kernels, widened along each of their axes. A cone that is cut off keeps its size."""
+    shape, is_cut = stack.shape[1:], is_cone(stack[0])
+    for axis, matrix in enumerate(stretchers([interpolator(n) for n in shape], shape, factors)):
+        stack = stack if factors[axis] == 1 else along(matrix, stack, axis + 1)
+    return np.maximum(within(stack, [n // 2 for n in shape]) if is_cut else stack, 0)
+
+
+def resolved(kernel: Kernel) -> Kernel:
+    """The axes along which it has light enough beside its peak to read a width from."""
+    return np.array(fwhm(kernel)) >= FWHM_PER_SIGMA / 2
+
+
+def within(kernel: Kernel, radii: Sequence[int]) -> Kernel:
+    """The middle of its last axes."""
+    sides = zip(kernel.shape[-len(radii) :], radii, strict=True)
+    box = [slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in sides]
+    return kernel[(slice(None),) * (kernel.ndim - len(box)) + tuple(box)]
+
+
 def cropped(kernel: Kernel, lost: float = UNSEEN_LIGHT) -> Kernel:
-    radii = radii_holding(kernel, lost)
-    return kernel[tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(kernel.shape, radii, strict=True))]
+    return within(kernel, radii_holding(kernel, lost))
 
 
 def resampled(kernel: Kernel, ratios: Sequence[float], origin: Sequence[float] = (0, 0, 0)) -> Kernel:

@@ -22,7 +22,7 @@ _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
 
 @dataclass(frozen=True, eq=False)
 class Psf:
-    """Where it has a `field`, `kernel` is its mean over the image. Its widths are the image's `own` if fitted to it.
+    """Where it has a `field`, `kernel` is its mean over the image. It is the image's `own` if fitted to its points.
 
     With a `haze`, the kernels are only the PSF's core.
     """
@@ -63,6 +63,7 @@ class RawPsf:
     ratios: tuple[float, ...] = ()
     why: str = ""
     notes: tuple[str, ...] = ()
+    own: bool = False
 
 
 def prepared(raw: RawPsf, recenter: bool) -> Psf:

@@ -6,8 +6,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Floats
@@ -17,25 +15,17 @@ from pisdask.inputs.job import Job
 from pisdask.inputs.wishes import with_beam
 from pisdask.measurement.goodness import standardised
 from pisdask.model.result import ERROR, IMAGE, PREDICTION
-from pisdask.model.view import View
 from pisdask.pipeline.tiling.sizes import needed_halo
 from pisdask.pipeline.tiling.tile import Restorer
-from pisdask.psf import geometry
-from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Region, Shape
 from pisdask.report.added_points import widths_reached
 from pisdask.report.evidence import Crop
-from pisdask.significance import SIGNIFICANT
-from pisdask.solvers.loop import begin, iterate
-from pisdask.solvers.method import Recipe, Weights
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
 _SAMPLES, _SAMPLE_SIDE = 12, 64
 _STACK_SAMPLES = 4  # along each of three axes, which makes as many voxels as the largest overview has pixels
 _SHOWN_SIDE = 768
-_FREE_STEPS = 128
-_PARTS = 5  # of the photons, of which one is held out
 _BRIGHT = 50  # photons; fainter counts share their highest value by chance
 
 
@@ -102,7 +92,7 @@ class Viewer:
         (before, after), outer = self._pair(part), regions.grown(part, self._halo, layout.plane_shape)
         shown = tuple(at - line.start for at, line in zip(centre[:-2], part, strict=False))
         place = regions.describe_region(self._region(part))
-        crop = Crop(title, place, before[shown], after[shown], np.full_like(before[shown], np.nan), [], 0, 0, 0)
+        crop = Crop(title, place, before[shown], after[shown], np.full_like(before[shown], np.nan), [], 0, 0)
         aims = with_beam(replace(job.aims, layers=(ERROR,) * with_error, listing=True), job.blurs.values())
         restorer, (tile, outer) = replace(self._restorer, aims=aims), map(self._with_bands, (part, outer))
         parts = list(restorer.parts(job.mosaic.read(outer), outer, tile))
@@ -122,7 +112,6 @@ class Viewer:
             residuals=standardised(view, result.planes[PREDICTION])[core][shown],
             history=result.history,
             seam=float(np.abs(again[IMAGE] - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
-            narrower=_narrower(view.part(core)),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
             error=again[ERROR][shown] if with_error and np.isfinite(again[ERROR][shown]).any() else None,
             sources=places[inside, -2:].tolist(),
@@ -139,28 +128,3 @@ def _samples(part: slice, whole: int = _WHOLE_SIDE, count: int = _SAMPLES) -> li
         return [part]
     starts = np.linspace(part.start, part.stop - _SAMPLE_SIDE, count).astype(int).tolist()
     return [slice(start, start + _SAMPLE_SIDE) for start in starts]
-
-
-def thinned(view: View) -> tuple[View, NDArray[np.float32]]:
-    """Most of the photons, and the rest. The split's luck gets the noise's correlation, so the two are independent."""
-    whole = np.rint(np.clip(view.counts, 0, 1e15))
-    luck = np.random.default_rng(0).binomial(whole.astype(np.int64), 1 / _PARTS) - whole / _PARTS
-    rest = (view.noise.imposed(luck) * (view.weight > 0) + view.counts / _PARTS).astype(np.float32)
-    fit = replace(view, counts=view.counts - rest, background=view.background.mapped(lambda b: b - b / _PARTS))
-    return fit, rest
-
-
-def _narrower(view: View) -> float:
-    """A blur of variance v adds v/2 of an image's Laplacian, so the residuals' share of that measures the excess.
-
-    The fit has no prior, whose smoothing would look the same, and the residuals are those of held-out photons, since
-    half-fitted noise would too.
-    """
-    if (kernel := view.response.kernel).size == 1:
-        return 0.0
-    fit, rest = thinned(view)
-    prediction = iterate(begin(fit, Recipe(), Weights()), _FREE_STEPS).prediction().astype(float) / (_PARTS - 1)
-    bends, mean = -view.weight * ndimage.laplace(prediction), np.maximum(view.weight * prediction, 1)
-    overlap = float(np.sum((rest - view.weight * prediction) * bends / mean))
-    energy, variance = float(np.sum(bends**2 / mean)), (min(geometry.fwhm(kernel)) / FWHM_PER_SIGMA) ** 2
-    return 2 * overlap / energy / variance if overlap > SIGNIFICANT * math.sqrt(energy) else 0.0

@@ -1,6 +1,6 @@
 """What a report shows. Images are single planes, in the input's units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +19,6 @@ class Crop:
     residuals: Floats  # in standard deviations of the noise
     history: list[float]
     seam: float  # the largest difference between that restoration and the stored one, as a share of the peak
-    narrower: float  # the share of the PSF's variance by which the data are sharper than the fit, if significant
     clipped: int  # bright pixels that share the highest value
     error: Floats | None = None
     sources: Sequence[Sequence[float]] = ()  # y and x of those that a catalogue lists
@@ -59,3 +58,5 @@ class Evidence:
     run: dict[str, Any]  # the stored record
     channels: list[ChannelEvidence]
     channels_total: int
+    advice: Callable[[bool], str]  # for residuals that are too high, or too low
+    has_haze: bool

@@ -21,6 +21,7 @@ from pisdask.images.image import Image, Selection
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
+from pisdask.pipeline.outputs.poor_fit import advice
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.psf import geometry
@@ -37,7 +38,7 @@ from pisdask.storage.places import Location
 
 _MOST_CHANNELS = 4
 _STACKS = (("dim_0", "y", "x"), ("z", "y", "x"))
-_FEWEST = 8  # sources; fewer make no map
+_FEWEST, _MOST_STARS = 8, 100  # on a map
 
 
 def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
@@ -66,7 +67,9 @@ def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Sett
     older = chose_no_maps(record)
     if older and len(record.settings["tile"]) == 3 and image.with_plane().axes in _STACKS:
         image, settings = image.labelled("zyx"), settings.model_copy(update={"axes": "zyx"})  # it knew no bands
-    job = job_of(image, settings=settings).staged(folder)
+    if not record.psf_fits and not settings.psf_refine:  # earlier releases took a microscope as it was given
+        settings = settings.model_copy(update={"psf_refine": False})
+    job = replace(job_of(image, settings=settings), known_fits=record.psf_fits).staged(folder)
     old, found = record.fingerprint, fingerprint(job)
     if older and old["psf"] != found["psf"]:  # nor did it read a PSF's oversampling from the header
         unsampled = job_of(image, settings=settings.model_copy(update={"psf_oversampling": (1.0,)}))
@@ -124,7 +127,10 @@ def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: r
     command = shlex.join(["pisdask", "restore", source, str(output), *_flags(options)])
     channels = list(_channels(job, _aligned(result, job), record))
     size = regions.describe_shape(shape)
-    write_report(Evidence(source, output.name, size, command, record.stored(), channels, len(job.requests)), target)
+    advise = partial(advice, job, record.fingerprint, record.calibrations.values(), record.causes)
+    spreads = any(geometry.is_cone(psf.kernel) for psf in job.psfs.values()) or any(p.haze for p in job.blurs.values())
+    run = source, output.name, size, command, record.stored()
+    write_report(Evidence(*run, channels, len(job.requests), advise, spreads), target)
 
 
 def _aligned(result: Image, job: Job) -> Image:
@@ -172,8 +178,8 @@ def _flags(options: dict[str, Any]) -> Iterator[str]:
             item if isinstance(item, str | int | float) else "ARRAY"
             for item in (value if isinstance(value, list) else [value])
         ]
-        if value is True:
-            yield flag(name)
+        if isinstance(value, bool):
+            yield flag(name if value else f"no_{name}")
         elif name == "psf" or OPTIONS[name].repeatable:
             yield from (word for item in values for word in (flag(name), str(item)))
         else:
@@ -182,7 +188,7 @@ def _flags(options: dict[str, Any]) -> Iterator[str]:
 
 def star_map(psf: Psf, viewer: Viewer, space: Sequence[str]) -> StarMap | None:
     """A stack is seen from the side, since its PSF changes most with depth."""
-    found = stretches(psf, *viewer.samples())
+    found = stretches(psf, *viewer.samples(), _MOST_STARS)
     alike = [source for source in found if source.fits]
     if len(alike) < max(_FEWEST, POINTS * len(found)):
         return None

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pisdask.pipeline.outputs.poor_fit import LEAST_FIT, MOST_FIT
-from pisdask.psf.stars.extract import MEASURED
+from pisdask.measurement.goodness import MOST_FIT
+from pisdask.pipeline.outputs.poor_fit import LEAST_FIT, is_rounded
 from pisdask.report.evidence import ChannelEvidence, Evidence
 from pisdask.solvers.edition import EDITION
 from pisdask.tolerances import SLIGHT_LIGHT
 
 SEAM_BOUND = 1e-3
-_TOO_WIDE = 0.08
 _CLIPPED = 6
 
 
@@ -37,13 +36,14 @@ def verdicts(evidence: Evidence) -> list[str]:
         texts = _of_channel(channel, shows_seams(evidence))
         found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]
     fit, flux = typical_fit(evidence), evidence.run["flux_ratio"]
-    if fit is not None and not LEAST_FIT <= fit <= MOST_FIT:
-        remedy = "the PSF, or lower --gain" if fit > 1 else "for noise in the result, or raise --gain"
+    if fit is not None and not LEAST_FIT <= fit <= MOST_FIT and not is_rounded(evidence.run["causes"]):
+        is_named = any(channel.warnings for channel in evidence.channels)
         found.append(
-            f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects. "
-            f"Check {remedy}."
+            f"The noise model does not fit: the residuals have {fit:.2g} times the variance that it expects."
+            + f" {evidence.advice(fit > 1)}." * (not is_named)
         )
-    if flux is not None and abs(flux - 1) > SLIGHT_LIGHT:
+    # A widefield stack's sources get back the light that left it.
+    if flux is not None and abs(flux - 1) > SLIGHT_LIGHT and not (evidence.has_haze and flux > 1):
         found.append(
             f"The total flux changed by {flux - 1:+.1%}. Light comes back that was clipped or that a very wide PSF "
             "took out of the field, and a total near 0 makes the ratio unstable; otherwise check --background."
@@ -57,12 +57,6 @@ def _of_channel(channel: ChannelEvidence, seams: bool) -> Iterator[str]:
         yield (
             f"The input looks saturated: {clipped} pixels of one crop share its highest value. Give that level as "
             "--saturation, or bright sources become rings."
-        )
-    if max(crop.narrower for crop in channel.crops) > _TOO_WIDE:
-        remedy = "Try a model a tenth narrower" if MEASURED in channel.psf else "Add --psf-refine, or use --psf auto"
-        yield (
-            "The PSF looks too wide: the data are sharper than it allows, which leaves dark rings around sources. "
-            f"{remedy}. Hot pixels and cosmic rays that were not found do the same, and need a --mask."
         )
     if seams and (seam := max(crop.seam for crop in channel.crops)) > SEAM_BOUND:
         yield f"Seams may show: a crop restored in one piece differs by {seam:.1%} of the peak. Raise --halo."

@@ -59,7 +59,16 @@ class Settings(BaseModel):
         Option("PSF", "N[,N,N]", "PSF pixels per image pixel. [default: from both files' pixel sizes]"),
     ] = (None,)
     psf_recenter: Annotated[bool, Option("PSF", None, "Move the PSF's peak to its centre.")] = False
-    psf_refine: Annotated[bool, Option("PSF", None, "Fit the PSF's widths to the image's stars or beads.")] = False
+    psf_refine: Annotated[
+        bool | None,
+        BeforeValidator(lambda value: None if read.is_auto(value) else value),
+        Option("PSF", None, "Fit the PSF to the image. [default: only a microscope's nominal optics]"),
+    ] = None
+    psf_stretch: Annotated[
+        tuple[tuple[float, ...], ...],
+        BeforeValidator(read.factors),
+        Option("PSF", "F[xFxF]", "Widen the PSF by these factors along z, y and x. Repeat it for each channel.", True),
+    ] = ()
     psf_origin: Annotated[
         tuple[int, ...] | None,
         read.optional(read.pixel),
@@ -321,6 +330,7 @@ OPTIONS: dict[str, Option] = {
     name: next(item for item in field.metadata if isinstance(item, Option))
     for name, field in Settings.model_fields.items()
 }
+THREE_WAY = ("psf_refine",)  # flags that have a `--no-` form, since their default is neither
 CLUSTER_NAMES = tuple(name for name, option in OPTIONS.items() if option.group == "Cluster")
 
 

@@ -81,6 +81,19 @@ def pixel(value: Any) -> tuple[int, ...]:
     return found
 
 
+def factors(value: Any) -> tuple[tuple[float, ...], ...]:
+    """For each channel, a factor for each axis. Plain numbers in a list are those of the axes."""
+    given = [] if value is None else items(value, "\n")
+    given = [given] if given and all(isinstance(item, numbers.Real) for item in given) else given
+    try:
+        found = tuple(tuple(map(number(1 / 4, 4), items(item, "x×"))) for item in given)
+    except ValueError:
+        found = ((),)
+    if not all(1 <= len(own) <= 3 for own in found):
+        raise ValueError("one to three factors from 0.25 to 4, as in 1.1 or 1.4x1.1x1.1")
+    return found
+
+
 def source(value: Any) -> Any:
     if not (value is None or isinstance(value, str | os.PathLike) or getattr(value, "ndim", 0) >= 2):
         raise ValueError("a file or an array of the image's shape")

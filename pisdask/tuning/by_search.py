@@ -14,11 +14,7 @@ from pisdask.tuning.risk import Probe
 from pisdask.tuning.search import Search
 from pisdask.tuning.trial_sample import SampleSource
 
-WRONG_PSF = (
-    "the fit is poor at the brightest sources, so the result is kept smooth. The PSF is probably too wide or of "
-    "another shape: try --psf auto or a narrower model. Give --saturation if those sources are saturated, or "
-    "--smoothness 0 if the PSF is right and they are points"
-)
+KEPT_SMOOTH = "fit", "the brightest sources fit poorly, so the result is kept smooth"
 
 
 def tuned(request: Request, calibration: Calibration, source: SampleSource, trials: bool) -> Calibration:
@@ -46,6 +42,5 @@ def _searched(request: Request, calibration: Calibration, sample: Sequence[View]
     if request.open & {"sparsity", "smoothness"}:
         weights = search.weights()
     iterations = request.iterations or request.kind.iterations(sample[0].response.kernel, weights)
-    wrong_psf = search.blame > 1 / 2 and not sample[0].response.own  # which no remedy would better
-    warnings, solves = calibration.warnings + (WRONG_PSF,) * wrong_psf, round(search.spent / iterations, 1)
-    return replace(calibration, weights=weights, iterations=iterations, solves=solves, warnings=warnings)
+    solves, notes = round(search.spent / iterations, 1), calibration.notes + (KEPT_SMOOTH,) * (search.blame > 1 / 2)
+    return replace(calibration, weights=weights, iterations=iterations, solves=solves, notes=notes)

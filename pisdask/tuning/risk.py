@@ -25,7 +25,7 @@ from pisdask.solvers.method import Recipe, Weights
 from pisdask.solvers.problem import Problem
 from pisdask.tuning.misfit import FAINT, Misfit, zones
 
-_NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
+NUDGE = 0.3  # of the noise: small enough for a solve to respond in proportion, and far above its rounding
 _EMPHASIS = 0.03  # the PSF's transfer, squared, below which the blur is no longer undone
 _UNSEEN = 0.08  # the weight of the noise that the result holds beyond that; in full it would cost every sharp edge
 _LOCAL = 11  # pixels a side, whose mean gives a pixel's noise without following it
@@ -71,7 +71,7 @@ class Probe:
 
     @property
     def twin(self) -> View:
-        return replace(self.view, counts=self.view.counts + np.float32(_NUDGE) * self._noise)
+        return replace(self.view, counts=self.view.counts + np.float32(NUDGE) * self._noise)
 
     def detail(self) -> tuple[float, float]:
         """The power of the data, and of noise alone, in the band that sets the weights.
@@ -117,7 +117,7 @@ class Probe:
     def trials(self, weights: Weights, marks: Sequence[int]) -> Iterator[Trial]:
         """Of one solve from the start, as a tile's is, after each of the rising numbers of iterations."""
         view, (_, emphasis, missed) = self.view, self._scoring
-        noise, nudge = self._filtered(self._noise, emphasis), view.weight / np.float32(_NUDGE)
+        noise, nudge = self._filtered(self._noise, emphasis), view.weight / np.float32(NUDGE)
         own, nudged = (METHODS[self.recipe.method](problem, weights, self.recipe) for problem in self._problems)
         for steps in np.diff([0, *marks]).tolist():
             prediction = iterate(own, steps).prediction()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -39,9 +40,9 @@ def mean_psf(psfs: Sequence[Psf]) -> Psf:
 
 def common_weights(bands: Sequence[Weights]) -> Weights:
     """The sum is deeper than any band, and shows the points that any of them shows."""
-    middle = Weights(
-        **{name: float(np.median([getattr(own, name) for own in bands])) for name in vars(Weights()) if name != "mu"}
-    )
+    names = vars(Weights()).keys() - {"mu", "excess"}
+    medians: dict[str, Any] = {name: float(np.median([getattr(own, name) for own in bands])) for name in names}
+    middle = Weights(**medians)
     return replace(middle, points=min((own.points for own in bands if own.points), default=0.0))
 
 

@@ -11,6 +11,7 @@ from pisdask.formats.opening import open_image
 from pisdask.inputs.job import Job
 from pisdask.pipeline.outputs import digests
 from pisdask.pipeline.outputs.record import Record
+from pisdask.pipeline.outputs.summary import stretch_texts
 from pisdask.psf.readers.base import is_file
 from pisdask.settings.schema import Settings
 from pisdask.solvers.edition import EDITION
@@ -57,7 +58,11 @@ def _has_its_psf(record: Record, place: Path, job: Job, metadata: dict[str, str]
         return False
     if tuple(then.get("psf_origin", ())) != (settings.psf_origin or ()):
         return False
-    if then.get("psf_recenter", False) != settings.psf_recenter or then.get("psf_refine", False) != settings.psf_refine:
+    if then.get("psf_recenter", False) != settings.psf_recenter or then.get("psf_stretch", []) != stretch_texts(
+        settings
+    ):
+        return False
+    if bool(then.get("psf_refine")) != bool(settings.psf_refine):
         return False
     if then.get("psf_oversampling", "auto") != (sampling if len(sampling) > 1 else sampling[0]):
         return False

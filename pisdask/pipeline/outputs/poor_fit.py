@@ -1,20 +1,26 @@
 """What the tiles' fits say of a run. A fit is the residuals' variance over the noise's, so 1 is ideal."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pisdask.calibration.calibrated import Calibration
 from pisdask.errors import warn
 from pisdask.inputs.job import Job
-from pisdask.settings.schema import Settings, flag
+from pisdask.measurement.causes import BLUR, BORDER, NOISE, RESPONSE, ROUNDING, SATURATION, Causes
+from pisdask.measurement.goodness import MOST_FIT
+from pisdask.settings.schema import flag
 from pisdask.solvers.loop import METHODS
 
-MOST_FIT = 1.3  # the gain is known to about a tenth
 _FAR_OFF = 2.0  # a factor that no single tile reaches by chance
 LEAST_FIT = 1 / _FAR_OFF  # nor a restoration by taking up noise,
 _SHARP = 0.1  # unless the PSF passes more than this share of it
 _SWITCHES = ("outliers", "padding", "correlation")
+_CAMERA, _SOLVER = ("gain", "offset", "read_noise"), ("iterations", "sparsity", "smoothness")
+BY_HAND = {*_SWITCHES, *_CAMERA, *_SOLVER}
+_FILTERED = 1 / 4  # the correlation of neighbours along every axis
 
 
 def typical(fits: Iterable[float | None]) -> float | None:
@@ -39,60 +45,92 @@ def lost_sources(count: int) -> list[str]:
 
 
 def judge(
-    fits: Iterable[float | None], calibrations: Collection[Calibration], job: Job, say: Callable[[str], None]
+    fits: Iterable[float | None],
+    causes: Causes,
+    calibrations: Collection[Calibration],
+    job: Job,
+    say: Callable[[str, str], None],
 ) -> list[str]:
     """Tell of a poor fit, unless tuning has named a cause already, and return what was told.
 
     Only a tuned run warns. Who sets the solver by hand may want a loose fit, so there it goes to `say`.
     """
-    if tuning_warnings(calibrations) or not (message := _poor_fit(fits, job)):
+    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, job)):
         return []
-    (warn if any(calibration.solves for calibration in calibrations) else say)(message)
+    if is_rounded(causes) and poor[1]:
+        say("fit", f"the residuals exceed the noise {_measured(job, calibrations, ROUNDING, causes[ROUNDING][1:])}")
+        return []
+    message = f"{poor[0]}. {advice(job, job.settings.model_dump(include=BY_HAND), calibrations, causes, poor[1])}"
+    (warn if any(own.solves for own in calibrations) else partial(say, "warning"))(message)
     return [message]
 
 
-def _poor_fit(fits: Iterable[float | None], job: Job) -> str | None:
+def is_rounded(causes: Causes) -> bool:
+    """Whether coarse values explain the residuals, which is no fault of the result."""
+    return set(causes) == {ROUNDING}
+
+
+def _poor_fit(fits: Iterable[float | None], job: Job) -> tuple[str, bool] | None:
+    """With whether the residuals are too high."""
     least = 0 if any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()) else LEAST_FIT
     known = [fit for fit in fits if fit is not None]
     if (fit := typical(known)) is None:
         return None
     if not least <= fit <= MOST_FIT:
-        return f"the fit is poor: the residuals have {fit:.2g} times the noise's variance. {_advice(job, fit > 1)}"
+        return f"the fit is poor: the residuals have {fit:.2g} times the noise's variance", fit > 1
     if poor := [fit for fit in known if fit > _FAR_OFF]:
         return (
             f"the fit is poor in {len(poor) / len(known):.0%} of the mosaic, with up to {max(poor):.2g} times the "
-            f"noise's variance; --report shows where. {_advice(job, True)}"
-        )
+            "noise's variance; --report shows where"
+        ), True
     return None
 
 
-def _advice(job: Job, high: bool) -> str:
-    """What the user has set comes first, as everything else was fitted to the data."""
-    settings, measured = job.settings, any(psf.own for psf in job.psfs.values())
-    mapped = any(getattr(settings, name) is not None for name in ("variance", "weight", "error", "exposure"))
-    if high:
-        causes = [
-            f"the PSF is wrong (try {'a file or a model as --psf' if measured else '--psf auto'})",
-            "bright sources are saturated (give --saturation)",
-        ]
-        causes[:0] = ["the PSF's cone is too wide (lower na=, or give ns=)"] * any(p.haze for p in job.blurs.values())
-        causes += ["some parts are shallower than others (give --weight)"] * (not mapped)
-    else:
-        causes = [
-            "the data were clipped at black, smoothed, denoised or compressed, so give the raw ones, or raise --gain"
-        ]
-    return f"Likely {', or '.join([*_choices(settings, high), *causes][:3])}"
+def advice(job: Job, given: Mapping[str, Any], tuned: Collection[Calibration], causes: Causes, high: bool) -> str:
+    """`given` has the user's values of the options `BY_HAND`. Those come first, as all else was fitted to the data."""
+    kind = max(causes, key=lambda name: causes[name][0]) if high and causes else None
+    found = list(_choices(job.settings.method, given, high, kind))
+    if not high:
+        found.append("the data were clipped at black, smoothed, denoised or compressed (give the raw ones)")
+    elif kind and not (found and kind in (NOISE, RESPONSE)):
+        found.append(_measured(job, tuned, kind, causes[kind][1:]))
+    return f"Likely {', or '.join(found)}" if found else "Add --overwrite to have the cause looked for"
 
 
-def _choices(settings: Settings, high: bool) -> Iterator[str]:
-    def given(*names: str) -> str:
-        return ", ".join(flag(name) for name in names if any(v is not None for v in getattr(settings, name)))
+def _measured(job: Job, tuned: Collection[Calibration], kind: str, values: Sequence[float]) -> str:
+    if kind == BORDER:
+        ranges = []
+        for axis, first, last in zip(job.layout.spatial[-2:], values[::2], values[1::2], strict=False):
+            name, length = job.mosaic.image.axes[axis], job.layout.shape[axis]
+            ranges.append(f"{name}={first:.0f}:{length - last:.0f}")
+        return f"the border is unlike the rest (cut it off with `pisdask convert --region {','.join(ranges)}`)"
+    if kind == SATURATION:
+        return f"the brightest pixels are saturated (give --saturation {max(values, default=0):.3g})"
+    if kind == ROUNDING:
+        return f"only because the values are rounded, to steps of {max(values, default=0):.2g} photons"
+    if kind == RESPONSE:
+        return "bright parts are rougher than photons make them (give a flat field as --exposure, or raw data)"
+    if kind == NOISE:
+        if job.mosaic.decoder.noise_map:
+            return "the noise is not as its map says (give another map, or --error none)"
+        return "the depth is uneven, so that some parts are noisier than others (give --weight, --variance or --error)"
+    if any(own.flaws.correlation and min(own.flaws.correlation.neighbours) > _FILTERED for own in tuned):
+        return "the data were already filtered, which changed their blur (restore the raw data)"
+    if all(psf.own for psf in job.psfs.values()):
+        return "the PSF is not that of every source, as if it varied or had wider wings than were measured"
+    widths = "fitted" if job.fitted.fits else "about right"
+    return f"the PSF's shape is wrong, though its widths are {widths} (measure it on beads with `pisdask psf extract`)"
 
-    if camera := given("gain", "offset", "read_noise"):
+
+def _choices(method: str, given: Mapping[str, Any], high: bool, kind: str | None) -> Iterator[str]:
+    def named(names: Sequence[str]) -> str:
+        return ", ".join(flag(name) for name in names if any(value is not None for value in given.get(name) or ()))
+
+    if (camera := named(_CAMERA)) and kind in (NOISE, RESPONSE, None):
         yield f"the camera is not as given (leave out {camera})"
-    if switched := [f"{flag(name)} {value}" for name in _SWITCHES if (value := getattr(settings, name))]:
+    if switched := [f"{flag(name)} {value}" for name in _SWITCHES if (value := given.get(name))]:
         yield f"the data have flaws that were not looked for (leave out {', '.join(switched)})"
-    if solver := given("iterations", "sparsity", "smoothness"):
+    if (solver := named(_SOLVER)) and kind in (BLUR, None):
         yield f"the solver {'is held back' if high else 'fits the noise'} (leave out {solver})"
-    elif high and METHODS[settings.method].stops_early:
-        yield f"--method {settings.method} had to stop early (use --method pis)"
+    elif high and kind in (BLUR, None) and METHODS[method].stops_early:
+        yield f"--method {method} had to stop early (use --method pis)"

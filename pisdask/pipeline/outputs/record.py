@@ -20,6 +20,8 @@ from pisdask.inputs.mosaic import DATA
 from pisdask.inputs.recipes import options_of
 from pisdask.measurement.aims import Aims
 from pisdask.pipeline.outputs import digests
+from pisdask.psf.blind.fitted import Fitted
+from pisdask.psf.parametric.registry import is_model
 from pisdask.psf.readers.base import is_file
 from pisdask.settings.schema import MAP_NAMES, OPTIONS, flag
 from pisdask.storage import provenance
@@ -38,6 +40,7 @@ class Record(BaseModel):
     fingerprint: dict[str, Any]
     settings: dict[str, Any]
     calibrations: dict[int, Calibration]
+    psf_fits: dict[int, Fitted] = {}
     tuned_once: list[str] = []  # the options whose values are those of its whole batch
     tiles_total: int
     tiles_failed: int = 0  # when it last ended
@@ -46,6 +49,7 @@ class Record(BaseModel):
     outliers: int = 0
     padding: int = 0
     lost_sources: int = 0
+    causes: dict[str, Annotated[list[FiniteFloat], Field(min_length=1)]] = {}
     sources: dict[str, str | list[str]] = {}
     fits: list[list[FiniteFloat | None]] = []
     seconds: dict[str, FiniteFloat] = {}
@@ -61,6 +65,11 @@ class Record(BaseModel):
         json.dumps(self.settings, allow_nan=False)
         if not all(map(_is_in_range, self.calibrations.values())):
             raise ValueError("its tuning is out of range")
+        for own in self.psf_fits.values():
+            if (own.spec and not is_model(own.spec)) or not all(1 / 16 <= factor <= 16 for factor in own.stretch):
+                raise ValueError("its fitted PSF is out of range")
+            if len(own.stretch) not in (0, len(self.settings["tile"])):
+                raise ValueError("its fitted PSF has other axes")
         return self
 
     @classmethod
@@ -96,6 +105,7 @@ def _is_in_range(tuned: Calibration) -> bool:
         and all(0 <= value < 1e100 for value in (camera.read_noise, weights.sparsity, weights.mu or 0))
         and all(0 <= value <= 1e6 for value in (weights.points, weights.diffuse))
         and -20 <= weights.point_size <= 2
+        and all(0 <= value <= 1e4 for value in weights.excess)
         and 0 <= weights.point_share <= 1
         and 0 <= weights.smoothness <= 1e4
         and 0 <= tuned.iterations <= 10**6

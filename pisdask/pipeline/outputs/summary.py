@@ -9,7 +9,7 @@ from pisdask.inputs.job import Job, maps_of
 from pisdask.inputs.recipes import options_of
 from pisdask.pipeline.outputs.record import measuring_options
 from pisdask.regions import Shape
-from pisdask.settings.schema import flag
+from pisdask.settings.schema import Settings, flag
 from pisdask.solvers.loop import METHODS
 
 _PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
@@ -28,6 +28,7 @@ class Summary:
     `fit` is the typical tile's squared residuals over the noise's variance, so 1 is ideal.
     `warnings` says what is doubtful about the result, each with its likely cause and remedy.
     `layers` says where each layer is, and `catalogue` where the sources are, in `catalogue_rows` rows.
+    `psf_fitted` has the options `psf` and `psf_stretch` that give a fitted PSF again, where there is one.
     """
 
     output: str
@@ -48,6 +49,7 @@ class Summary:
     layers: dict[str, str] = field(default_factory=dict)
     catalogue: str | None = None
     catalogue_rows: int | None = None
+    psf_fitted: dict[str, Any] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -85,6 +87,10 @@ def _one_or_all(values: list[Any]) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def stretch_texts(settings: Settings) -> list[str]:
+    return ["x".join(map(repr, factors)) for factors in settings.psf_stretch]
+
+
 def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shape, halo: Shape) -> dict[str, Any]:
     settings, channels = job.settings, [_own_values(job, calibration) for calibration in calibrations.values()]
     resolved = {"psf": _one_or_all([_named(source) for source in job.psf_sources.given])} | options_of(job.recipe)
@@ -96,8 +102,10 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     resolved |= measuring_options(job.aims)
     if settings.psf_recenter:
         resolved["psf_recenter"] = True
-    if settings.psf_refine:
-        resolved["psf_refine"] = True
+    if settings.psf_refine is not None:
+        resolved["psf_refine"] = settings.psf_refine
+    if settings.psf_stretch:
+        resolved["psf_stretch"] = stretch_texts(settings)
     if settings.psf_origin:
         resolved["psf_origin"] = list(settings.psf_origin)
     if any(settings.psf_oversampling):

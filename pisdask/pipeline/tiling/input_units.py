@@ -1,6 +1,6 @@
 """One channel of a tile: its flaws, and the way from its result in photons back to the input's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +15,7 @@ from pisdask.calibration.flaws.saturation import raised_to_clip
 from pisdask.calibration.flaws.screening import Screened
 from pisdask.inputs.mosaic import DATA, Decoder, single
 from pisdask.measurement.aims import Aims
+from pisdask.measurement.causes import Causes, merged
 from pisdask.model.result import ERROR, IMAGE, PREDICTION, Result
 from pisdask.operators.islands import boxes_around
 from pisdask.operators.simd.pointwise import strips
@@ -27,7 +28,8 @@ from pisdask.significance import SIGNIFICANT
 class Account:
     """The flux of the good pixels, at the exposure that they were taken with, and how many pixels had each flaw.
 
-    `lost` counts the sources whose centres are missing pixels. Only a solve shows them.
+    `lost` counts the sources whose centres are missing pixels. Only a solve shows them, or the `causes` of a
+    poor fit.
     """
 
     before: float = 0.0
@@ -35,9 +37,11 @@ class Account:
     outliers: int = 0
     padding: int = 0
     lost: int = 0
+    causes: Causes = field(default_factory=dict)
 
     def __add__(self, other: "Account") -> "Account":
-        return Account(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items() if name != "causes"}
+        return Account(**sums, causes=merged(self.causes, other.causes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,10 +24,10 @@ def light_sheet(arguments: Arguments) -> Kernel:
     """
     lens, emission, steps = objective_of(arguments), emission_of(arguments), voxel_of(arguments)
     thickness = arguments.micrometers("thickness", None, 0)
-    sigma, airy_unit = thickness / FWHM_PER_SIGMA, lens.airy_unit(emission)
+    sigma, airy_unit, focus = thickness / FWHM_PER_SIGMA, lens.airy_unit(emission), lens.focus(emission)
 
     def table(z: Kernel, radii: Kernel) -> Kernel:
-        return np.asarray(lens.intensity(emission, z, radii) * np.exp(-((z / sigma) ** 2) / 2)[:, None])
+        return np.asarray(lens.intensity(emission, z, radii) * np.exp(-(((z - focus) / sigma) ** 2) / 2)[:, None])
 
     least, most = (units * airy_unit for units in _AIRY_UNITS)
     depth = min(GAUSSIAN_REACH * sigma, most / lens.slope)
@@ -46,16 +46,19 @@ def _tilted(pattern: Pattern, lens: Objective, steps: list[float], axis: Kernel,
     # A plane is a sample along the optical axis, but an average across it.
     fine = [samples_in(step * share, detail) for step, share in zip(steps, across, strict=True)]
     checked_radii([r * n / 2 for r, n in zip(half, fine, strict=True)])
-    z = np.linspace(0, pattern.depth, math.ceil(_AXIAL_STEPS * pattern.depth / length) + 1)
+    z, step_z = np.linspace(
+        -pattern.depth, pattern.depth, 2 * math.ceil(_AXIAL_STEPS * pattern.depth / length) + 1, retstep=True
+    )
+    z += lens.focus(pattern.wavelength)
     radii = np.linspace(0, pattern.reach, math.ceil(8 * pattern.reach / detail) + 1)
     table = ndimage.spline_filter(pattern.table(z, np.maximum(radii, 1e-6)), mode="mirror")
     centres = np.ogrid[tuple(slice(-r, r + 1) for r in half)]
     kernel = np.zeros([2 * r + 1 for r in half])
     for shifts in itertools.product(*map(radial.within_pixel, fine)):
         places = [(centre + shift) * step for centre, shift, step in zip(centres, shifts, steps, strict=True)]
-        along = np.abs(sum(place * share for place, share in zip(places, axis, strict=True)))
+        along = np.asarray(sum(place * share for place, share in zip(places, axis, strict=True)))
         radius = np.sqrt(np.maximum(sum(place**2 for place in places) - along**2, 0))
-        lit = (along < pattern.depth) & (radius < pattern.reach)
-        at = [along[lit] / z[1], radius[lit] / radii[1]]
+        lit = (np.abs(along) < pattern.depth) & (radius < pattern.reach)
+        at = [(along[lit] + pattern.depth) / step_z, radius[lit] / radii[1]]
         kernel[lit] += ndimage.map_coordinates(table, at, mode="mirror", prefilter=False)
     return kernel.clip(0)

@@ -81,7 +81,9 @@ def objective_of(arguments: Arguments) -> Objective:
     immersion = arguments.number("ni", known.immersion_index or usual)
     if aperture >= immersion:
         raise InputError(f"na={aperture:g} must be below the immersion's index ni={immersion:g}; check both")
-    return Objective(aperture, immersion, arguments.number("ns", immersion), _depth(arguments, "depth", 0))
+    if abs(spherical := arguments.micrometers("spherical", 0)) > 1:
+        raise InputError(f"spherical of the {arguments.name} PSF is {spherical:g} µm, which leaves no focus; add nm")
+    return Objective(aperture, immersion, arguments.number("ns", immersion), _depth(arguments, "depth", 0), spherical)
 
 
 def _depth(arguments: Arguments, key: str, default: float) -> float:
@@ -102,6 +104,11 @@ def samples_in(step: float, detail: float) -> int:
     return math.ceil(4 * step / detail) | 1
 
 
+def last_depth(arguments: Arguments) -> float:
+    lens, travel = objective_of(arguments), ((arguments.instrument.planes or 1) - 1) * voxel_of(arguments)[0]
+    return _depth(arguments, "last_depth", lens.depth + lens.descent()[0] * travel)
+
+
 def through_stack(arguments: Arguments, model: Callable[[Arguments, Objective], Pattern]) -> Kernel | Field:
     """`depth` is that of the stack's first plane. Without a mismatch or a stack, there is one PSF."""
     lens, planes, steps = objective_of(arguments), arguments.instrument.planes or 1, voxel_of(arguments)
@@ -109,8 +116,7 @@ def through_stack(arguments: Arguments, model: Callable[[Arguments, Objective], 
     first = sampled(pattern, lens, steps)
     if lens.sample == lens.immersion or planes == 1:
         return first
-    sinking, aberration = lens.descent()
-    last = _depth(arguments, "last_depth", lens.depth + sinking * (planes - 1) * steps[0])
+    last, aberration = last_depth(arguments), lens.descent()[1]
     count = math.ceil(abs(last - lens.depth) * aberration / pattern.wavelength / _NODE_WAVES)
     shares = np.linspace(0, 1, min(count + 1, planes, _MOST_NODES, max(MOST_PIXELS // first.size, 2)))
     lenses = (replace(lens, depth=lens.depth + share * (last - lens.depth)) for share in shares[1:])

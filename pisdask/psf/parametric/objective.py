@@ -11,6 +11,7 @@ from pisdask.arrays import Kernel
 _PANEL = np.polynomial.legendre.leggauss(32)
 _PANEL_PHASE = 30  # radians, over which one panel integrates to many digits
 _PANELS = (2, 256)
+_SPHERICAL_TURN = 14  # the steepest slope of its path over the pupil's area, for an r.m.s. of 1
 _COLUMNS = 256  # radii at a time, which bounds the memory of the Bessel functions
 
 
@@ -18,6 +19,7 @@ _COLUMNS = 256  # radii at a time, which bounds the memory of the Bessel functio
 class Objective:
     """`immersion` and `sample` are refractive indices, and `depth` is that of the focused point below the coverslip.
 
+    `spherical` is the r.m.s. path difference of a primary spherical aberration that is the same at any depth.
     A ray is named by s = n sin θ, which refraction keeps. Light beyond the critical angle is left out.
     """
 
@@ -25,6 +27,7 @@ class Objective:
     immersion: float
     sample: float
     depth: float
+    spherical: float = 0.0
 
     def airy_unit(self, wavelength: float) -> float:
         """The diameter of the first dark ring."""
@@ -56,19 +59,21 @@ class Objective:
         """|I₀|² + 2 |I₁|² + |I₂|² for each z and each radius but 0, scaled so that every plane holds a light of 1.
 
         That is the focus of unpolarised light, and equally the image of a dye that is free to turn.
-        Iₙ = ∫ Aₙ Jₙ(k s r) exp(i k W) s ds, where W = z ni cos θi + depth (ns cos θs - ni cos θi), and the Aₙ hold
-        the apodisation of an aplanatic lens and Fresnel's transmission into the sample.
+        Iₙ = ∫ Aₙ Jₙ(k s r) exp(i k W) s ds, where W = z ni cos θi + depth (ns cos θs - ni cos θi) + spherical Z(s),
+        and the Aₙ hold the apodisation of an aplanatic lens and Fresnel's transmission into the sample.
         """
         k, ni, ns = 2 * math.pi / wavelength, self.immersion, self.sample
         *_, outer, inner = self._rays(0)
         turn = np.abs(z).max() * ni * np.ptp(outer) + abs(self.depth) * np.ptp(ns * inner - ni * outer)
+        turn += _SPHERICAL_TURN * abs(self.spherical)
         s, area, outer, inner = self._rays(k * (turn + np.abs(radii).max() * self.aperture))
         across, along = outer / (ni * outer + ns * inner), outer / (ns * outer + ni * inner)
         amplitudes = np.array([across + along * inner, math.sqrt(2) * along * s / ns, across - along * inner])
         amplitudes /= np.sqrt(outer)
         amplitudes *= area * k / math.sqrt(2 * math.pi * (amplitudes**2 * area).sum())  # by Parseval's theorem
-        planes, order = np.unique(np.abs(z) if ni == ns else z, return_inverse=True)
-        phase = k * (planes[:, None] * ni * outer + self.depth * (ns * inner - ni * outer))
+        planes, order = np.unique(np.abs(z) if ni == ns and not self.spherical else z, return_inverse=True)
+        zernike = math.sqrt(5) * np.polyval([6, -6, 1], (s / self.aperture) ** 2)
+        phase = k * (planes[:, None] * ni * outer + self.depth * (ns * inner - ni * outer) + self.spherical * zernike)
         waves = np.concatenate([np.cos(phase), np.sin(phase)])
         table = np.zeros((len(waves), len(radii)))
         for start in range(0, len(radii), _COLUMNS):
@@ -89,10 +94,11 @@ class Objective:
         return float(1 / travel), math.sqrt(max(spread[1, 1] - travel * spread[0, 1], 0))
 
     def focus(self, wavelength: float) -> float:
-        """The z of the brightest plane, which an index mismatch moves."""
-        if not self.depth or self.sample == self.immersion:
+        """The z of the brightest plane, which an aberration moves."""
+        depth = abs(self.depth) * (self.sample != self.immersion)
+        if not depth and not self.spherical:
             return 0.0
-        best, span = 0.0, abs(self.depth) + wavelength
+        best, span = 0.0, depth + wavelength + _SPHERICAL_TURN * abs(self.spherical) * self.first_zero(1)
         for _ in range(2):
             z = best + np.linspace(-span, span, 801)
             best, span = float(z[self.intensity(wavelength, z, np.full(1, 1e-6)).argmax()]), z[1] - z[0]

@@ -63,7 +63,12 @@ def moffat(arguments: Arguments) -> Kernel:
 
 
 def airy(arguments: Arguments) -> Kernel:
-    """(2 J1(v) / v)², out to 8 radii of the first dark ring, from that radius, the FWHM or the optics."""
+    """(2 J1(v) / v)², out to 8 radii of the first dark ring."""
+    return _airy(np.maximum(_AIRY_ZERO * np.sqrt(_squared_radius(airy_radii(arguments), 8)), 1e-12))
+
+
+def airy_radii(arguments: Arguments) -> list[float]:
+    """Of the first dark ring, from that radius, the FWHM or the optics."""
     if "radius" in arguments or "fwhm" in arguments:
         key = arguments.one_of("radius", "fwhm")
         half = scipy.optimize.brentq(lambda v: _airy(v) - 1 / 2, 1, _AIRY_ZERO)
@@ -77,7 +82,7 @@ def airy(arguments: Arguments) -> Kernel:
             _AIRY_ZERO / (2 * math.pi) * wavelength / arguments.number("na", known.numerical_aperture), "nanometer"
         )
         radii = [arguments.in_pixels(radius, axis) for axis in "yx"]
-    return _airy(np.maximum(_AIRY_ZERO * np.sqrt(_squared_radius(radii, 8)), 1e-12))
+    return radii
 
 
 def _airy(v: Kernel) -> Kernel:

@@ -1,8 +1,8 @@
 """The table of PSF models."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from pisdask.psf.parametric.spec import Arguments, Instrument
 from pisdask.psf.varying.field import Field
 from pisdask.units import Size
 
-_OPTICS = ("na", "wavelength", "ni", "ns", "depth", "last_depth", "pixel")
+_OPTICS = ("na", "wavelength", "ni", "ns", "depth", "last_depth", "spherical", "pixel")
 _PINHOLE = (*_OPTICS, "excitation", "pinhole")
-_SHEET = ("na", "wavelength", "ni", "thickness", "tilt", "azimuth", "pixel")
-_FROM_METADATA = ("na", "ni", "wavelength", "excitation", "pinhole")
+_SHEET = ("na", "wavelength", "ni", "thickness", "tilt", "azimuth", "spherical", "pixel")
+FROM_METADATA = ("na", "ni", "wavelength", "excitation", "pinhole")
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,70 @@ _SPELLINGS = {name.replace("-", ""): name for name in MODELS} | {"spinningdisc":
 
 @dataclass(frozen=True)
 class Evaluated:
-    """Unit-sum, odd-sized, centred kernels with axes (y, x) or (z, y, x), and the optics that the spec left open."""
+    """Unit-sum, odd-sized, centred kernels with axes (y, x) or (z, y, x), and the optics that the spec left open.
+
+    `used` has every single number that the model took.
+    """
 
     field: Field
     filled: dict[str, float]
+    used: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A spec for one instrument. `order` takes its axes to the image's."""
+
+    spec: str
+    instrument: Instrument
+    order: tuple[int, ...]
+
+    @property
+    def is_microscope(self) -> bool:
+        return _is_microscope(self.spec)
+
+    @property
+    def is_nominal(self) -> bool:
+        """Whether it is a microscope as designed. A spec that states its aberration describes a real one."""
+        return self.is_microscope and not self.states("spherical")
+
+    def states(self, key: str) -> bool:
+        return key in _parsed(self.spec, self.instrument)
+
+    def with_values(self, values: Mapping[str, str]) -> "Bound":
+        arguments = _parsed(self.spec, self.instrument)
+        items = (f"{key}={text}" for key, text in {**arguments.texts, **values}.items())
+        return replace(self, spec=f"{arguments.name}:{','.join(items)}")
+
+    def limited(self, planes: int, radius: int) -> "Bound":
+        """With a cone that reaches no further than a stack of so many planes and pixels needs."""
+        known = self.instrument
+        depth = {"last_depth": f"{used:.8g}"} if (used := self._last_depth()) is not None else {}
+        smaller = replace(known, planes=known.planes and min(known.planes, planes), side=min(known.side or 1, radius))
+        return replace(self.with_values(depth), instrument=smaller)
+
+    def _last_depth(self) -> float | None:
+        arguments = _parsed(self.spec, self.instrument)
+        return microscope.last_depth(arguments) if self.is_microscope and self.states("ns") else None
+
+    def evaluated(self) -> Evaluated:
+        return evaluated(self.spec, self.instrument, doubts=False)
+
+    def kernel(self) -> Kernel:
+        return np.asarray(self.evaluated().field.stack[0].transpose(self.order))
+
+    def stretched(self, factors: Kernel) -> str | None:
+        """The spec of a profile that is wider by these factors along the image's axes, if there is one."""
+        arguments, factors = _parsed(self.spec, self.instrument), factors[np.argsort(self.order)]
+        if arguments.name == "delta" or ("angle" in arguments and factors[-1] != factors[-2]):
+            return None
+        if keys := [key for key in ("sigma", "fwhm", "radius") if key in arguments]:
+            return self.with_values({keys[0]: as_widths(arguments.pixels(keys[0]) * factors)}).spec
+        return f"airy:radius={as_widths(profiles.airy_radii(arguments) * factors)}"
+
+
+def _is_microscope(spec: str) -> bool:
+    return MODELS[_name(spec) or spec].dimensions is microscope.dimensions
 
 
 def _name(spec: str) -> str | None:
@@ -64,6 +124,11 @@ def _parsed(spec: str, instrument: Instrument) -> Arguments:
     return Arguments(name, spec.partition(":")[2], MODELS[name].keys, instrument)
 
 
+def as_widths(widths: Iterable[float], digits: int = 4) -> str:
+    texts = [f"{width:.{digits}g}" for width in widths]
+    return texts[0] if texts == texts[:1] * 2 else "x".join(texts)
+
+
 def pixel_sizes(spec: str) -> dict[str, Size]:
     return _parsed(spec, Instrument()).pixel_sizes()
 
@@ -75,7 +140,8 @@ def checked_dimensions(spec: str, instrument: Instrument) -> int:
     return MODELS[arguments.name].dimensions(arguments)
 
 
-def evaluated(spec: str, instrument: Instrument) -> Evaluated:
+def evaluated(spec: str, instrument: Instrument, doubts: bool = True) -> Evaluated:
+    """It warns of `doubts` that the model suits the instrument."""
     arguments = _parsed(spec, instrument)
     try:
         with np.errstate(all="ignore"):
@@ -85,10 +151,11 @@ def evaluated(spec: str, instrument: Instrument) -> Evaluated:
     field = found if isinstance(found, Field) else Field.of(found)
     if not all(np.isfinite(kernel).all() and kernel.sum() > 0 for kernel in field.stack):
         raise InputError(f"the PSF {spec} has no finite value; check its numbers and their units")
-    if MODELS[arguments.name].dimensions is microscope.dimensions:
+    if doubts and _is_microscope(spec):
         _warn_if_unsuited(arguments)
-    filled = {key: arguments.used[key] for key in _FROM_METADATA if key in arguments.used and key not in arguments}
-    return Evaluated(field.with_stack(np.array([kernel / kernel.sum() for kernel in field.stack])), filled)
+    filled = {key: arguments.used[key] for key in FROM_METADATA if key in arguments.used and key not in arguments}
+    stack = np.array([kernel / kernel.sum() for kernel in field.stack])
+    return Evaluated(field.with_stack(stack), filled, arguments.used)
 
 
 def model(spec: str, instrument: Instrument | None = None) -> Kernel:

@@ -57,7 +57,7 @@ class Arguments:
     def __init__(self, name: str, text: str, known: Sequence[str], instrument: Instrument) -> None:
         self.name, self.instrument = name, instrument
         self._values: dict[str, tuple[Size, ...]] = {}
-        self._texts: dict[str, str] = {}
+        self.texts: dict[str, str] = {}
         self.used: dict[str, float] = {}
         for item in filter(str.strip, re.split(r",(?=[^,=]*=)", text)):
             key, equals, value = item.partition("=")
@@ -69,7 +69,7 @@ class Arguments:
                     f"the {name} PSF cannot use {item.strip()!r}; {advice if known else 'it takes nothing'}"
                 )
             self._values[key] = parse_sizes(value, f"{key} of the {name} PSF")
-            self._texts[key] = value.strip()
+            self.texts[key] = value.strip()
 
     def count(self, key: str) -> int:
         return len(self._values.get(key, ()))
@@ -78,7 +78,7 @@ class Arguments:
         """`sigma=1,5` is a width along y and one along x, and is also how much of the world writes 1.5."""
         for key in ("sigma", "fwhm", "radius", "pixel"):
             sizes = [size.value for size in self._values.get(key, ())]
-            if len(sizes) in (2, 3) and min(sizes) > 0 and _WHOLE_NUMBERS.fullmatch(text := self._texts[key]):
+            if len(sizes) in (2, 3) and min(sizes) > 0 and _WHOLE_NUMBERS.fullmatch(text := self.texts[key]):
                 if re.search(r",0", text):
                     raise self._refusal(key, "whole numbers without a leading zero")
                 if sizes[-2] != sizes[-1]:
@@ -89,7 +89,7 @@ class Arguments:
                     )
 
     def _refusal(self, key: str, need: str) -> InputError:
-        text = self._texts.get(key, "")
+        text = self.texts.get(key, "")
         hint = ", with a point for decimals, as in 1.5" if re.search(r"(?<![\d.])\d+,\d+(?![\d.])", text) else ""
         return InputError(f"{key} of the {self.name} PSF is {text}; give {need}{hint}")
 

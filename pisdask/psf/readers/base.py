@@ -6,7 +6,7 @@ from typing import Any
 
 from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
-from pisdask.psf.parametric.registry import is_model
+from pisdask.psf.parametric.registry import Bound, is_model
 from pisdask.psf.prepare import RawPsf
 from pisdask.settings.values import AUTO
 
@@ -20,6 +20,10 @@ class PsfInput:
 
     def variant(self, mosaic: LaidOut, channel: int) -> Hashable:
         """Channels for which this is equal share their kernel."""
+        return None
+
+    def model(self, mosaic: LaidOut, channel: int) -> Bound | None:
+        """The spec that gives its kernel, or for `auto` the one that the image's optics suggest."""
         return None
 
     def kernel(self, mosaic: LaidOut, channel: int) -> RawPsf:

@@ -19,24 +19,30 @@ from pisdask.settings.schema import Settings
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
     if not (isinstance(named, str) and registry.is_model(named)):
         return None
-    return Reading([_FromModel(named, registry.checked_dimensions(named, _instrument(image.with_plane(), 0)))], image)
+    return Reading([FromModel(named, registry.checked_dimensions(named, _instrument(image.with_plane(), 0)))], image)
 
 
 @dataclass(eq=False)
-class _FromModel(PsfInput):
+class FromModel(PsfInput):
     spec: str
     dimensions: int
+    doubts: bool = True  # whether to warn if it does not suit the image
 
     def variant(self, mosaic: LaidOut, channel: int) -> Hashable:
         return repr(_instrument(mosaic.image, _along_c(mosaic, channel)))
 
-    def kernel(self, mosaic: LaidOut, channel: int) -> RawPsf:
+    def model(self, mosaic: LaidOut, channel: int) -> registry.Bound:
         known = _instrument(mosaic.image, _along_c(mosaic, channel))
         if self.dimensions == 2:  # an output's format may since have named another axis z
             known = replace(known, planes=None)
-        order = [("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space]
+        order = tuple(("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space)
+        return registry.Bound(self.spec, known, order)
+
+    def kernel(self, mosaic: LaidOut, channel: int) -> RawPsf:
+        model = self.model(mosaic, channel)
+        known, order = model.instrument, model.order
         try:
-            found = registry.evaluated(self.spec, known)
+            found = registry.evaluated(self.spec, known, self.doubts)
         except MissingValueError as error:
             if mosaic.layout.channels == 1:
                 raise

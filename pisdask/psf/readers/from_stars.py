@@ -1,15 +1,17 @@
-"""A PSF measured from the image's own stars or beads."""
+"""`--psf auto`: the image's own stars or beads, and else the model that its optics suggest."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from pisdask.errors import warn
+from pisdask.errors import InputError, warn
 from pisdask.images.axes import unnamed
 from pisdask.images.image import Image
 from pisdask.images.layout import MOST_GUESSED_CHANNELS, LaidOut
+from pisdask.psf.parametric.registry import Bound
 from pisdask.psf.prepare import RawPsf
 from pisdask.psf.readers.base import PsfInput, Reading
+from pisdask.psf.readers.from_model import FromModel
 from pisdask.psf.stars.measuring import measure
 from pisdask.settings.schema import Settings
 from pisdask.settings.values import AUTO
@@ -29,9 +31,21 @@ class _FromStars(PsfInput):
     def variant(self, mosaic: LaidOut, channel: int) -> Hashable:
         return channel
 
+    def model(self, mosaic: LaidOut, channel: int) -> Bound | None:
+        known = FromModel("airy", self.dimensions).model(mosaic, channel).instrument
+        stack = known.mode or ("confocal" if known.pinhole_um or known.pinhole_airy else "widefield")
+        if known.mode == "transmitted" or not known.numerical_aperture:
+            return None
+        model = FromModel(stack if self.dimensions == 3 else "airy", self.dimensions).model(mosaic, channel)
+        try:
+            model.limited(1, 1).evaluated()
+        except InputError:  # the file says too little
+            return None
+        return model
+
     def kernel(self, mosaic: LaidOut, channel: int) -> RawPsf:
         found = measure(mosaic, channel)
-        return RawPsf(found.field or found.kernel, "the measured PSF", "stars", notes=found.notes)
+        return RawPsf(found.field or found.kernel, "the measured PSF", "stars", notes=found.notes, own=found.own)
 
 
 def measured_dimensions(image: Image) -> int:

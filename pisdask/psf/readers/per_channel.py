@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from pisdask import regions
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
+from pisdask.psf import geometry
+from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf, RawPsf, prepared
 from pisdask.psf.readers import from_grid, from_model, from_pixels, from_psfex, from_stars
 from pisdask.psf.readers.bands import with_channels
 from pisdask.psf.readers.base import PsfInput, Reading
-from pisdask.psf.stars.measuring import refine
 from pisdask.psf.varying.field import Field
-from pisdask.psf.varying.prepare_field import extent_of, prepared_field
+from pisdask.psf.varying.prepare_field import extent_of, prepared_field, settled
 from pisdask.psf.varying.psf_grid import PsfGrid
 from pisdask.regions import Region
 from pisdask.settings.schema import Settings, spread
 
+T = TypeVar("T")
 # Each gives None for what is not its kind. All that is left is an array or a file.
 READERS: tuple[Callable[[Any, Image, Settings], Reading | None], ...] = (
     from_model.read,
@@ -38,10 +40,13 @@ class ChannelPsfs:
 
     def __init__(self, psf: Any, image: Image, settings: Settings, one_psf: bool = False) -> None:
         self.given = sources_of(psf)
-        self._recenter, self._refine = settings.psf_recenter, settings.psf_refine
+        self._recenter, self._stretches = settings.psf_recenter, settings.psf_stretch
         self._method, self._one_psf = settings.method, one_psf
         self._made: dict[tuple[PsfInput, Hashable], Psf] = {}
+        self._stretched: dict[tuple[Psf, tuple[float, ...]], Psf] = {}
+        self._models: dict[tuple[str, bool], PsfInput] = {}
         self._sources: list[PsfInput] = []
+        self._names: dict[PsfInput, str] = {}
         specs: dict[str, list[PsfInput]] = {}
         for named in self.given:
             if isinstance(named, str) and named in specs:
@@ -49,6 +54,7 @@ class ChannelPsfs:
                 continue
             reading = _read(named, image, settings)
             self._sources += reading.sources
+            self._names |= dict.fromkeys(reading.sources, named if isinstance(named, str) else "array")
             image = reading.image
             if isinstance(named, str):
                 specs[named] = reading.sources
@@ -57,29 +63,49 @@ class ChannelPsfs:
             raise InputError("--psf mixes 2-D and 3-D PSFs; give all channels the same number of axes")
         if settings.psf_origin and not any(source.on_detector for source in self._sources):
             warn("--psf-origin has no effect, as the PSF is no grid and no PSFEx model")
-        if self._refine and all(source.reads_image for source in self._sources):
-            warn("--psf-refine has no effect on --psf auto, which is measured from the same sources")
+        if settings.psf_refine is not None and all(source.reads_image for source in self._sources):
+            warn(f"--{'no-' * (not settings.psf_refine)}psf-refine has no effect on --psf auto, which is always fitted")
+        if self._stretches and any(source.reads_image for source in self._sources):
+            raise InputError("--psf-stretch needs a file or a model as --psf, not auto; leave one of them out")
         self.dimensions, self.count = dimensions.pop(), len(self._sources)
         self.image = with_channels(image, self.dimensions, len(self._sources))
 
     def check(self, mosaic: LaidOut, channels: Sequence[int]) -> None:
         """Prepare those that need no pixel of the image, so that a bad one is refused before any work."""
-        for channel, source in self._by_channel(mosaic, channels).items():
+        for channel, source in self.sources(mosaic, channels).items():
             if not source.reads_image:
-                self._prepared(source, mosaic, channel)
+                self.prepared(mosaic, channels, channel)
 
-    def prepared(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, Psf]:
-        psfs = {}
-        for channel, source in self._by_channel(mosaic, channels).items():
-            psf = self._prepared(source, mosaic, channel)
-            psfs[channel] = refine(psf, mosaic, channel) if self._refine and not source.reads_image else psf
-        return psfs
+    def sources(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, PsfInput]:
+        return _by_channel(tuple(self._sources), mosaic, channels, "psf")
 
-    def _by_channel(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, PsfInput]:
-        """There may be a PSF for every channel of the file, or only for those being restored."""
-        numbers = range(mosaic.layout.channels) if len(self._sources) == mosaic.layout.channels else channels
-        sources = dict(zip(numbers, spread(tuple(self._sources), len(numbers), "psf", "channel"), strict=True))
-        return {channel: sources[channel] for channel in channels}
+    def name_of(self, source: PsfInput) -> str:
+        return self._names[source]
+
+    def stretches(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, tuple[float, ...]]:
+        """Of `--psf-stretch`, along the mosaic's axes. Empty without it."""
+        found = {}
+        for channel, own in _by_channel(self._stretches or ((),), mosaic, channels, "psf_stretch").items():
+            if len(own) > self.dimensions:
+                raise InputError(f"--psf-stretch has {len(own)} factors for a 2-D PSF; give one, or two for y and x")
+            factors = dict(zip("xyz", reversed(own * 2 if len(own) == 1 else own), strict=False))
+            found[channel] = tuple(factors.get(axis, 1.0) for axis in mosaic.space) if own else ()
+        return found
+
+    def prepared(self, mosaic: LaidOut, channels: Sequence[int], channel: int, fitted: Fitted | None = None) -> Psf:
+        """Of one of the `channels`, as it was given or as it was `fitted`."""
+        source, stretch = self.sources(mosaic, channels)[channel], self.stretches(mosaic, channels)[channel]
+        if fitted and fitted.spec:
+            key = fitted.spec, source.reads_image  # a given model has had its warnings
+            source, stretch = self._models.setdefault(key, from_model.FromModel(key[0], self.dimensions, key[1])), ()
+        psf, stretch = self._prepared(source, mosaic, channel), (fitted and fitted.stretch) or stretch
+        if stretch and set(stretch) != {1}:
+            if (psf, stretch) not in self._stretched:
+                field, image = psf.field or Field.of(psf.kernel), regions.whole(mosaic.layout.plane_shape)
+                stack = geometry.stretched(field.stack, np.array(stretch))
+                self._stretched[psf, stretch] = settled(field.with_stack(stack), image, psf.notes)
+            psf = self._stretched[psf, stretch]
+        return replace(psf, notes=(*psf.notes, fitted.note), own=fitted.own) if fitted and fitted.note else psf
 
     def _prepared(self, source: PsfInput, mosaic: LaidOut, channel: int) -> Psf:
         if (key := (source, source.variant(mosaic, channel))) not in self._made:
@@ -88,7 +114,7 @@ class ChannelPsfs:
                 psf = prepared_field(raw, _needed(raw.values, mosaic), self._recenter)
             else:
                 psf = prepared(raw, self._recenter)
-            self._made[key] = replace(self._for_method(psf, raw) if psf.field else psf, own=source.reads_image)
+            self._made[key] = replace(self._for_method(psf, raw) if psf.field else psf, own=raw.own)
         return self._made[key]
 
     def _for_method(self, psf: Psf, raw: RawPsf) -> Psf:
@@ -100,6 +126,13 @@ class ChannelPsfs:
             raise InputError(f"{problem}; use pis or rl, or write the PSF of one place with `pisdask psf --at`")
         warn(f"{problem}, so it gets the mean; pis and rl follow the variation")
         return replace(psf, field=None)
+
+
+def _by_channel(values: tuple[T, ...], mosaic: LaidOut, channels: Sequence[int], name: str) -> dict[int, T]:
+    """There may be one for every channel of the file, or only for those being restored."""
+    numbers = range(mosaic.layout.channels) if len(values) == mosaic.layout.channels else channels
+    found = dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
+    return {channel: found[channel] for channel in channels}
 
 
 def _needed(field: Field, mosaic: LaidOut) -> Region:

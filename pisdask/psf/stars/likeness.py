@@ -9,6 +9,7 @@ from pisdask.significance import SIGNIFICANT
 
 # Points differ by this share of their width or their peak beyond their noise, with colour and place in the pixel.
 SCATTER = 0.007
+FEWEST = 3  # sources that must agree
 ROUNDS = 4  # of fitting and weighing anew
 
 

@@ -1,20 +1,20 @@
 """Reading a bounded part of a channel, for what its stars or beads say of the PSF."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pisdask import regions
 from pisdask.arrays import Floats
+from pisdask.errors import InputError
 from pisdask.images import sampling
 from pisdask.images.layout import LaidOut
 from pisdask.psf.prepare import Psf
 from pisdask.psf.stars.cutouts import Star, isolated
 from pisdask.psf.stars.extract import MEASURED, Sample
 from pisdask.psf.stars.finder import find_blindly
-from pisdask.psf.stars.refining import refined
-from pisdask.psf.stars.stretches import stretches
 from pisdask.psf.stars.variation import Variation
 from pisdask.psf.varying.prepare_field import settled
 from pisdask.regions import Region, Shape
@@ -26,8 +26,11 @@ _SWEEP_BLOCK = {2: (256, 256), 3: (128, 128, 128)}
 
 
 def measure(mosaic: LaidOut, channel: int, size: Shape | None = None, single: bool = False) -> Psf:
-    """Where a sample proves that the PSF varies, the whole plane is then swept for stars, a block at a time."""
-    patches, origins = _sample(mosaic, channel)
+    """Where a sample proves that the PSF varies, the whole plane is then swept for stars, a block at a time.
+
+    It is the image's `own` only if its sources pass for points.
+    """
+    patches, origins = wide_sample(mosaic, channel)
     sample, shape = Sample.of(patches, size, origins), mosaic.layout.plane_shape
     del patches
     variation = Variation(sample.stars, sample.width, mosaic.space.index("z") if len(shape) == 3 else None, single)
@@ -35,19 +38,24 @@ def measure(mosaic: LaidOut, channel: int, size: Shape | None = None, single: bo
         variation.add(_swept(mosaic, channel, sample))
     if not variation.proven:
         kernel, used = variation.mean()
-        return Psf(kernel, (f"{MEASURED} {used} of {sample.sources} sources",))
-    return settled(variation.field(shape), regions.whole(shape), [f"{MEASURED} {variation.used} sources"])
+        return Psf(kernel, (f"{MEASURED} {used} of {sample.sources} sources",), own=variation.is_of_points)
+    psf = settled(variation.field(shape), regions.whole(shape), [f"{MEASURED} {variation.used} sources"])
+    return replace(psf, own=True)
 
 
-def refine(psf: Psf, mosaic: LaidOut, channel: int) -> Psf:
-    return refined(psf, stretches(psf, *_sample(mosaic, channel)), regions.whole(mosaic.layout.plane_shape))
+def shows_points(patches: Sequence[Floats], origins: Sequence[Shape]) -> bool:
+    try:
+        sample = Sample.of(patches, None, origins)
+    except InputError:
+        return False
+    return Variation(sample.stars, sample.width, None, single=False).is_of_points
 
 
 def _read(mosaic: LaidOut, channel: int, plane: int, part: Region) -> tuple[Floats, Shape]:
     return mosaic.values(mosaic.layout.locate(channel, plane, part)), tuple(own.start for own in part)
 
 
-def _sample(mosaic: LaidOut, channel: int) -> tuple[list[Floats], list[Shape]]:
+def wide_sample(mosaic: LaidOut, channel: int) -> tuple[list[Floats], list[Shape]]:
     """Patches, and where they start."""
     layout = mosaic.layout
     blocks = sampling.blocks(layout.planes, layout.plane_shape, _SAMPLE_BLOCK[len(layout.spatial)])

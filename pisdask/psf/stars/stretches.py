@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
-from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.psf.prepare import Psf
 from pisdask.psf.stars.cutouts import Star, isolated, radii_for
 from pisdask.psf.stars.finder import find_blindly
@@ -20,8 +19,6 @@ from pisdask.psf.varying.field import Field
 from pisdask.regions import Shape
 from pisdask.significance import SIGNIFICANT
 
-_MOST_SOURCES = 100  # the brightest; they fix a width to about 0.1%
-_RESOLVED = FWHM_PER_SIGMA / 2  # pixels; a narrower PSF has next to no light beside its peak to read a width from
 _MOST_STRETCH = 1.5  # or its inverse; sources that need more are something else
 _MOST_TRIALS = 30  # of the search; a point takes about 5
 _UNLIKE = SIGNIFICANT * SCATTER  # of the peak or width: a misfit that marks another shape, or an error that hides it
@@ -29,7 +26,7 @@ _UNLIKE = SIGNIFICANT * SCATTER  # of the peak or width: a misfit that marks ano
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The logarithms of the factors along the `resolved` axes, their errors, and whether the shape then `fits`."""
+    """The logarithms of the factors along the resolved axes, their errors, and whether the shape then `fits`."""
 
     place: Kernel
     logs: Kernel
@@ -37,21 +34,19 @@ class Stretch:
     fits: bool
 
 
-def resolved(psf: Psf) -> Kernel:
-    return np.array(geometry.fwhm(psf.kernel)) >= _RESOLVED
-
-
-def stretches(psf: Psf, patches: Sequence[NDArray[Any]], origins: Sequence[Shape]) -> list[Stretch]:
-    """Of the sources that are bright enough to tell. `origins` says where each patch lies; bad pixels are NaN."""
-    field, width, free = psf.field or Field.of(psf.kernel), np.array(geometry.fwhm(psf.kernel)), resolved(psf)
+def stretches(psf: Psf, patches: Sequence[NDArray[Any]], origins: Sequence[Shape], most: int) -> list[Stretch]:
+    """Of the `most` brightest sources that can tell. `origins` says where each patch lies; bad pixels are NaN."""
+    field, width, free = (
+        psf.field or Field.of(psf.kernel),
+        np.array(geometry.fwhm(psf.kernel)),
+        geometry.resolved(psf.kernel),
+    )
     radii = radii_for(width) * (np.array(field.shape) > 1)
     usable = [pair for pair in zip(patches, origins, strict=True) if free.any() and np.isfinite(pair[0]).any()]
     stars = [
-        star
-        for patch, origin in usable
-        for star in isolated(find_blindly(patch, width), width, radii, origin, _MOST_SOURCES)
+        star for patch, origin in usable for star in isolated(find_blindly(patch, width), width, radii, origin, most)
     ]
-    stars = sorted(stars, key=lambda star: -np.nanmax(star.stamp))[:_MOST_SOURCES]
+    stars = sorted(stars, key=lambda star: -np.nanmax(star.stamp))[:most]
     readers = [geometry.interpolator(n) for n in field.shape]
     found = (_fitted(star, field.at(star.place.tolist()), readers, free) for star in stars)
     return [source for source in found if source and source.errors.max() < _UNLIKE]

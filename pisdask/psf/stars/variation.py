@@ -17,7 +17,7 @@ from pisdask.arrays import Kernel
 from pisdask.psf import cleaning
 from pisdask.psf.stars.averaging import aligned, components, median, window
 from pisdask.psf.stars.cutouts import Star, offsets_in
-from pisdask.psf.stars.likeness import ROUNDS, SCATTER, densest, trust
+from pisdask.psf.stars.likeness import FEWEST, ROUNDS, SCATTER, densest, trust
 from pisdask.psf.stars.smoothing import Smoother, smoothers
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import unit, without_negatives
@@ -26,6 +26,7 @@ from pisdask.significance import SIGNIFICANT
 
 _FEWEST_STARS = 12  # of which half must be points; fewer cannot show a trend and test it too
 _STAMPS, _STAMP_PIXELS = (200, 1024), 2**23  # held at once: within those numbers, as many as have so many pixels
+_UNLIKE = 0.1  # of their height. Undersampled stars differ by half as much.
 _ORDER = 3  # of the moments: widths, coma and trefoil
 _MOST_NODES, _FIELD_PIXELS = 2**13, 2**22  # the field travels to the workers
 _TRIED = 4096  # stars on which smoothers are compared
@@ -49,9 +50,12 @@ class _StarTable:
 
     def weights(self, residuals: Kernel) -> Kernel:
         """The inverse variances, and less for galaxies, doubles and clumps, by how far they lie from a fit."""
-        (spread,) = median((np.mean(residuals**2, 1) - self.noise**2)[:, None], self.say)
-        variance = self.noise**2 + max(spread, 0)
+        variance = self.noise**2 + self.spread(residuals)
         return np.asarray(trust(residuals / np.sqrt(variance)[:, None]) / variance)
+
+    def spread(self, residuals: Kernel) -> float:
+        """Their typical variance beyond the noise."""
+        return max(float(median((np.mean(residuals**2, 1) - self.noise**2)[:, None], self.say)[0]), 0)
 
     def alike(self) -> Kernel:
         """The weights, if all points have one shape."""
@@ -93,6 +97,15 @@ class Variation:
     @property
     def proven(self) -> bool:
         return self._fit is not None
+
+    @property
+    def is_of_points(self) -> bool:
+        """Whether several sources are alike, and clear enough to show it. Knots of cells and galaxies are not."""
+        stars = self._sample
+        weights, (noise,) = stars.alike(), median(stars.noise[:, None], stars.say)
+        spread = math.sqrt(stars.spread(stars.features - np.average(stars.features, 0, weights)))
+        alike = np.count_nonzero(weights[self._own]) >= FEWEST and spread < max(noise, _UNLIKE)
+        return self.proven or bool(alike and noise < 1 / SIGNIFICANT)
 
     @property
     def used(self) -> int:

@@ -10,7 +10,6 @@ from tuned import FEW, calibrated, stars
 import pisdask
 from pisdask.model.view import View
 from pisdask.operators.whitening import Whitening
-from pisdask.report.crops import thinned
 from pisdask.solvers.method import Recipe
 from pisdask.tuning.risk import Probe
 
@@ -71,14 +70,6 @@ def test_resampling_costs_little():
     psf = signal.convolve(P, np.outer(*FILTERS["linear"]) / 25)
     image = resampled(counts, FILTERS["linear"])
     assert decibels(pisdask.restore(image, psf), truth) > decibels(pisdask.restore(counts, P), truth) - 0.5
-
-
-def test_held_out_noise_stays_independent():
-    image = resampled(poisson(np.full((400, 400), 100)), FILTERS["linear"]).astype(np.float32)
-    kept, held = thinned(replace(View.plain(image, P, 1), noise=calibrated(image, **FEW).flaws.correlation))
-    for sigma in (0, 2):
-        fit, rest = (ndimage.gaussian_filter(part, sigma).ravel() for part in (kept.counts, held))
-        assert abs(np.corrcoef(fit, rest)[0, 1]) < 0.06
 
 
 def test_the_nudge_has_the_noise_of_the_data():
