@@ -56,6 +56,8 @@ if __name__ == "__main__":
     step = (processor_seconds(fixed, iterations=129) - processor_seconds(fixed, iterations=1)) / 128
     run = processor_seconds(lambda: results.append(pisdask.restore(counts, psf, threads=1)))
     shared = seconds(lambda: results.append(pisdask.restore(counts, psf)))
+    refined = processor_seconds(pisdask.restore, counts, SPEC.replace("1.4", "1.45"), axes="zyx", threads=1)
+    print(f"from nominal optics that are refined: {refined:.1f} s")
     print(f"pisdask: {1e3 * step:.0f} ms an iteration, {run:.1f} s with tuning, {decibels(results[0], truth):.2f} dB")
     met = [show(f"{os.cpu_count()} cores over one", run / shared), np.array_equal(*results)]
     if shutil.which("dw"):
@@ -67,4 +69,5 @@ if __name__ == "__main__":
         theirs = (long - short) / 40
         print(f"deconwolf: {1e3 * theirs:.0f} ms an iteration, {long:.1f} s for 50, {decibels(result, truth):.2f} dB")
         met += [show("an iteration, times as fast", theirs / step, 10), show("a run, times as fast", long / run, 3)]
+        met.append(show("a run that refines its PSF, times as fast", long / refined, 1))
     sys.exit(not all(met))
