@@ -54,7 +54,7 @@ def gentle():
     for case in cases():
         gains = []
         for psf in (stretched(case.psf, factor) for factor in WRONG):
-            plain = {"method": "rl", "psf_stretch": 1, "gain": 1, "offset": 0, "read_noise": 0, "background": 0}
+            plain = {"method": "rl", "gain": 1, "offset": 0, "read_noise": 0, "background": 0}
             peer = max(score(case, psf, iterations=n, **plain) for n in (2, 4, 8, 16, 32, 64, 128))
             gains.append(score(case, psf) - peer)
         print(f"{case.name:16} over Richardson-Lucy: narrow {gains[0]:+.1f}, wide {gains[1]:+.1f} dB", flush=True)
@@ -72,8 +72,11 @@ def time():
             with one_core():
                 tuned(counts[:200, :200], wrong := stretched(psf, WRONG[0]), psf_refine=True)
                 plain = processor_seconds(tuned, counts, psf)
-                refined, auto = processor_seconds(tuned, counts, wrong, psf_refine=True), processor_seconds(tuned, counts, "auto")
-            print(f"{name}: tuning takes {plain:.1f} s; {refined / plain:.2f} times that refined, {auto / plain:.2f} with auto")
+                refined, auto = (
+                    processor_seconds(tuned, counts, wrong, psf_refine=True),
+                    processor_seconds(tuned, counts, "auto"),
+                )
+            print(f"{name}: {plain:.1f} s of tuning; times {refined / plain:.2f} refined, {auto / plain:.2f} with auto")
             yield refined <= MOST_TIME * plain
 
 

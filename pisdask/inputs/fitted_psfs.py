@@ -27,7 +27,6 @@ from pisdask.psf.parametric import registry
 from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs
 from pisdask.psf.stars.cutouts import ADVICE
-from pisdask.psf.stars.likeness import FEWEST
 from pisdask.psf.stars.measuring import shows_points, wide_sample
 from pisdask.regions import Region, Shape
 from pisdask.settings.schema import Settings, flag
@@ -69,7 +68,7 @@ class FittedPsfs:
         for channel, source in self.given.sources(self.mosaic, self.channels).items():
             if source.reads_image or asked:
                 found.append(channel)
-            elif asked is None and not self.settings.psf_stretch and (model := source.model(self.mosaic, channel)):
+            elif asked is None and not any(self.settings.psf_stretch) and (model := source.model(self.mosaic, channel)):
                 found += [channel] * model.is_nominal
         return found
 
@@ -119,7 +118,7 @@ class FittedPsfs:
         if model:
             fitted = self._refined(channel, planes, model, self._psf(channel, Fitted(model.spec)))
             return replace(fitted, spec=fitted.spec or model.spec, note=f"from the file's optics, {fitted.note}")
-        if not shape or shape.places < FEWEST:
+        if not shape:
             raise InputError(
                 "no star or bead stands out in the image beside others like it, and it has too little other detail "
                 f"to tell its PSF from the things that it shows; {ADVICE}, or use `pisdask psf extract` on a bead"

@@ -29,7 +29,7 @@ from pisdask.measurement.psf_fit.check import CheckedTuning
 from pisdask.monitor.events import Note
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf
-from pisdask.psf.readers.per_channel import ChannelPsfs
+from pisdask.psf.readers.per_channel import ChannelPsfs, along_axes
 from pisdask.regions import Region
 from pisdask.settings.schema import MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
@@ -113,9 +113,8 @@ class Job:
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
         parts = self.requests[channel], self.blurs[channel], self.layout, frames
-        if channel in self.fitted.fits:
-            return ChannelTuning(*parts)
-        return CheckedTuning(*parts, self.psfs[channel], softens=not self.settings.psf_stretch)
+        softening = along_axes(self.settings.softening, self.mosaic, list(self.requests), "softening", 0.0)[channel]
+        return CheckedTuning(*parts, None if channel in self.fitted.fits else self.psfs[channel], softening)
 
 
 def maps_of(settings: Settings) -> dict[str, Any]:
@@ -185,6 +184,8 @@ def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Imag
         for channel in channels
     }
     sources.check(mosaic, channels)
+    if any(along_axes(settings.softening, mosaic, channels, "softening", 0.0).values()) and recipe.method != "pis":
+        ignored("softening", recipe.method)
     wishes = aims_of(settings, recipe, mosaic, len(channels))
     return Job(settings, recipe, mosaic, region, requests, sources, wishes, tuple(notes))
 

@@ -15,6 +15,7 @@ from pisdask.solvers.pis.sources.residuals import DARKEST
 from pisdask.tuning.misfit import FAINT
 
 MOST_FIT = 1.3  # the gain is known to about a tenth
+FAR_OFF = 2.0  # a factor that no single tile reaches by chance
 _NOISY = (WORTH_A_FIT * SIGNIFICANT) ** 2  # the squared residual up to which a pixel's is surely noise
 _ASSUMED = 50  # pixels of an ideal fit that are added to a tile's, so that a sliver's luck alarms nobody
 

@@ -20,6 +20,7 @@ from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.images.image import Image, Selection
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
+from pisdask.measurement.psf_fit.check import TOLD
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.poor_fit import advice
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
@@ -163,7 +164,7 @@ def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEviden
             geometry.fwhm(psf.kernel),
             str(psf),
             used,
-            tuned.warnings,
+            tuned.warnings + tuple(text for topic, text in tuned.notes if topic == TOLD),
             before,
             after,
             sampled,

@@ -33,6 +33,7 @@ class Option:
 
 
 Numbers = tuple[float | None, ...]
+ByAxis = tuple[tuple[float, ...] | None, ...]
 Counts = tuple[int | None, ...]
 Text = Annotated[
     str | None, BeforeValidator(lambda value: None if value is None else ",".join(map(str, read.items(value))))
@@ -65,10 +66,10 @@ class Settings(BaseModel):
         Option("PSF", None, "Fit the PSF to the image. [default: only a microscope's nominal optics]"),
     ] = None
     psf_stretch: Annotated[
-        tuple[tuple[float, ...], ...],
-        BeforeValidator(read.factors),
+        ByAxis,
+        read.by_axis(1 / 4, 4),
         Option("PSF", "F[xFxF]", "Widen the PSF by these factors along z, y and x. Repeat it for each channel.", True),
-    ] = ()
+    ] = (None,)
     psf_origin: Annotated[
         tuple[int, ...] | None,
         read.optional(read.pixel),
@@ -112,6 +113,13 @@ class Settings(BaseModel):
         Numbers,
         read.each(read.number(0, 100)),
         Option("Solver", "X", "How strongly faint, extended emission is smoothed, usually 0 to 2. [default: auto]"),
+    ] = (None,)
+    softening: Annotated[
+        ByAxis,
+        read.by_axis(0, 100),
+        Option(
+            "Solver", "X[xXxX]", "Variance in px² of a last blur, for a PSF that is too wide. [default: auto]", True
+        ),
     ] = (None,)
     resolution: Annotated[
         Text, Option("Solver", "FWHM", "Give point sources this width, such as 2 (pixels), 0.6arcsec or 400,150,150nm.")

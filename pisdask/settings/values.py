@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Mapping, MutableMapping
+from contextlib import suppress
 from typing import Any
 
 from pydantic import BeforeValidator
@@ -81,17 +82,19 @@ def pixel(value: Any) -> tuple[int, ...]:
     return found
 
 
-def factors(value: Any) -> tuple[tuple[float, ...], ...]:
-    """For each channel, a factor for each axis. Plain numbers in a list are those of the axes."""
-    given = [] if value is None else items(value, "\n")
-    given = [given] if given and all(isinstance(item, numbers.Real) for item in given) else given
-    try:
-        found = tuple(tuple(map(number(1 / 4, 4), items(item, "x×"))) for item in given)
-    except ValueError:
-        found = ((),)
-    if not all(1 <= len(own) <= 3 for own in found):
-        raise ValueError("one to three factors from 0.25 to 4, as in 1.1 or 1.4x1.1x1.1")
-    return found
+def by_axis(least: float, most: float) -> BeforeValidator:
+    """For each channel, a number for each axis, or None for `auto`. Plain numbers in a list are those of the axes."""
+
+    def validate(value: Any) -> tuple[tuple[float, ...] | None, ...]:
+        given = items(value, "\n")
+        given = [given] if given and all(isinstance(item, numbers.Real) for item in given) else given
+        with suppress(ValueError):
+            found = [None if is_auto(own) else tuple(map(number(least, most), items(own, "x×"))) for own in given]
+            if all(own is None or 1 <= len(own) <= 3 for own in found):
+                return tuple(found) or (None,)
+        raise ValueError(f"one to three numbers from {least:g} to {most:g}, as in 1.1 or 1.4x1.1x1.1")
+
+    return BeforeValidator(validate)
 
 
 def source(value: Any) -> Any:

@@ -22,7 +22,7 @@ class Weights:
     Compact sources that stand `points` standard deviations high take half of their light from the extended emission.
     `point_share` of them are points, with a variance of `point_size` px². Wide detail that is no stronger than
     `diffuse` times its noise is smoothed. 0 turns `points` or `diffuse` off. The extended emission is finally blurred
-    by an `excess` variance along each axis, under a PSF that is too wide.
+    by the variance `softening` along each axis, under a PSF that is too wide.
     """
 
     sparsity: float = 0.0
@@ -32,7 +32,7 @@ class Weights:
     point_size: float = 0.0
     diffuse: float = 0.0
     point_share: float = 0.5
-    excess: tuple[float, ...] = ()
+    softening: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,20 @@
 """Each flaw that makes a fit poor is named, and the remedy that is named mends it."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
-from fields import P, gaussian, observe, poisson, texture
+from fields import FIXED, P, blurred, flags, gaussian, observe, poisson, texture
 from scipy import ndimage
 from tuned import stars
 
 import pisdask
+from pisdask.psf.parametric.registry import model
+from pisdask.psf.parametric.spec import Instrument
 
 SHAPE = (160, 160)
 CELLS = observe(texture((174, 174), 600), P, 200)[0]
-RNG = np.random.default_rng(1)
 
 
 def complaint(image, psf=P, **options):
@@ -23,9 +25,9 @@ def complaint(image, psf=P, **options):
 
 def test_a_bright_border_is_named_with_the_region_that_is_sound():
     image = CELLS.copy()
-    image[:4] += 400 * (np.arange(4) % 2)[:, None] + 200
+    image[:5] *= 3
     (top,) = re.search(r"border.*--region y=(\d+):160,x=0:160", complaint(image)).groups()
-    assert 4 <= int(top) <= 12
+    assert 5 <= int(top) <= 12
     pisdask.restore(image[int(top) :], P)
 
 
@@ -37,21 +39,32 @@ def test_saturation_at_uneven_levels_is_named_with_its_value():
 
 
 def test_uneven_depth_is_named():
-    deviation = np.sqrt(CELLS) * np.where(np.arange(160) > 110, 3, 1)
-    image = CELLS + np.sqrt(deviation**2 - CELLS) * np.random.default_rng(1).normal(size=SHAPE)
+    more = CELLS * np.where(np.arange(160) > 110, 8, 0)
+    image = CELLS + np.sqrt(more) * np.random.default_rng(1).normal(size=SHAPE)
     message = complaint(image)
     assert "depth is uneven" in message and "PSF" not in message
-    pisdask.restore(image, P, error=deviation)
+    pisdask.restore(image, P, variance=CELLS + more)
 
 
 def test_stars_of_another_shape_are_named():
-    other = gaussian(1.6, 1.6, size=15)
+    other = gaussian(1.6, 1.6, size=21)
     other = 0.7 * other + 0.3 * ndimage.shift(other, (3, 3))
-    image = poisson(stars(SHAPE, other, 50, 3e5, 0.001))
-    assert "--psf auto" in complaint(image, gaussian(2, 2, size=15)) or "--psf-refine" in complaint(image)
+    image = poisson(stars(SHAPE, gaussian(1.6, 1.6), 50, 3e5, 0.001))
+    assert "another shape than the PSF; --psf auto" in complaint(image, other)
+    pisdask.restore(image, "auto")
 
 
-def test_coarse_values_are_no_poor_fit():
-    image = np.rint(poisson(np.kron(stars((80, 80), P, 1, 3e4, 0.001), np.ones((1, 1)))) / 6)
-    found = pisdask.measure(image, P, gain=6, offset=0, read_noise=0, layers=())
-    assert np.nanmean(np.square(image * 6 - ndimage.convolve(found.image * 6, P))[image < 2]) > 0 and not found.warnings
+def test_coarse_values_get_a_note_and_no_warning(restore_cli):
+    np.save("in.npy", np.rint(poisson(stars((96, 96), P, 2, 3e4, 0.001)) / 6))
+    done = restore_cli("in.npy", "out.npy", "--psf", "gaussian:sigma=2", "--gain", 6, "--offset", 0, "--read-noise", 0)
+    assert done.json["fit"] > 1.3 and not done.json["warnings"]
+    assert "rounded, to steps of 6 photons" in done.err
+
+
+def test_the_report_takes_a_widefield_stacks_rise_in_flux_for_no_problem(restore_cli):
+    spec = "widefield:na=1.3,ni=1.515,wavelength=520nm,pixel=0.3,0.15,0.15um,spherical=0"
+    scene = np.zeros((8, 48, 48))
+    scene[4, 12:36:8, 12:36:8] = 1e6
+    np.save("in.npy", poisson(blurred(scene, model(spec, Instrument(planes=8, side=48))) + 5))
+    done = restore_cli("in.npy", "out.npy", "--psf", spec, "--axes", "zyx", "--report", "r.html", *flags(FIXED))
+    assert done.json["flux_ratio"] > 1.1 and "total flux changed" not in Path("r.html").read_text()

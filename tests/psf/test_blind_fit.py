@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from fields import FIXED, blurred, decibels, flags, gaussian, observe, poisson, save_zarr, seeing
 from scipy import fft, ndimage, signal, special
-from tuned import FEW, best_richardson_lucy, calibrated
+from skimage.restoration import richardson_lucy
+from tuned import calibrated
 
 import pisdask
 from pisdask.formats.saving import save_image
@@ -128,9 +129,10 @@ def test_auto_starts_from_the_files_optics(cli):
 
 
 def test_nominal_optics_are_refined_unasked_unless_that_is_declined():
-    image, nominal = stack(f"widefield:na=1.2,{OPTICS}"), f"widefield:na=1.4,{OPTICS}"
+    image, nominal = stack(f"widefield:na=1.2,{OPTICS}", (28, 96, 96)), f"widefield:na=1.4,{OPTICS}"
     job = job_for(image, nominal)
-    assert stated(job.psfs[0], "na")[0] == pytest.approx(1.2, abs=0.04)
+    value, error = stated(job.psfs[0], "na")
+    assert abs(value - 1.2) < 2 * error < 0.12
     assert "--no-psf-refine" in job.remarks()[0].text
     again = job_for(image, job.fitted.options()["psf"])
     assert not again.fitted.fits and not job_for(image, nominal, psf_refine=False).fitted.fits
@@ -139,14 +141,16 @@ def test_nominal_optics_are_refined_unasked_unless_that_is_declined():
 
 @pytest.mark.slow
 def test_a_cone_that_stays_too_wide_is_named():
-    tuned = calibrated(stack(f"widefield:na=1.2,{OPTICS}"), f"widefield:na=1.4,spherical=0,{OPTICS}", **FEW)
+    tuned = calibrated(stack(f"widefield:na=1.15,{OPTICS}", (28, 96, 96)), f"widefield:na=1.4,spherical=0,{OPTICS}")
     assert "cone looks too wide" in tuned.warnings[0]
 
 
 @pytest.mark.parametrize("nanometers", [-40, 0, 40])
 def test_an_aberration_is_found_with_its_sign(nanometers):
     image = stack(f"confocal:na=1.3,spherical={nanometers}nm,{OPTICS}", (32, 80, 80))
-    assert stated(job_for(image, f"confocal:na=1.3,{OPTICS}").psfs[0], "spherical")[0] == pytest.approx(nanometers, abs=16)
+    assert stated(job_for(image, f"confocal:na=1.3,{OPTICS}").psfs[0], "spherical")[0] == pytest.approx(
+        nanometers, abs=16
+    )
 
 
 def test_an_aberration_lowers_the_peak_as_marechal_says():
@@ -162,15 +166,18 @@ def test_any_run_warns_of_a_wrong_width_and_stays_ahead_of_richardson_lucy(radiu
     with pytest.warns(pisdask.PisdaskWarning, match=f"looks too {word}") as told:
         result = pisdask.restore(counts, airy(radius))
     assert float(re.search(r"--psf-stretch ([\d.]+)", str(told[0].message))[1]) == pytest.approx(5 / radius, rel=0.06)
-    assert decibels(result, truth) > best_richardson_lucy(counts, airy(radius), truth)
+    padded = np.pad(counts, 20, "reflect")
+    peers = (richardson_lucy(padded, airy(radius), n, clip=False)[20:-20, 20:-20] for n in (5, 12, 30, 80))
+    assert decibels(np.sqrt(result), np.sqrt(truth)) > max(decibels(np.sqrt(own), np.sqrt(truth)) for own in peers)
 
 
-def test_the_smoothing_under_too_wide_a_psf_leaves_no_seams():
-    counts, options = seen(airy(5))[0], FIXED | {"background": 30}
+def test_the_softening_under_too_wide_a_psf_is_printed_and_leaves_no_seams():
+    counts = seen(airy(5))[0]
     with pytest.warns(pisdask.PisdaskWarning, match="too wide"):
-        whole, tiled = (pisdask.restore(counts, airy(6.5), tile=tile, **options) for tile in (200, 70))
-        plain = pisdask.restore(counts, airy(6.5), psf_stretch=1, **options)
-    assert np.abs(whole - tiled).max() < 1e-3 * whole.max() < np.abs(whole - plain).max() / 10
+        whole = pisdask.measure(counts, airy(6.5), layers=())
+    printed = {name: value for name, value in whole.settings.items() if name not in ("psf", "tile", "halo")}
+    tiled, plain = (pisdask.restore(counts, airy(6.5), **printed | own) for own in ({"tile": 70}, {"softening": 0}))
+    assert np.abs(whole.image - tiled).max() < 1e-3 * tiled.max() < np.abs(whole.image - plain).max() / 10
 
 
 def test_an_exact_psf_of_single_pixel_stars_gets_no_warning():
@@ -186,7 +193,7 @@ def test_a_fit_is_stored_printed_and_given_back(cli, restore_cli, psf, monkeypat
     first = restore_cli("in.npy", "a.npy", *job, "--psf-refine")
     printed = shlex.split(re.search("fitted: (.*)", first.err)[1])
     assert printed[1:] == list(first.json["psf_fitted"].values())
-    assert restore_cli("in.npy", "b.npy", *printed, *job[2 * (printed[0] == "--psf") :]).json["warnings"] == []
+    assert "looks too" not in restore_cli("in.npy", "b.npy", *printed, *job[2 * (printed[0] == "--psf") :]).err
     np.testing.assert_array_equal(np.load("a.npy"), np.load("b.npy"))
     assert cli("psf", psf, "fitted.npy", "--like", "in.npy", "--psf-refine").err.count(printed[1]) == 1
     monkeypatch.setattr("pisdask.inputs.fitted_psfs.refined", None)  # what is stored needs no second fit

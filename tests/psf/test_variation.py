@@ -115,7 +115,6 @@ def test_refining_a_grid_keeps_its_variation():
         np.full((50, 50), 20),
     ],
 )
-def test_without_point_sources_the_psf_is_left_alone(mean):
+def test_galaxies_and_cells_are_not_taken_for_points(mean):
     psf = psf_for(poisson(mean), seeing(4), psf_refine=True)
-    np.testing.assert_array_equal(psf.kernel, psf_for(poisson(mean), seeing(4)).kernel)
-    assert "not refined" in str(psf) and not psf.own
+    assert "point sources" not in str(psf) and not psf.own

@@ -11,7 +11,7 @@ def test_a_psf_that_is_too_wide_is_named_and_does_no_harm():
     scene = ndimage.gaussian_filter(np.random.default_rng(1).random((150, 150)) < 0.003, 0.7, output=float) * 1e5
     counts, truth = observe(scene, P, 50)
     wrong = gaussian(2.4, 2.4, size=15)
-    with pytest.warns(pisdask.PisdaskWarning, match="PSF is probably too wide.*--psf auto"):
+    with pytest.warns(pisdask.PisdaskWarning, match="PSF looks too wide.*--psf-refine"):
         result = pisdask.restore(counts, wrong)
     assert decibels(np.sqrt(result), np.sqrt(truth)) > decibels(np.sqrt(counts), np.sqrt(truth)) + 1
     assert decibels(result, truth) > best_richardson_lucy(counts, wrong, truth, most=12)

@@ -40,7 +40,7 @@ def mean_psf(psfs: Sequence[Psf]) -> Psf:
 
 def common_weights(bands: Sequence[Weights]) -> Weights:
     """The sum is deeper than any band, and shows the points that any of them shows."""
-    names = vars(Weights()).keys() - {"mu", "excess"}
+    names = vars(Weights()).keys() - {"mu", "softening"}
     medians: dict[str, Any] = {name: float(np.median([getattr(own, name) for own in bands])) for name in names}
     middle = Weights(**medians)
     return replace(middle, points=min((own.points for own in bands if own.points), default=0.0))

@@ -33,6 +33,8 @@ class Cone:
         assert psf.haze
         view, self._haze = sample.view(psf.kernel, haze=psf.haze), psf.haze
         self._view = haze.binned(view.grid.region, psf.haze, view.part, spiky=False)
+        # Light from beyond a small field leads the trials astray, and so does a PSF that one kernel has to stand for.
+        self._doubt = _STEP / 3 * max(REACH / math.sqrt(view.counts[0].size), 1) ** 0.5 * (3 if psf.field else 1)
 
     def misfit(self, kernel: Kernel) -> float:
         """At least 1, since a fit that is better than the noise is no better."""
@@ -54,11 +56,7 @@ class Cone:
         grid = np.linspace(places[near][0], places[near][-1], 201)
         curve = np.maximum(np.polyval(np.polyfit(places[near], misfits[near], 2), grid), misfits.min() / 2)
         costs = _MODES / 2 * np.log(curve)
-        weights = special.softmax(-costs)
-        off = -special.logsumexp(-costs) - math.log((grid[1] - grid[0]) / spread / math.sqrt(2 * math.pi))
-        right = _MODES / 2 * math.log(misfits[places == 0][0]) if 0 in places else np.inf
-        changed, mean = special.expit(right - off), weights @ grid
-        error = math.sqrt(weights @ (grid - mean) ** 2)
-        return Posterior(
-            np.full(1, changed * mean), np.full(1, error), np.full(1, changed), float(-np.logaddexp(-right, -off))
-        )
+        mean = (weights := special.softmax(-costs)) @ grid
+        error = math.hypot(math.sqrt(weights @ (grid - mean) ** 2), self._doubt)
+        changed = special.expit((mean / error) ** 2 / 2 - math.log(math.hypot(spread, error) / error))
+        return Posterior(np.full(1, changed * mean), np.full(1, error), np.full(1, changed), float(costs.min()))

@@ -22,7 +22,7 @@ from pisdask.regions import Shape
 
 Wider = Callable[[], tuple[Sequence[Floats], Sequence[Shape]]]  # gives more of the image, and where its parts start
 _ENOUGH, _MOST = 8, 24  # point sources; so many fix a width to a few thousandths
-_NOTHING = Fitted(note="not refined, as the image is too small or blank")
+_NOTHING = Fitted(note="not refined, as the image is too small, or has too little detail or no noise")
 _SPECTRUM_REACH = 48  # pixels from the axis, beyond which a PSF adds nothing to the frequencies that count
 
 
@@ -63,7 +63,7 @@ def refined(sample: PsfSample, psf: Psf, parts: Psf, model: Bound | None, wider:
 
 
 def _optics(sample: PsfSample, psf: Psf, parts: Psf, model: Bound) -> Fitted:
-    if (spectrum := sample.spectrum(np.array(geometry.fwhm(psf.kernel)))).is_empty:
+    if (spectrum := sample.spectrum(np.array(geometry.fwhm(psf.kernel)))).is_empty or not spectrum.is_noisy:
         return _NOTHING
     optics = Optics(model.limited(spectrum.shape[0], _SPECTRUM_REACH))
     if parts.haze and not optics.sizes:

@@ -19,6 +19,7 @@ from pisdask.calibration.sky import SkyEstimate
 from pisdask.calibration.survey import Reader
 from pisdask.images import sampling
 from pisdask.images.sampling import Block
+from pisdask.measurement.causes import pile_level
 from pisdask.model.view import View
 from pisdask.psf import geometry
 from pisdask.psf.blind.spectrum import Exposure, Spectrum
@@ -70,7 +71,7 @@ class PsfSample:
                 break
         chosen = sorted(patches, key=_contrast, reverse=True)[:count]
         screened = (flaws.screen(own, photometry, psf.sharpest).patch for own in chosen)
-        return cls([own for own in screened if np.isfinite(own.values).any()], photometry, flaws)
+        return cls([_without_pile(own) for own in screened if np.isfinite(own.values).any()], photometry, flaws)
 
     @cached_property
     def exposures(self) -> list[Exposure]:
@@ -108,6 +109,12 @@ def _cell(psf: Psf) -> Shape:
     return *usual[:-2], *(
         max(n, round(_CELL_WIDTHS * w)) for n, w in zip(usual[-2:], geometry.fwhm(psf.kernel)[-2:], strict=True)
     )
+
+
+def _without_pile(patch: Patch) -> Patch:
+    """Saturation that was not found has sharp shoulders, which would pass for a sharp PSF."""
+    level = pile_level(patch.values)
+    return replace(patch, values=np.where(patch.values > level, np.nan, patch.values)) if level < np.inf else patch
 
 
 def _contrast(patch: Patch) -> float:

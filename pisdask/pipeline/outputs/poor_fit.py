@@ -10,12 +10,12 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.errors import warn
 from pisdask.inputs.job import Job
 from pisdask.measurement.causes import BLUR, BORDER, NOISE, RESPONSE, ROUNDING, SATURATION, Causes
-from pisdask.measurement.goodness import MOST_FIT
+from pisdask.measurement.goodness import FAR_OFF, MOST_FIT
+from pisdask.measurement.psf_fit.check import TOLD
 from pisdask.settings.schema import flag
 from pisdask.solvers.loop import METHODS
 
-_FAR_OFF = 2.0  # a factor that no single tile reaches by chance
-LEAST_FIT = 1 / _FAR_OFF  # nor a restoration by taking up noise,
+LEAST_FIT = 1 / FAR_OFF  # which no restoration reaches by taking up noise,
 _SHARP = 0.1  # unless the PSF passes more than this share of it
 _SWITCHES = ("outliers", "padding", "correlation")
 _CAMERA, _SOLVER = ("gain", "offset", "read_noise"), ("iterations", "sparsity", "smoothness")
@@ -55,7 +55,9 @@ def judge(
 
     Only a tuned run warns. Who sets the solver by hand may want a loose fit, so there it goes to `say`.
     """
-    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, job)):
+    if told := [text for own in calibrations for topic, text in own.notes if topic == TOLD]:
+        return list(dict.fromkeys(told))
+    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, causes, job)):
         return []
     if is_rounded(causes) and poor[1]:
         say("fit", f"the residuals exceed the noise {_measured(job, calibrations, ROUNDING, causes[ROUNDING][1:])}")
@@ -70,7 +72,7 @@ def is_rounded(causes: Causes) -> bool:
     return set(causes) == {ROUNDING}
 
 
-def _poor_fit(fits: Iterable[float | None], job: Job) -> tuple[str, bool] | None:
+def _poor_fit(fits: Iterable[float | None], causes: Causes, job: Job) -> tuple[str, bool] | None:
     """With whether the residuals are too high."""
     least = 0 if any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()) else LEAST_FIT
     known = [fit for fit in fits if fit is not None]
@@ -78,11 +80,13 @@ def _poor_fit(fits: Iterable[float | None], job: Job) -> tuple[str, bool] | None
         return None
     if not least <= fit <= MOST_FIT:
         return f"the fit is poor: the residuals have {fit:.2g} times the noise's variance", fit > 1
-    if poor := [fit for fit in known if fit > _FAR_OFF]:
+    if poor := [fit for fit in known if fit > FAR_OFF]:
         return (
             f"the fit is poor in {len(poor) / len(known):.0%} of the mosaic, with up to {max(poor):.2g} times the "
             "noise's variance; --report shows where"
         ), True
+    if worst := max(causes.get(NOISE, [0])[1:], default=0):
+        return f"the fit is poor in places, with up to {worst:.2g} times the noise's variance", True
     return None
 
 

@@ -105,7 +105,7 @@ def _is_in_range(tuned: Calibration) -> bool:
         and all(0 <= value < 1e100 for value in (camera.read_noise, weights.sparsity, weights.mu or 0))
         and all(0 <= value <= 1e6 for value in (weights.points, weights.diffuse))
         and -20 <= weights.point_size <= 2
-        and all(0 <= value <= 1e4 for value in weights.excess)
+        and all(0 <= value <= 1e4 for value in weights.softening)
         and 0 <= weights.point_share <= 1
         and 0 <= weights.smoothness <= 1e4
         and 0 <= tuned.iterations <= 10**6

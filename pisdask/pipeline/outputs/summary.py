@@ -14,7 +14,18 @@ from pisdask.solvers.loop import METHODS
 
 _PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
 _OF_PIS = ("points", "point_size", "point_share", "diffuse")
-_TUNED = ("gain", "offset", "read_noise", "background", "sparsity", "smoothness", *_OF_PIS, "mu", "iterations")
+_TUNED = (
+    "gain",
+    "offset",
+    "read_noise",
+    "background",
+    "sparsity",
+    "smoothness",
+    *_OF_PIS,
+    "mu",
+    "iterations",
+    "softening",
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,7 @@ def ratio(after: float, before: float) -> float | None:
 def tuned_values(calibration: Calibration) -> dict[str, Any]:
     values = asdict(calibration.photometry.camera) | asdict(calibration.weights)
     values |= {"background": calibration.sky.setting, "iterations": calibration.iterations}
+    values["softening"] = "x".join(f"{own:g}" for own in calibration.weights.softening) or None
     return {name: values[name] for name in _TUNED if values[name] is not None}
 
 
@@ -88,7 +100,7 @@ def _one_or_all(values: list[Any]) -> Any:
 
 
 def stretch_texts(settings: Settings) -> list[str]:
-    return ["x".join(map(repr, factors)) for factors in settings.psf_stretch]
+    return ["x".join(map(repr, own)) if own else "auto" for own in settings.psf_stretch if any(settings.psf_stretch)]
 
 
 def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shape, halo: Shape) -> dict[str, Any]:
@@ -104,7 +116,7 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
         resolved["psf_recenter"] = True
     if settings.psf_refine is not None:
         resolved["psf_refine"] = settings.psf_refine
-    if settings.psf_stretch:
+    if any(settings.psf_stretch):
         resolved["psf_stretch"] = stretch_texts(settings)
     if settings.psf_origin:
         resolved["psf_origin"] = list(settings.psf_origin)

@@ -10,6 +10,7 @@ from scipy import ndimage
 from pisdask import regions
 from pisdask.arrays import Flags, Floats
 from pisdask.calibration.calibrated import Calibration
+from pisdask.calibration.flaws.border import find_border
 from pisdask.calibration.flaws.padding import zero_areas
 from pisdask.calibration.flaws.saturation import raised_to_clip
 from pisdask.calibration.flaws.screening import Screened
@@ -114,6 +115,8 @@ class ScreenedTile:
         # Deep inside a saturated area the input is the best that is known.
         if absent.any() or self.clipped.any():
             np.copyto(image, given, where=absent | (np.isnan(image) & self.clipped[core]))
+        if any(border := self.tuned.flaws.border):  # the corner of a dim border may be out of the data's reach
+            np.copyto(image, given, where=np.isnan(image) & find_border(self.screened.patch, border)[core])
         image[self.missing] = np.nan
         return planes
 

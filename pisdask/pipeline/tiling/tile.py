@@ -15,12 +15,12 @@ from pisdask.calibration.patch import Patch
 from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import Decoder
 from pisdask.measurement.aims import Aims
-from pisdask.measurement.causes import cause_of
-from pisdask.measurement.goodness import MOST_FIT, fit_of
+from pisdask.measurement.causes import causes_in
+from pisdask.measurement.goodness import fit_of
 from pisdask.measurement.linked.luminance import mean_psf
 from pisdask.measurement.one_band import Band
 from pisdask.measurement.solving import Solver
-from pisdask.model.result import IMAGE, PREDICTION
+from pisdask.model.result import IMAGE
 from pisdask.operators.blur.space_variant.patchwork import known_near
 from pisdask.pipeline.catalogue.rows import Table, row_type, rows_of
 from pisdask.pipeline.tiling.input_units import Account, ScreenedTile
@@ -102,9 +102,9 @@ class Restorer:
             if usable:
                 fits.append(fit_of(band.view, usable, own.core))
                 account += Account(lost=own.lost_sources(usable))
-                if (fits[-1] or 0) > MOST_FIT:
-                    seen = usable.planes[PREDICTION], own.screened.patch.values
-                    account += Account(causes=cause_of(band.view, *seen, own.core, layout.plane_shape))
+                if fit := fits[-1]:
+                    values = own.screened.patch.values
+                    account += Account(causes=causes_in(band.view, usable, values, own.core, layout.plane_shape, fit))
             if result and result.listed:
                 widths = np.array(geometry.fwhm(part.psf.kernel))
                 rows.append(rows_of(result.listed, layout, part.outer, part.tile, own.gain, own.flaws(), widths))

@@ -20,7 +20,7 @@ from pisdask.psf.stars.refining import Agreement
 Search = Callable[[float, Kernel], Posterior]  # for the unknowns under a spherical aberration, from a start
 _STEEPEST = 0.98  # the most NA over the immersion's index
 _SIZES = {"pinhole": " Airy units", "thickness": " µm"}
-_AS_GOOD = 2  # a rise of the cost that chance reaches
+_AS_GOOD = 1  # a rise of the cost that chance reaches
 
 
 class Optics:

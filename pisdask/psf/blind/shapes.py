@@ -98,4 +98,4 @@ def shape_from(
     if profile.name == "moffat":
         notes.append(stated("beta", beta := profile.beta(found.values), (beta - 1) * found.errors[-1]))
     note = f"fitted to the image's spectrum: {', '.join(notes)}"
-    return Guess(Fitted(profile.spec(found.values, 3), note=note), float(found.errors[0]), spectrum.places())
+    return Guess(Fitted(profile.spec(found.values, 3), note=note), float(found.errors[0]), spectrum.places)

@@ -7,16 +7,17 @@ bins. It then goes through the same window and bins as the data, so that a steep
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import scipy  # loads its slow subpackages on first use
 from scipy import fft, ndimage
 
-from pisdask.arrays import Floats, Kernel
+from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.psf.geometry import along
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.psf.stars.finder import find_stars
+from pisdask.psf.stars.likeness import FEWEST
 from pisdask.regions import Shape
 from pisdask.significance import SIGNIFICANT
 from pisdask.tolerances import ROUNDING, SLIGHT_LIGHT
@@ -91,15 +92,26 @@ def _detail(exposure: Exposure, widths: Kernel) -> Floats:
     values = exposure.counts / np.where(good, exposure.weight, 1)
     say: Floats | int = 1
     if not good.all():
-        seen = ndimage.gaussian_filter(good.astype(np.float32), across / FWHM_PER_SIGMA)
-        near = ndimage.gaussian_filter(values * good, across / FWHM_PER_SIGMA) / np.maximum(seen, 1e-6)
-        values = np.where(good, values, near)
-        inside = ndimage.binary_dilation(seen < 2 / 3, np.ones([1 + 2 * math.ceil(own) for own in across], bool))
-        say = np.maximum(1 - 2 * ndimage.gaussian_filter(inside.astype(np.float32), across), 0) ** 2
+        values, wide = _bridged(values, good), [1 + 2 * math.ceil(2 * own) for own in across]
+        in_gaps = ndimage.uniform_filter((~good).astype(np.float32), np.minimum(wide, 3)) > 1 / 4
+        near = _widely_smoothed(ndimage.maximum_filter(in_gaps, wide).astype(np.float32), across)
+        say = np.maximum(1 - 2 * near, 0) ** 2
     smooth = ndimage.gaussian_filter(values, across, mode="nearest")
     variance = _widely_smoothed(np.maximum(smooth, 0), _LOCAL * widths)
     variance = (variance + variance.mean() / 100) / (exposure.weight[good].mean() if good.any() else 1)
     return np.asarray((values - smooth) * say / np.sqrt(np.maximum(variance, 1e-30)), np.float32)
+
+
+def _bridged(values: Floats, good: Flags) -> Floats:
+    """With single gaps on the smoothest surface through their neighbours, and all others at some near value."""
+    values = values[tuple(ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True))]
+    *before, y, x = np.nonzero(~good[..., 2:-2, 2:-2] & good[..., 1:-3, 2:-2] & good[..., 2:-2, 1:-3])
+    for _ in range(2):
+        near, far = (
+            sum(values[*before, y + 2 + a, x + 2 + b] for a, b in ((n, 0), (-n, 0), (0, n), (0, -n))) for n in (1, 2)
+        )
+        values[*before, y + 2, x + 2] = (4 * near - far) / 12
+    return np.asarray(values)
 
 
 def _widely_smoothed(values: Floats, sigmas: Kernel) -> Floats:
@@ -166,10 +178,16 @@ class Spectrum:
         ]
         self.noise = self._rings @ _through(passed * (_product(lines) if lines else 1), self._expects)
 
-    @property
+    @cached_property
     def is_empty(self) -> bool:
-        """Whether it is too small or too blank to fit anything to."""
-        return min(self.shape[-2:]) < _LEAST_SIDE * self.widths[-2:].max() or not (self.power > 0).all()
+        """Whether it is too small to fit anything to, or shows so few things that it would be their shape."""
+        is_small = min(self.shape[-2:]) < _LEAST_SIDE * self.widths[-2:].max()
+        return bool(is_small or not (self.power > 0).all() or self.places < FEWEST)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it has about as much noise as photons bring."""
+        return bool(np.quantile(self.power / self.noise, 1 / 10) > 1 / 10)
 
     def expected(self, kernel: Kernel, resamplers: Sequence[Kernel] = ()) -> Kernel:
         """The power of a usual scene under `kernel`, once each axis of that has gone through its resampler."""
@@ -186,6 +204,7 @@ class Spectrum:
         power = self._rings @ _through(self._scene * transfer / transfer.flat[0], self._expects)
         return np.asarray(np.maximum(power, 1e-12 * power.max()))
 
+    @cached_property
     def places(self) -> int:
         """How many separate places stand out from the noise, at the PSF's scale."""
         count = 0

@@ -23,10 +23,15 @@ class Widths:
 
 
 class WidthSearch:
-    """An axis that is not resolved stays as it is, with an infinite error."""
+    """An axis that is not resolved stays as it is, with an infinite error.
 
-    def __init__(self, spectrum: Spectrum, kernel: Kernel) -> None:
-        self._free = free = geometry.resolved(kernel) & (not spectrum.is_empty)
+    So do all in data without noise, if it `needs_noise`: it is that which hides a model's small errors.
+    """
+
+    def __init__(self, spectrum: Spectrum, kernel: Kernel, needs_noise: bool = False) -> None:
+        self._free = free = geometry.resolved(kernel) & (
+            not spectrum.is_empty and (spectrum.is_noisy or not needs_noise)
+        )
         kept = np.array([free[-2:].any(), free[-2:].all(), free[:-2].any()])
         self._moves, self._rarity = (_MOVES[kept, -kernel.ndim :] * free).T, np.array([1, _OVAL, 1])[kept]
         kernel = geometry.within(kernel, [n // 2 + 1 for n in spectrum.shape[-2:]])

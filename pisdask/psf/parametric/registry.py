@@ -146,7 +146,9 @@ def evaluated(spec: str, instrument: Instrument, doubts: bool = True) -> Evaluat
     try:
         with np.errstate(all="ignore"):
             found = MODELS[arguments.name].kernel(arguments)
-    except ArithmeticError:
+    except (ArithmeticError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
         found = np.full(1, np.nan)
     field = found if isinstance(found, Field) else Field.of(found)
     if not all(np.isfinite(kernel).all() and kernel.sum() > 0 for kernel in field.stack):

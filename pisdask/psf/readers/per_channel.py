@@ -21,7 +21,7 @@ from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import extent_of, prepared_field, settled
 from pisdask.psf.varying.psf_grid import PsfGrid
 from pisdask.regions import Region
-from pisdask.settings.schema import Settings, spread
+from pisdask.settings.schema import ByAxis, Settings, flag, spread
 
 T = TypeVar("T")
 # Each gives None for what is not its kind. All that is left is an array or a file.
@@ -65,7 +65,7 @@ class ChannelPsfs:
             warn("--psf-origin has no effect, as the PSF is no grid and no PSFEx model")
         if settings.psf_refine is not None and all(source.reads_image for source in self._sources):
             warn(f"--{'no-' * (not settings.psf_refine)}psf-refine has no effect on --psf auto, which is always fitted")
-        if self._stretches and any(source.reads_image for source in self._sources):
+        if any(self._stretches) and any(source.reads_image for source in self._sources):
             raise InputError("--psf-stretch needs a file or a model as --psf, not auto; leave one of them out")
         self.dimensions, self.count = dimensions.pop(), len(self._sources)
         self.image = with_channels(image, self.dimensions, len(self._sources))
@@ -84,17 +84,14 @@ class ChannelPsfs:
 
     def stretches(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, tuple[float, ...]]:
         """Of `--psf-stretch`, along the mosaic's axes. Empty without it."""
-        found = {}
-        for channel, own in _by_channel(self._stretches or ((),), mosaic, channels, "psf_stretch").items():
-            if len(own) > self.dimensions:
-                raise InputError(f"--psf-stretch has {len(own)} factors for a 2-D PSF; give one, or two for y and x")
-            factors = dict(zip("xyz", reversed(own * 2 if len(own) == 1 else own), strict=False))
-            found[channel] = tuple(factors.get(axis, 1.0) for axis in mosaic.space) if own else ()
-        return found
+        return along_axes(self._stretches, mosaic, channels, "psf_stretch", 1.0)
 
     def prepared(self, mosaic: LaidOut, channels: Sequence[int], channel: int, fitted: Fitted | None = None) -> Psf:
         """Of one of the `channels`, as it was given or as it was `fitted`."""
         source, stretch = self.sources(mosaic, channels)[channel], self.stretches(mosaic, channels)[channel]
+        before = (
+            self._prepared(source, mosaic, channel).notes if fitted and fitted.spec and not source.reads_image else ()
+        )
         if fitted and fitted.spec:
             key = fitted.spec, source.reads_image  # a given model has had its warnings
             source, stretch = self._models.setdefault(key, from_model.FromModel(key[0], self.dimensions, key[1])), ()
@@ -105,7 +102,9 @@ class ChannelPsfs:
                 stack = geometry.stretched(field.stack, np.array(stretch))
                 self._stretched[psf, stretch] = settled(field.with_stack(stack), image, psf.notes)
             psf = self._stretched[psf, stretch]
-        return replace(psf, notes=(*psf.notes, fitted.note), own=fitted.own) if fitted and fitted.note else psf
+        return (
+            replace(psf, notes=(*(before or psf.notes), fitted.note), own=fitted.own) if fitted and fitted.note else psf
+        )
 
     def _prepared(self, source: PsfInput, mosaic: LaidOut, channel: int) -> Psf:
         if (key := (source, source.variant(mosaic, channel))) not in self._made:
@@ -130,9 +129,22 @@ class ChannelPsfs:
 
 def _by_channel(values: tuple[T, ...], mosaic: LaidOut, channels: Sequence[int], name: str) -> dict[int, T]:
     """There may be one for every channel of the file, or only for those being restored."""
-    numbers = range(mosaic.layout.channels) if len(values) == mosaic.layout.channels else channels
+    numbers = range(mosaic.layout.channels) if 1 < len(values) == mosaic.layout.channels else channels
     found = dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
     return {channel: found[channel] for channel in channels}
+
+
+def along_axes(
+    values: ByAxis, mosaic: LaidOut, channels: Sequence[int], name: str, neutral: float
+) -> dict[int, tuple[float, ...]]:
+    """An option's numbers for z, y and x, in the mosaic's order. One stands for y and x, and `auto` is empty."""
+    found = {}
+    for channel, own in _by_channel(values, mosaic, channels, name).items():
+        if len(own := own or ()) > len(mosaic.space):
+            raise InputError(f"{flag(name)} has {len(own)} numbers for a 2-D PSF; give one, or two for y and x")
+        named = dict(zip("xyz", reversed(own * 2 if len(own) == 1 else own), strict=False))
+        found[channel] = tuple(named.get(axis, neutral) for axis in mosaic.space) if own else ()
+    return found
 
 
 def _needed(field: Field, mosaic: LaidOut) -> Region:

@@ -79,7 +79,7 @@ class Pis(Method):
     def halo(cls, steps: Shape, kernel: Kernel, weights: Weights, recipe: Recipe) -> Shape:
         least = np.polyval(_POINT_REACH, widths_of(kernel, weights.point_size)) * bool(weights.points)
         beam = np.array([len(bell((own / FWHM_PER_SIGMA) ** 2)) // 2 for own in recipe.resolution] or 0)
-        smoothing = starlet.reach(len(steps)) * bool(weights.diffuse) + 4 * np.sqrt(weights.excess or 0)
+        smoothing = starlet.reach(len(steps)) * bool(weights.diffuse) + 4 * np.sqrt(weights.softening or 0)
         depths = np.hypot(np.maximum(steps, least), np.hypot(beam, smoothing))
         return tuple(own if deep <= own else 4 * math.ceil(deep / 4) for own, deep in zip(steps, depths, strict=True))
 
@@ -89,8 +89,8 @@ class Pis(Method):
         image, sources = balanced(problem, solution.image, solution.sources, solution.prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)
-        if weights.excess:
-            image = filtered(image - problem.sky(), [gaussian_taps(own) for own in weights.excess]) + problem.sky()
+        if weights.softening:
+            image = filtered(image - problem.sky(), [gaussian_taps(own) for own in weights.softening]) + problem.sky()
         return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
 
     def step(self) -> None:

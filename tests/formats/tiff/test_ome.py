@@ -122,7 +122,7 @@ def test_each_channel_needs_only_its_own_optics(cli, tmp_path):
     job = ["restore", "in.tif", "out.zarr", "--dry-run", *flags(FIXED)]
     cli(*job, "--psf", "airy").refused("channel 0 (bright)", "wavelength=", "--region")
     assert cli(*job, "--psf", "airy", "--region", "c=1:2").code == 0
-    assert "wavelength=520,excitation=468,pinhole=2\n" in cli(*job, "--psf", "confocal", "--region", "c=1").err
+    assert "wavelength=520,excitation=468,pinhole=2;" in cli(*job, "--psf", "confocal", "--region", "c=1").err
 
 
 def test_the_acquisition_survives_any_chain_of_formats(cli, tmp_path):
