@@ -44,7 +44,10 @@ def predicted(solution: Solution, scene: Scene, as_drawn: bool) -> Floats:
     """From the finished `scene`, which is no longer the solver's. Sources `as_drawn` are wider than as fitted."""
     problem, prediction = solution.problem, solution.prediction
     change = problem.grid.padded(scene.extended.values - solution.image)
-    if as_drawn and scene.sources:
+    if as_drawn and scene.softening:
+        prediction = prediction - (scene.sources.light if scene.sources else 0)
+        change = problem.grid.padded(scene.drawn(()) - solution.image)
+    elif as_drawn and scene.sources:
         prediction = prediction - scene.sources.light
         change += scene.sources.drawn(np.empty(0), problem.shape, [part.start for part in problem.window])
     blurred = problem.blur().forward(change, problem.grid.zeros())[problem.window]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pisdask.arrays import Floats, Kernel, Rows
-from pisdask.operators.blur.separable import filtered
+from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.gaussians import Gaussians, bell, clipped
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 from pisdask.regions import Shape
@@ -71,11 +71,17 @@ class CompactSources:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
+    """Without a beam, all of it is drawn blurred by the variance `softening` along each axis."""
+
     extended: Extended
     sources: CompactSources | None
+    softening: tuple[float, ...] = ()
 
     def drawn(self, resolution: Sequence[float]) -> Floats:
         """`resolution` is the beam's FWHM along each axis, or empty for none."""
         beam = np.square(np.divide(resolution, FWHM_PER_SIGMA))
         image = self.extended.drawn(beam)
-        return image + self.sources.drawn(beam, image.shape) if self.sources else image
+        image, sky = image + self.sources.drawn(beam, image.shape) if self.sources else image, self.extended.sky
+        if len(beam) or not self.softening:
+            return image
+        return np.asarray(filtered(image - sky, [gaussian_taps(own) for own in self.softening]) + sky)

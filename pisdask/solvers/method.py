@@ -21,7 +21,7 @@ class Weights:
 
     Compact sources that stand `points` standard deviations high take half of their light from the extended emission.
     `point_share` of them are points, with a variance of `point_size` px². Wide detail that is no stronger than
-    `diffuse` times its noise is smoothed. 0 turns `points` or `diffuse` off. The extended emission is finally blurred
+    `diffuse` times its noise is smoothed. 0 turns `points` or `diffuse` off. The picture is finally blurred
     by the variance `softening` along each axis, under a PSF that is too wide.
     """
 

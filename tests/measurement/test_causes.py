@@ -50,7 +50,7 @@ def test_stars_of_another_shape_are_named():
     other = gaussian(1.6, 1.6, size=21)
     other = 0.7 * other + 0.3 * ndimage.shift(other, (3, 3))
     image = poisson(stars(SHAPE, gaussian(1.6, 1.6), 50, 3e5, 0.001))
-    assert "another shape than the PSF; --psf auto" in complaint(image, other)
+    assert re.search("shape.*--psf auto", complaint(image, other))
     pisdask.restore(image, "auto")
 
 

@@ -28,7 +28,9 @@ T = TypeVar("T", Calibration, Moment)
 TOLD = "warning"  # the topic of a note that a tuned run would warn of
 _OTHER_SHAPE = "the image's point sources have another shape than the PSF; --psf auto measures theirs"
 _CLEARLY = 12  # A width is clearly off at these odds, and by one part in as many.
-_SOFTENED = 0.4  # of the excess variance. With all of it, sharp things come out wider than Richardson-Lucy leaves them.
+_SOFTENED = (
+    0.35  # of the excess variance. With all of it, sharp things come out wider than Richardson-Lucy leaves them.
+)
 _CAUTIOUS = 20  # iterations
 
 

@@ -12,33 +12,45 @@ from pisdask.measurement.psf_fit.stretch import stretch_for
 from pisdask.psf import geometry
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.blind.optics import Optics
-from pisdask.psf.blind.posterior import ASKED, Posterior, SpectralFit
+from pisdask.psf.blind.posterior import ASKED, Measurement, Posterior, SpectralFit
 from pisdask.psf.parametric.registry import Bound
 from pisdask.psf.prepare import Psf
+from pisdask.psf.stars.likeness import FEWEST
 from pisdask.psf.stars.measuring import shows_points
 from pisdask.psf.stars.refining import POINTS, Agreement, agreement
-from pisdask.psf.stars.stretches import stretches
+from pisdask.psf.stars.stretches import Stretch, stretches
 from pisdask.regions import Shape
 
 Wider = Callable[[], tuple[Sequence[Floats], Sequence[Shape]]]  # gives more of the image, and where its parts start
 _ENOUGH, _MOST = 8, 24  # point sources; so many fix a width to a few thousandths
+_OWN_SIZE = 0.05  # of the logarithm of the width
 _NOTHING = Fitted(note="not refined, as the image is too small, or has too little detail or no noise")
 _SPECTRUM_REACH = 48  # pixels from the axis, beyond which a PSF adds nothing to the frequencies that count
 
 
-def points_in(sample: PsfSample, psf: Psf, wider: Wider | None = None) -> Agreement | None:
+def _compact_sources(sample: PsfSample, psf: Psf, wider: Wider | None = None) -> list[Stretch]:
     """A sample that holds only a few is widened."""
     found = stretches(psf, [own.values for own in sample.patches], sample.origins, _MOST)
     if wider and POINTS * len(found) < sum(own.fits for own in found) < _ENOUGH:
         found = stretches(psf, *wider(), _MOST)
-    return agreement(found, geometry.resolved(psf.kernel))
+    return found
+
+
+def points_in(sample: PsfSample, psf: Psf) -> Agreement | None:
+    return agreement(_compact_sources(sample, psf), geometry.resolved(psf.kernel))
+
+
+def _sharpest(sources: Sequence[Stretch]) -> Measurement | None:
+    """Of sources that do not pass for points, the sharper ones that have the PSF's shape are only a little wider."""
+    logs = [own.logs[-2:].mean() for own in sources if own.fits]
+    return Measurement(float(np.quantile(logs, 1 / 4)) - _OWN_SIZE / 2, _OWN_SIZE) if len(logs) >= FEWEST else None
 
 
 def has_other_points(sample: PsfSample, psf: Psf) -> bool:
     """Whether it shows point sources that no stretch of the PSF fits."""
     patches = [own.values for own in sample.patches]
     fitting = [own.fits for own in stretches(psf, patches, sample.origins, _ENOUGH)]
-    return sum(fitting) < POINTS * len(fitting) and shows_points(patches, sample.origins)
+    return sum(fitting) <= POINTS * len(fitting) and shows_points(patches, sample.origins)
 
 
 def refined(sample: PsfSample, psf: Psf, parts: Psf, model: Bound | None, wider: Wider) -> Fitted:
@@ -47,10 +59,10 @@ def refined(sample: PsfSample, psf: Psf, parts: Psf, model: Bound | None, wider:
         return _NOTHING
     if model and model.is_microscope:
         return _optics(sample, psf, parts, model)
-    if points := points_in(sample, psf, wider):
+    if points := agreement(sources := _compact_sources(sample, psf, wider), geometry.resolved(psf.kernel)):
         logs, errors, origin = points.logs, points.errors, f"{points.count} point sources"
     else:
-        found = stretch_for(sample, psf, parts, ASKED)
+        found = stretch_for(sample, psf, parts, ASKED, _sharpest(sources))
         logs, errors, origin = found.logs, found.errors, "the image"
     if not np.isfinite(errors).any():
         return _NOTHING

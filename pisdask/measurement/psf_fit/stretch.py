@@ -1,5 +1,6 @@
 """By how much any PSF has to be stretched, as the sample's spectrum, its haze and trial solves say."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from pisdask.measurement.psf_fit.cone import REACH, Cone
 from pisdask.measurement.psf_fit.sample import PsfSample
 from pisdask.measurement.psf_fit.trials import Trials
 from pisdask.psf import geometry
-from pisdask.psf.blind.posterior import ASKED, SPREAD
+from pisdask.psf.blind.posterior import ASKED, SPREAD, Measurement
 from pisdask.psf.blind.widths import Widths, WidthSearch
 from pisdask.psf.prepare import Psf
 from pisdask.significance import share_of
@@ -17,8 +18,11 @@ from pisdask.significance import share_of
 _WITH_APERTURE = np.array([3, 1, 1]) / 3  # how a focus grows along each axis as a high NA falls
 
 
-def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float) -> Widths:
-    """`parts` is `psf` in parts, and `odds` are those that it is wrong. Only a suspicion is followed up by trials."""
+def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float, hint: Measurement | None = None) -> Widths:
+    """`parts` is `psf` in parts, and `odds` are those that it is wrong. Only a suspicion is followed up by trials.
+
+    A `hint` of the width across stands in for those, unless they show that it is too wide.
+    """
     kernel = sample.kernel_of(psf)
     if parts.haze:
         longer = partial(_stretched, geometry.within(kernel, [REACH] * 2), _WITH_APERTURE)
@@ -26,15 +30,29 @@ def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float) -> Widths:
         return Widths(found.values * _WITH_APERTURE, found.errors * _WITH_APERTURE, found.changed.repeat(3))
     spectrum = sample.spectrum(np.array(geometry.fwhm(kernel)))
     widths = (search := WidthSearch(spectrum, kernel, needs_noise=odds < ASKED)).widths(odds)
-    if kernel.ndim == 3 or not np.isfinite(widths.errors).all() or widths.changed.max() < 3 / 5:
+    is_suspect, leans_wide = widths.changed.max() > 3 / 5, widths.logs.mean() < 0 and widths.changed.max() > 1 / 4
+    if not np.isfinite(widths.errors).all() or not (is_suspect or leans_wide or odds >= ASKED):
         return widths
-    trials, wider = Trials(sample, kernel), partial(_stretched, kernel, np.ones(2))
-    widths = search.widths(odds, trials.width(wider, float(search.widths(np.inf).logs.mean())))
-    if widths.logs.mean() >= 0:
+    trials, wider = Trials(sample, kernel), partial(_stretched, kernel, np.ones(kernel.ndim))
+    if kernel.ndim == 3:
+        return _within_reach(widths, trials, partial(_stretched, _stretched(kernel, widths.logs, 1), np.ones(3)))
+    if not (is_suspect or odds >= ASKED or trials.is_strained(wider)):
+        return widths
+    measured = trials.width(wider, hint.value if hint else float(search.widths(np.inf).logs.mean()))
+    measured = hint if hint and hint.value < measured.value + measured.error else measured
+    widths = search.widths(odds, measured)
+    if widths.logs.mean() >= 0 or measured.value + 2 * measured.error < 0:
         return widths
     # Many a flaw looks sharp. Under a PSF that is really too wide, the solve fits worse too.
     sure = float(share_of(trials.cost(kernel) - trials.cost(wider(widths.logs.mean()))))
     return Widths(sure * widths.logs, widths.errors, sure * widths.changed)
+
+
+def _within_reach(widths: Widths, trials: Trials, wider: Callable[[float], Kernel]) -> Widths:
+    """Trials on a stack are slow and rough, so they only narrow what is plainly still too wide."""
+    if widths.logs.mean() >= 0 or not trials.is_strained(wider) or (found := trials.width(wider, -1 / 10)).value >= 0:
+        return widths
+    return Widths(widths.logs + found.value, widths.errors, np.ones(3))
 
 
 def _stretched(kernel: Kernel, shares: Kernel, log: Kernel | float) -> Kernel:

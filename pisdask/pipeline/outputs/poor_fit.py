@@ -123,7 +123,9 @@ def _measured(job: Job, tuned: Collection[Calibration], kind: str, values: Seque
     if all(psf.own for psf in job.psfs.values()):
         return "the PSF is not that of every source, as if it varied or had wider wings than were measured"
     widths = "fitted" if job.fitted.fits else "about right"
-    return f"the PSF's shape is wrong, though its widths are {widths} (measure it on beads with `pisdask psf extract`)"
+    has_points = all(own.weights.points and own.weights.point_share > 1 / 2 for own in tuned)
+    remedy = "try --psf auto" if has_points else "measure it on beads with `pisdask psf extract`"
+    return f"the PSF's shape is wrong, though its widths are {widths} ({remedy})"
 
 
 def _choices(method: str, given: Mapping[str, Any], high: bool, kind: str | None) -> Iterator[str]:

@@ -56,14 +56,12 @@ class _Point:
 class Likelihood:
     """Of the logarithms of a spectrum's bins."""
 
-    def __init__(self, spectrum: Spectrum, ripple: float) -> None:
+    def __init__(self, spectrum: Spectrum, ripple: float, flattening: float) -> None:
         samples, blur = np.maximum(spectrum.samples, 1), own_blur(spectrum)
         self._data = np.log(spectrum.power) - special.digamma(samples) + np.log(samples)
         self._chance = special.polygamma(1, samples * 2 / 3)  # no scene is quite a Gaussian field
-        self._terms, self._usual = (
-            np.column_stack([terms_of(spectrum, ripple), SOFT.doubt * blur]),
-            SOFT.variance * blur,
-        )
+        mean, terms = terms_of(spectrum, ripple, flattening)
+        self._terms, self._usual = np.column_stack([terms, SOFT.doubt * blur]), mean + SOFT.variance * blur
         self._noise = np.log(np.maximum(spectrum.noise, 1e-12))
         self._scatter = _SCENE_SCATTER[len(spectrum.shape)], _NOISE_SCATTER[not spectrum.is_white]
         self._prior = np.append(1 / 100, np.ones(self._terms.shape[1]))

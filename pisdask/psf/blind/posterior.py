@@ -11,7 +11,7 @@ from scipy import special
 
 from pisdask.arrays import Kernel
 from pisdask.psf.blind.likelihood import Fit, Likelihood
-from pisdask.psf.blind.scenes import RIPPLES, smoothnesses
+from pisdask.psf.blind.scenes import KINDS, smoothnesses
 from pisdask.psf.blind.spectrum import Spectrum
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 
@@ -56,8 +56,8 @@ class SpectralFit:
         known, self._spreads = cache(lambda values: expected(np.frombuffer(values))), spreads
         self._smoothnesses = smoothnesses(float(np.mean(spectrum.widths[-2:]) / FWHM_PER_SIGMA) ** 2)
         self._searches = [
-            Likelihood(spectrum, ripple).fits(lambda values: known(values.tobytes()), spreads, starts or [0 * spreads])
-            for ripple in RIPPLES
+            Likelihood(spectrum, *kind).fits(lambda values: known(values.tobytes()), spreads, starts or [0 * spreads])
+            for kind in KINDS
         ]
 
     def posterior(self, odds: Kernel | float, measured: Measurement | None = None) -> Posterior:

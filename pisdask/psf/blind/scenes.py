@@ -19,7 +19,9 @@ class Smoothness:
 
 
 # These were set on simulated scenes; `benchmarks/blind_psf.py` scores them.
-RIPPLES = (0.35, 0.06)  # around a power law: of most scenes, and of those that are all points, lines or edges
+# The ripples around a power law, and how much it flattens: for most scenes, for those that are all points, lines or
+# edges, and for points among extended things.
+KINDS = (0.35, 0), (0.06, 0), (0.2, 2)
 _SHARP, SOFT = Smoothness(0.08, 0.08, 0.3), Smoothness(0.5, 0.18, 0.7)
 _BLOBS = 100  # one scene in so many is about as smooth as its PSF
 _TURN = 2  # between two directions. Higher harmonics are weaker, and so is any change with the frequency.
@@ -30,8 +32,8 @@ def smoothnesses(variance: float) -> list[Smoothness]:
     return [_SHARP, SOFT, Smoothness(SOFT.variance + variance / 2, variance / 2, 1 / _BLOBS)]
 
 
-def terms_of(spectrum: Spectrum, ripple: float) -> Kernel:
-    """`[bin, term]`, scaled so that each term's prior has a deviation of 1. The first is the level, which is free."""
+def terms_of(spectrum: Spectrum, ripple: float, flattening: float) -> tuple[Kernel, Kernel]:
+    """Their mean, and `[bin, term]`, each with a prior deviation of 1. The first is the level, which is free."""
     *depth, y, x = spectrum.frequencies * spectrum.widths[:, None]
     across, length = np.hypot(y, x), np.linalg.norm([*depth, y, x], axis=0)
     octave = np.log(3 * length)  # 0 where the PSF passes about half of the power
@@ -39,7 +41,9 @@ def terms_of(spectrum: Spectrum, ripple: float) -> Kernel:
     terms += [ripple * np.exp(-((2 * octave - at) ** 2) / 2) for at in range(-5, 5)]
     turns = [np.cos(2 * np.arctan2(y, x)) * across / length]
     turns += [np.cos(2 * n * np.arctan2(z, across)) / n**2 for z in depth for n in range(1, 5)]
-    return np.column_stack([*terms, *(_TURN * turn * scale for turn in turns for scale in (1, octave / 10))])
+    terms += [_TURN * turn * scale for turn in turns for scale in (1, octave / 10)]
+    knee = flattening * (np.logaddexp(0, 3 * (octave + 1 / 2)) / 3 - octave / 4)
+    return knee, np.column_stack([*terms, *[knee / 3] * bool(flattening)])
 
 
 def own_blur(spectrum: Spectrum) -> Kernel:

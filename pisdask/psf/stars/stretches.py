@@ -20,6 +20,7 @@ from pisdask.regions import Shape
 from pisdask.significance import SIGNIFICANT
 
 _MOST_STRETCH = 1.5  # or its inverse; sources that need more are something else
+_HOPELESS = 8  # If none of so many of the brightest fits, the others are not tried.
 _MOST_TRIALS = 30  # of the search; a point takes about 5
 _UNLIKE = SIGNIFICANT * SCATTER  # of the peak or width: a misfit that marks another shape, or an error that hides it
 
@@ -48,7 +49,11 @@ def stretches(psf: Psf, patches: Sequence[NDArray[Any]], origins: Sequence[Shape
     ]
     stars = sorted(stars, key=lambda star: -np.nanmax(star.stamp))[:most]
     readers = [geometry.interpolator(n) for n in field.shape]
-    found = (_fitted(star, field.at(star.place.tolist()), readers, free) for star in stars)
+    found: list[Stretch | None] = []
+    for star in stars:
+        found.append(_fitted(star, field.at(star.place.tolist()), readers, free))
+        if len(found) == _HOPELESS and not any(source and source.fits for source in found):
+            break
     return [source for source in found if source and source.errors.max() < _UNLIKE]
 
 

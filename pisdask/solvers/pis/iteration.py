@@ -89,9 +89,7 @@ class Pis(Method):
         image, sources = balanced(problem, solution.image, solution.sources, solution.prediction)
         if weights.diffuse:
             image = smoothed(problem, image, weights.diffuse)
-        if weights.softening:
-            image = filtered(image - problem.sky(), [gaussian_taps(own) for own in weights.softening]) + problem.sky()
-        return Scene(Extended(image, problem.sky(), weights.smoothness), sources)
+        return Scene(Extended(image, problem.sky(), weights.smoothness), sources, weights.softening)
 
     def step(self) -> None:
         adapting, late = self._count in _ADAPTING, self._count - _ADAPTING[-1]
