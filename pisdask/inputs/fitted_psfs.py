@@ -151,6 +151,5 @@ class FittedPsfs:
 def _digest(psf: Psf) -> str:
     """Rounded, since another machine's arithmetic may differ in the last digits."""
     kernel = psf.field.kernels if psf.field else psf.kernel
-    return blake2b(
-        repr(kernel.shape).encode() + np.round(kernel / kernel.max(), 4).tobytes(), digest_size=8
-    ).hexdigest()
+    values = np.round(kernel / kernel.max(), 4).tobytes()
+    return blake2b(repr(kernel.shape).encode() + values, digest_size=8).hexdigest()

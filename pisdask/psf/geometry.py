@@ -85,7 +85,7 @@ def stretched(stack: Kernel, factors: Kernel) -> Kernel:
 
 def resolved(kernel: Kernel) -> Kernel:
     """The axes along which it has light enough beside its peak to read a width from."""
-    return np.array(fwhm(kernel)) >= FWHM_PER_SIGMA / 2
+    return (np.array(fwhm(kernel)) >= FWHM_PER_SIGMA / 2) & np.greater(kernel.shape, 1)
 
 
 def within(kernel: Kernel, radii: Sequence[int]) -> Kernel:

@@ -80,9 +80,18 @@ def test_a_spectrum_is_what_its_model_expects_of_a_power_law(psf):
     assert np.median(np.abs(np.log(1e4 * spectrum.power / expected))[clear]) < 0.12
 
 
-@pytest.mark.parametrize(("true", "given"), [(seeing(4), seeing(3)), (airy(5), airy(6.5)), (airy(5), airy(5))])
+@pytest.mark.parametrize(
+    ("true", "given"),
+    [(seeing(4), seeing(3)), (airy(5), airy(6.5)), (airy(5), airy(5))],
+)
 def test_refining_finds_the_width_among_filaments(true, given):
     assert widths(seen(true)[0], given, psf_refine=True) == pytest.approx(geometry.fwhm(true), rel=0.06)
+
+
+def test_refining_finds_each_width_of_an_oval_psf():
+    found = widths(seen(true := gaussian(1.5, 2.2))[0], gaussian(1.8, 1.8), psf_refine=True)
+    assert found == pytest.approx(geometry.fwhm(true), rel=0.1)
+    assert found[1] / found[0] == pytest.approx(2.2 / 1.5, rel=0.05)
 
 
 def test_refining_a_stack_finds_its_length_and_leaves_the_rest():
@@ -151,6 +160,16 @@ def test_an_aberration_is_found_with_its_sign(nanometers):
     assert stated(job_for(image, f"confocal:na=1.3,{OPTICS}").psfs[0], "spherical")[0] == pytest.approx(
         nanometers, abs=16
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "true", "given"),
+    [("light-sheet:na=1.1", "thickness", 0.8, 2), ("confocal:na=1.3", "pinhole", 2.5, 1)],
+)
+def test_a_sheet_and_a_pinhole_move_towards_the_truth(name, key, true, given):
+    image = stack(f"{name},{key}={true},{OPTICS}", (32, 80, 80))
+    value, error = stated(job_for(image, f"{name},{key}={given},{OPTICS}").psfs[0], key)
+    assert abs(np.log(value / true)) < 0.6 * abs(np.log(given / true)) and error < value
 
 
 def test_an_aberration_lowers_the_peak_as_marechal_says():

@@ -28,9 +28,7 @@ T = TypeVar("T", Calibration, Moment)
 TOLD = "warning"  # the topic of a note that a tuned run would warn of
 _OTHER_SHAPE = "the image's point sources have another shape than the PSF; --psf auto measures theirs"
 _CLEARLY = 12  # A width is clearly off at these odds, and by one part in as many.
-_SOFTENED = (
-    0.35  # of the excess variance. With all of it, sharp things come out wider than Richardson-Lucy leaves them.
-)
+_SOFTENED = 0.35  # of the excess variance; all of it would blur sharp things more than it gains
 _CAUTIOUS = 20  # iterations
 
 
@@ -77,9 +75,9 @@ class CheckedTuning(ChannelTuning):
 
 def _told(tuned: Calibration, message: str) -> Calibration:
     """Only a tuned run warns. Who sets the solver by hand may want just this PSF, and is only told."""
-    return (
-        replace(tuned, warnings=(message,)) if tuned.solves else replace(tuned, notes=(*tuned.notes, (TOLD, message)))
-    )
+    if tuned.solves:
+        return replace(tuned, warnings=(message,))
+    return replace(tuned, notes=(*tuned.notes, (TOLD, message)))
 
 
 def _clearness(found: Widths) -> Kernel:
@@ -90,13 +88,8 @@ def _clearness(found: Widths) -> Kernel:
 
 def _warning(found: Widths, widths: Kernel, axis: int, is_cone: bool) -> str:
     better, given = (" x ".join(f"{own:.3g}" for own in line) for line in (widths * np.exp(found.logs), widths))
-    is_wide = bool(found.logs[axis] < 0)
-    kind = (
-        f"'s cone looks too {'narrow' if is_wide else 'wide'}"
-        if is_cone
-        else f" looks too {'wide' if is_wide else 'narrow'}"
-    )
+    what, kind = "PSF's cone" if is_cone else "PSF", "wide" if (found.logs[axis] < 0) != is_cone else "narrow"
     return (
-        f"the PSF{kind}: the image suggests a FWHM of {better} px, not {given}. Add --psf-refine, which fits it as "
-        f"about --psf-stretch {as_widths(np.exp(found.logs), 3)} would"
+        f"the {what} looks too {kind}: the image suggests a FWHM of {better} px, not {given}. Add --psf-refine, "
+        f"which fits it as about --psf-stretch {as_widths(np.exp(found.logs), 3)} would"
     )

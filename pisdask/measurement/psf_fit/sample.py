@@ -105,10 +105,8 @@ class PsfSample:
 
 
 def _cell(psf: Psf) -> Shape:
-    usual = _CONE_CELL if psf.haze else _CELL[psf.kernel.ndim]
-    return *usual[:-2], *(
-        max(n, round(_CELL_WIDTHS * w)) for n, w in zip(usual[-2:], geometry.fwhm(psf.kernel)[-2:], strict=True)
-    )
+    *depth, side, _ = _CONE_CELL if psf.haze else _CELL[psf.kernel.ndim]
+    return *depth, *[max(side, round(_CELL_WIDTHS * max(geometry.fwhm(psf.kernel)[-2:])))] * 2
 
 
 def _without_pile(patch: Patch) -> Patch:
@@ -121,8 +119,6 @@ def _contrast(patch: Patch) -> float:
     """By roots, so that one hot pixel or bright star does not decide."""
     values = patch.values[(slice(None, None, 2),) * patch.values.ndim]
     known = values[np.isfinite(values)].astype(float)
-    return (
-        float(np.sqrt(np.maximum(known - np.median(known[:: len(known) // 999 + 1]), 0)).var() * len(known))
-        if len(known)
-        else 0.0
-    )
+    if not len(known):
+        return 0.0
+    return float(np.sqrt(np.maximum(known - np.median(known[:: len(known) // 999 + 1]), 0)).var() * len(known))

@@ -41,10 +41,10 @@ def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float, hint: Meas
     measured = trials.width(wider, hint.value if hint else float(search.widths(np.inf).logs.mean()))
     measured = hint if hint and hint.value < measured.value + measured.error else measured
     widths = search.widths(odds, measured)
-    if widths.logs.mean() >= 0 or measured.value + 2 * measured.error < 0:
+    if widths.logs.min() >= 0 or measured.value + 2 * measured.error < 0:
         return widths
     # Many a flaw looks sharp. Under a PSF that is really too wide, the solve fits worse too.
-    sure = float(share_of(trials.cost(kernel) - trials.cost(wider(widths.logs.mean()))))
+    sure = float(share_of(trials.cost(kernel) - trials.cost(_stretched(kernel, widths.logs, 1))))
     return Widths(sure * widths.logs, widths.errors, sure * widths.changed)
 
 

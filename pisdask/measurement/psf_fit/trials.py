@@ -26,6 +26,7 @@ from pisdask.tuning.risk import NUDGE, stand_in
 
 _WEIGHTS = Weights(USUAL.sparsity, USUAL.smoothness / 2)
 _SIDE, _SIDE_WIDTHS = {2: 144, 3: 44}, 10  # pixels, and FWHM at least
+_QUICK = 6  # the FWHM up to which a trial settles
 _STEEP = 20  # what a step gains at least, from a PSF that is too wide
 _ITERATIONS = (48, 14, 128)  # the least, those for each pixel of the FWHM, and the most
 _STEP = 0.1  # of the width's logarithm. The least risk lies about a fifth of that below the truth, give or take twice.
@@ -37,6 +38,7 @@ class Trials:
 
     def __init__(self, sample: PsfSample, kernel: Kernel) -> None:
         width, (least, each, most) = float(np.mean(geometry.fwhm(kernel)[-2:])), _ITERATIONS
+        self._slow = max(width / _QUICK - 1, 0) * 2 * _STEP  # a solve that has not settled asks for less width
         self._view = view = sample.view(kernel, max(_SIDE[kernel.ndim], round(_SIDE_WIDTHS * width)))
         self._iterations, self._noise, good = int(np.clip(each * width, least, most)), stand_in(view), view.weight > 0
         variance = np.maximum(box_mean(view.counts, 3), 0) / np.maximum(box_mean(good, 3), 1e-6) + 1
@@ -69,4 +71,6 @@ class Trials:
         mean = float(weights @ grid)
         # It says little unless it has met the steep rise of a PSF that is too wide, and that is near.
         doubt = 3 * _STEP * math.exp(-costs[-1]) + abs(mean - first) * (not costs[0])
-        return Measurement(mean + _STEP / 5, math.hypot(math.sqrt(weights @ (grid - mean) ** 2), _STEP / 3, doubt))
+        return Measurement(
+            mean + _STEP / 5, math.hypot(math.sqrt(weights @ (grid - mean) ** 2), _STEP / 3, doubt + self._slow)
+        )

@@ -87,9 +87,8 @@ class Likelihood:
         share, prior = point.share[:, None], np.append(self._prior, prior)
         design = np.hstack([1 - share, share * self._terms, share * slopes])
         at = np.append(point.others, point.values)[: len(prior)]
-        return (design.T * point.weights) @ design + np.diag(prior), (
-            point.weights * point.residuals
-        ) @ design - prior * at
+        weighed = design.T * point.weights
+        return weighed @ design + np.diag(prior), weighed @ point.residuals - prior * at
 
     def _settled(self, point: _Point) -> _Point:
         """The others fitted, by Gauss and Newton."""
@@ -134,9 +133,7 @@ class Likelihood:
         prior, at = np.append(prior, 1), np.append(point.values, point.others[-1])
         information = curvature[np.ix_(own, own)] - curvature[np.ix_(own, rest)] @ coupling - np.diag(prior)
         cost = point.cost + (np.linalg.slogdet(curvature[np.ix_(rest, rest)])[1] - at[-1] ** 2) / 2
-        scale, values = (
-            np.append(0 * point.values + 1, SOFT.doubt),
-            np.append(point.values, SOFT.variance + SOFT.doubt * at[-1]),
-        )
+        scale = np.append(np.ones_like(point.values), SOFT.doubt)
+        values = np.append(point.values, SOFT.variance + SOFT.doubt * at[-1])
         slope = coupling.T @ pull[rest] - pull[own] - prior * at
         return Fit(values, float(cost), slope / scale, information / np.outer(scale, scale))

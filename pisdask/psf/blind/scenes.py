@@ -42,6 +42,7 @@ def terms_of(spectrum: Spectrum, ripple: float, flattening: float) -> tuple[Kern
     turns = [np.cos(2 * np.arctan2(y, x)) * across / length]
     turns += [np.cos(2 * n * np.arctan2(z, across)) / n**2 for z in depth for n in range(1, 5)]
     terms += [_TURN * turn * scale for turn in turns for scale in (1, octave / 10)]
+    terms.append(_TURN * turns[0] * octave / 4)  # a few filaments have a grain that changes with the scale
     knee = flattening * (np.logaddexp(0, 3 * (octave + 1 / 2)) / 3 - octave / 4)
     return knee, np.column_stack([*terms, *[knee / 3] * bool(flattening)])
 

@@ -13,7 +13,7 @@ from pisdask.psf.blind.posterior import SPREAD, Measurement, SpectralFit
 from pisdask.psf.blind.spectrum import Spectrum
 from pisdask.psf.parametric import registry
 
-_FIRST, _NARROWEST, _WIDEST = 4, 1, 24  # the FWHM that the search starts from, and its bounds
+_FIRST, _NARROWEST, _WIDEST = (4, 10), 1, 24  # the FWHM that a search may start from, and its bounds
 _BETA = 3  # of usual seeing
 _CONTENDING = 4  # the cost by which a profile may trail the best and still be tried
 
@@ -69,8 +69,11 @@ def shape_from(
     spectrum_of: Callable[[Kernel], Spectrum], dimensions: int, trials: Callable[[Kernel], Judge]
 ) -> Guess | None:
     """`spectrum_of` takes rough widths. A 2-D profile's width is polished by `trials`."""
-    rough = _Profile("gaussian", np.full(dimensions, float(_FIRST)))
-    if (spectrum := spectrum_of(rough.widths)).is_empty:
+    for first in _FIRST:
+        rough = _Profile("gaussian", np.full(dimensions, float(first)))
+        if not (spectrum := spectrum_of(rough.widths)).is_empty:
+            break
+    else:
         return None
     widths = rough.fwhm(rough.fitted(spectrum, (1 / 2, 1, 2, 4)).posterior(np.inf).values)
     if (spectrum := spectrum_of(widths)).is_empty:
@@ -80,7 +83,7 @@ def shape_from(
     best = {profile: fit.posterior(np.inf) for profile, fit in fits.items()}
     least = min(own.cost for own in best.values())
     costs = {profile: own.cost for profile, own in best.items() if own.cost < least + _CONTENDING}
-    judge = trials(rough.kernel(np.log(widths[:1] / _FIRST))) if dimensions == 2 else None
+    judge = trials(rough.kernel(np.log(widths[:1] / first))) if dimensions == 2 else None
     if judge and len(costs) > 1:
         tried = {profile: judge.cost(profile.kernel(best[profile].values)) for profile in costs}
         for own in [own for own in tried if tried[own] > min(tried.values()) + _CONTENDING]:
@@ -90,8 +93,8 @@ def shape_from(
         costs = {own: cost + 2 * math.log1p(tried[own] - min(tried.values())) for own, cost in costs.items()}
     found = best[profile := min(costs, key=costs.__getitem__)]
     if judge:
-        first, *rest = found.values
-        found = fits[profile].posterior(np.inf, judge.width(lambda log: profile.kernel(np.array([log, *rest])), first))
+        start, *rest = found.values
+        found = fits[profile].posterior(np.inf, judge.width(lambda log: profile.kernel(np.array([log, *rest])), start))
     fwhm = profile.fwhm(found.values)
     notes = [stated("FWHM", fwhm[-1], fwhm[-1] * found.errors[0], unit=" px")]
     notes += [stated("along z", fwhm[0], fwhm[0] * found.errors[1], unit=" px")] if dimensions == 3 else []

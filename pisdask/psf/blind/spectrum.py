@@ -29,6 +29,7 @@ _BOXES = {2: 7, 3: 5}  # along an axis, and rings, for each factor e of frequenc
 _SECTORS = (2, 8)  # from x to y, and from there to z
 _LOCAL = 5  # FWHM, the sigma of the light by whose noise the data are divided
 _RAMPS = {2: (4, 4), 3: (2, 8, 8)}  # A stack is short, and its spectrum steep along z, where it must leak least.
+_BRIDGING = 6  # rounds, for gaps that touch
 _FINE = 4  # samples of the window's spectrum for each of the data's
 
 
@@ -92,8 +93,9 @@ def _detail(exposure: Exposure, widths: Kernel) -> Floats:
     values = exposure.counts / np.where(good, exposure.weight, 1)
     say: Floats | int = 1
     if not good.all():
-        values, wide = _bridged(values, good), [1 + 2 * math.ceil(2 * own) for own in across]
-        in_gaps = ndimage.uniform_filter((~good).astype(np.float32), np.minimum(wide, 3)) > 1 / 4
+        wide = [1 + 2 * math.ceil(2 * own) for own in across]
+        in_gaps = ndimage.uniform_filter((~good).astype(np.float32), np.minimum(wide, 3)) > 2 / 5
+        values = _bridged(values, good, ~good & ~in_gaps)
         near = _widely_smoothed(ndimage.maximum_filter(in_gaps, wide).astype(np.float32), across)
         say = np.maximum(1 - 2 * near, 0) ** 2
     smooth = ndimage.gaussian_filter(values, across, mode="nearest")
@@ -102,15 +104,14 @@ def _detail(exposure: Exposure, widths: Kernel) -> Floats:
     return np.asarray((values - smooth) * say / np.sqrt(np.maximum(variance, 1e-30)), np.float32)
 
 
-def _bridged(values: Floats, good: Flags) -> Floats:
-    """With single gaps on the smoothest surface through their neighbours, and all others at some near value."""
+def _bridged(values: Floats, good: Flags, small: Flags) -> Floats:
+    """With `small` gaps on the smoothest surface through their neighbours, and all others at some near value."""
     values = values[tuple(ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True))]
-    *before, y, x = np.nonzero(~good[..., 2:-2, 2:-2] & good[..., 1:-3, 2:-2] & good[..., 2:-2, 1:-3])
-    for _ in range(2):
-        near, far = (
-            sum(values[*before, y + 2 + a, x + 2 + b] for a, b in ((n, 0), (-n, 0), (0, n), (0, -n))) for n in (1, 2)
-        )
-        values[*before, y + 2, x + 2] = (4 * near - far) / 12
+    *before, y, x = np.nonzero(small[..., 2:-2, 2:-2])
+    y, x = y + 2, x + 2
+    for _ in range(_BRIDGING):
+        near, far = (sum(values[*before, y + a, x + b] for a, b in ((n, 0), (-n, 0), (0, n), (0, -n))) for n in (1, 2))
+        values[*before, y, x] = (4 * near - far) / 12
     return np.asarray(values)
 
 

@@ -10,7 +10,7 @@ from pisdask.psf.blind.posterior import SPREAD, Measurement, SpectralFit
 from pisdask.psf.blind.spectrum import Spectrum
 
 _MOVES = np.array([(0, 1, 1), (0, 1, -1), (1, 0, 0)])  # the unknowns: the width, the ellipticity and the length
-_OVAL = 10  # An ellipticity is so many times rarer and smaller, since a scene's own grain looks much the same.
+_SMALLER, _RARER = np.array([1, 3, 1]), np.array([1, 30, 1])  # A scene's own grain looks much like an ellipticity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +33,20 @@ class WidthSearch:
             not spectrum.is_empty and (spectrum.is_noisy or not needs_noise)
         )
         kept = np.array([free[-2:].any(), free[-2:].all(), free[:-2].any()])
-        self._moves, self._rarity = (_MOVES[kept, -kernel.ndim :] * free).T, np.array([1, _OVAL, 1])[kept]
+        self._moves, self._rarity = (_MOVES[kept, -kernel.ndim :] * free).T, _RARER[kept]
         kernel = geometry.within(kernel, [n // 2 + 1 for n in spectrum.shape[-2:]])
         readers = [geometry.interpolator(n) for n in kernel.shape]
 
         def expected(values: Kernel) -> Kernel:
             return spectrum.expected(kernel, geometry.stretchers(readers, kernel.shape, np.exp(self._moves @ values)))
 
-        self._fit = SpectralFit(spectrum, expected, SPREAD / self._rarity) if free.any() else None
+        self._fit = SpectralFit(spectrum, expected, SPREAD / _SMALLER[kept]) if free.any() else None
 
     def widths(self, odds: float, measured: Measurement | None = None) -> Widths:
         """`odds` are those that a width is wrong, and `measured` is of the width across."""
         if not self._fit:
             return Widths(0.0 * self._free, np.full(len(self._free), np.inf), 0.0 * self._free)
-        found, main = self._fit.posterior(odds / self._rarity, measured), np.abs(self._moves) * (self._rarity == 1)
-        return Widths(
-            self._moves @ found.values, np.where(self._free, main @ found.errors, np.inf), main @ found.changed
-        )
+        found, moves = self._fit.posterior(odds / self._rarity, measured), np.abs(self._moves)
+        errors = np.sqrt(moves @ (found.errors**2 * np.where(self._rarity > 1, found.changed, 1)))
+        changed = 1 - np.prod(1 - moves * found.changed, 1)
+        return Widths(self._moves @ found.values, np.where(self._free, errors, np.inf), changed)
