@@ -23,6 +23,7 @@ def complaint(image, psf=P, **options):
     return " ".join(str(own.message) for own in told)
 
 
+@pytest.mark.slow
 def test_a_bright_border_is_named_with_the_region_that_is_sound():
     image = CELLS.copy()
     image[:5] *= 3
@@ -46,6 +47,7 @@ def test_uneven_depth_is_named():
     pisdask.restore(image, P, variance=CELLS + more)
 
 
+@pytest.mark.slow
 def test_stars_of_another_shape_are_named():
     other = gaussian(1.6, 1.6, size=21)
     other = 0.7 * other + 0.3 * ndimage.shift(other, (3, 3))
@@ -54,6 +56,7 @@ def test_stars_of_another_shape_are_named():
     pisdask.restore(image, "auto")
 
 
+@pytest.mark.slow
 def test_coarse_values_get_a_note_and_no_warning(restore_cli):
     np.save("in.npy", np.rint(poisson(stars((96, 96), P, 2, 3e4, 0.001)) / 6))
     done = restore_cli("in.npy", "out.npy", "--psf", "gaussian:sigma=2", "--gain", 6, "--offset", 0, "--read-noise", 0)
@@ -61,6 +64,7 @@ def test_coarse_values_get_a_note_and_no_warning(restore_cli):
     assert "rounded, to steps of 6 photons" in done.err
 
 
+@pytest.mark.slow
 def test_the_report_takes_a_widefield_stacks_rise_in_flux_for_no_problem(restore_cli):
     spec = "widefield:na=1.3,ni=1.515,wavelength=520nm,pixel=0.3,0.15,0.15um,spherical=0"
     scene = np.zeros((8, 48, 48))

@@ -94,6 +94,7 @@ def test_refining_finds_each_width_of_an_oval_psf():
     assert found[1] / found[0] == pytest.approx(2.2 / 1.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_refining_a_stack_finds_its_length_and_leaves_the_rest():
     true = gaussian(2.4, 1.3, 1.3)
     found = widths(seen(true, (36, 72, 72), peak=12000)[0], gaussian(1.5, 1.3, 1.3), psf_refine=True)
@@ -125,6 +126,7 @@ def test_auto_takes_no_single_blob_for_a_psf():
         pisdask.restore(poisson(20 + 3000 * np.exp(-(y**2 + x**2) / 50)), "auto")
 
 
+@pytest.mark.slow
 def test_auto_starts_from_the_files_optics(cli):
     image = from_array(stack(f"confocal:na=1.2,{OPTICS}")).labelled("zyx")
     spacing = {axis: Size.of(step, "um") for axis, step in zip("zyx", (0.25, 0.1, 0.1), strict=True)}
@@ -137,6 +139,7 @@ def test_auto_starts_from_the_files_optics(cli):
     assert geometry.fwhm(np.load("psf.npy")) == pytest.approx(geometry.fwhm(true), rel=0.12)
 
 
+@pytest.mark.slow
 def test_nominal_optics_are_refined_unasked_unless_that_is_declined():
     image, nominal = stack(f"widefield:na=1.2,{OPTICS}", (28, 96, 96)), f"widefield:na=1.4,{OPTICS}"
     job = job_for(image, nominal)
@@ -155,6 +158,7 @@ def test_a_cone_that_stays_too_wide_is_named():
 
 
 @pytest.mark.parametrize("nanometers", [-40, 0, 40])
+@pytest.mark.slow
 def test_an_aberration_is_found_with_its_sign(nanometers):
     image = stack(f"confocal:na=1.3,spherical={nanometers}nm,{OPTICS}", (32, 80, 80))
     assert stated(job_for(image, f"confocal:na=1.3,{OPTICS}").psfs[0], "spherical")[0] == pytest.approx(
@@ -166,6 +170,7 @@ def test_an_aberration_is_found_with_its_sign(nanometers):
     ("name", "key", "true", "given"),
     [("light-sheet:na=1.1", "thickness", 0.8, 2), ("confocal:na=1.3", "pinhole", 2.5, 1)],
 )
+@pytest.mark.slow
 def test_a_sheet_and_a_pinhole_move_towards_the_truth(name, key, true, given):
     image = stack(f"{name},{key}={true},{OPTICS}", (32, 80, 80))
     value, error = stated(job_for(image, f"{name},{key}={given},{OPTICS}").psfs[0], key)
@@ -180,6 +185,7 @@ def test_an_aberration_lowers_the_peak_as_marechal_says():
 
 
 @pytest.mark.parametrize(("radius", "word"), [(3.7, "narrow"), (6.5, "wide")])
+@pytest.mark.slow
 def test_any_run_warns_of_a_wrong_width_and_stays_near_richardson_lucy(radius, word):
     counts, truth = seen(airy(5))
     with pytest.warns(pisdask.PisdaskWarning, match=f"looks too {word}") as told:
@@ -190,6 +196,7 @@ def test_any_run_warns_of_a_wrong_width_and_stays_near_richardson_lucy(radius, w
     assert decibels(np.sqrt(result), np.sqrt(truth)) > max(decibels(np.sqrt(own), np.sqrt(truth)) for own in peers) - 1
 
 
+@pytest.mark.slow
 def test_the_softening_under_too_wide_a_psf_is_printed_and_leaves_no_seams():
     counts = seen(airy(5))[0]
     with pytest.warns(pisdask.PisdaskWarning, match="too wide"):
@@ -205,6 +212,7 @@ def test_an_exact_psf_of_single_pixel_stars_gets_no_warning():
 
 
 @pytest.mark.parametrize("psf", ["airy:radius=6.5", "psf.npy"])
+@pytest.mark.slow
 def test_a_fit_is_stored_printed_and_given_back(cli, restore_cli, psf, monkeypatch):
     np.save("in.npy", seen(airy(5), (140, 140))[0])
     np.save("psf.npy", airy(6.5))
@@ -222,6 +230,7 @@ def test_a_fit_is_stored_printed_and_given_back(cli, restore_cli, psf, monkeypat
     assert "refined on the image" in html.unescape(Path("a.npy.html").read_text())
 
 
+@pytest.mark.slow
 def test_a_batch_fits_one_psf(cli, scheduler, tmp_path):
     for seed, name in enumerate("ab"):
         save_zarr(f"in/{name}.zarr", seen(airy(5), (140, 140), seed)[0])
