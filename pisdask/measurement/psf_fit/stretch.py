@@ -1,6 +1,5 @@
 """By how much any PSF has to be stretched, as the sample's spectrum, its haze and trial solves say."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from pisdask.psf.blind.widths import Widths, WidthSearch
 from pisdask.psf.prepare import Psf
 from pisdask.significance import share_of
 
+_MATTERS = 20  # A width that is off by less than one part in so many is not worth any trials.
 _WITH_APERTURE = np.array([3, 1, 1]) / 3  # how a focus grows along each axis as a high NA falls
 
 
@@ -30,12 +30,17 @@ def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float, hint: Meas
         return Widths(found.values * _WITH_APERTURE, found.errors * _WITH_APERTURE, found.changed.repeat(3))
     spectrum = sample.spectrum(np.array(geometry.fwhm(kernel)))
     widths = (search := WidthSearch(spectrum, kernel, needs_noise=odds < ASKED)).widths(odds)
-    is_suspect, leans_wide = widths.changed.max() > 3 / 5, widths.logs.mean() < 0 and widths.changed.max() > 1 / 4
+    off, chance = _MATTERS * widths.logs.mean(), widths.changed.max()
+    is_suspect, leans_wide = abs(off) > 1 and chance > 3 / 5, off < -1 and chance > 1 / 4
     if not np.isfinite(widths.errors).all() or not (is_suspect or leans_wide or odds >= ASKED):
         return widths
     trials, wider = Trials(sample, kernel), partial(_stretched, kernel, np.ones(kernel.ndim))
     if kernel.ndim == 3:
-        return _within_reach(widths, trials, partial(_stretched, _stretched(kernel, widths.logs, 1), np.ones(3)))
+        if widths.logs.mean() >= 0 or not trials.is_strained(wider):
+            return widths
+        # Trials on a stack are slow and rough, so they only narrow what is plainly too wide.
+        more = trials.width(partial(_stretched, _stretched(kernel, widths.logs, 1), np.ones(3)), -1 / 10).value
+        return Widths(widths.logs + min(more, 0), widths.errors, np.ones(3))
     if not (is_suspect or odds >= ASKED or trials.is_strained(wider)):
         return widths
     measured = trials.width(wider, hint.value if hint else float(search.widths(np.inf).logs.mean()))
@@ -46,13 +51,6 @@ def stretch_for(sample: PsfSample, psf: Psf, parts: Psf, odds: float, hint: Meas
     # Many a flaw looks sharp. Under a PSF that is really too wide, the solve fits worse too.
     sure = float(share_of(trials.cost(kernel) - trials.cost(_stretched(kernel, widths.logs, 1))))
     return Widths(sure * widths.logs, widths.errors, sure * widths.changed)
-
-
-def _within_reach(widths: Widths, trials: Trials, wider: Callable[[float], Kernel]) -> Widths:
-    """Trials on a stack are slow and rough, so they only narrow what is plainly still too wide."""
-    if widths.logs.mean() >= 0 or not trials.is_strained(wider) or (found := trials.width(wider, -1 / 10)).value >= 0:
-        return widths
-    return Widths(widths.logs + found.value, widths.errors, np.ones(3))
 
 
 def _stretched(kernel: Kernel, shares: Kernel, log: Kernel | float) -> Kernel:

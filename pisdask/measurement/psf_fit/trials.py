@@ -27,7 +27,7 @@ from pisdask.tuning.risk import NUDGE, stand_in
 _WEIGHTS = Weights(USUAL.sparsity, USUAL.smoothness / 2)
 _SIDE, _SIDE_WIDTHS = {2: 144, 3: 44}, 10  # pixels, and FWHM at least
 _QUICK = 6  # the FWHM up to which a trial settles
-_STEEP = 20  # what a step gains at least, from a PSF that is too wide
+_STEEP = 50  # what a step gains at least, from a PSF that is too wide
 _ITERATIONS = (48, 14, 128)  # the least, those for each pixel of the FWHM, and the most
 _STEP = 0.1  # of the width's logarithm. The least risk lies about a fifth of that below the truth, give or take twice.
 _CHANCE = 3  # the root of the pixels over the difference of risk that counts as a factor e

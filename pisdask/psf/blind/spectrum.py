@@ -25,6 +25,7 @@ from pisdask.tolerances import ROUNDING, SLIGHT_LIGHT
 _SLOPE = -2  # of a usual scene's power against the frequency, in logarithms
 _LEAST_SIDE = 4  # FWHM
 _LOWEST = 30  # FWHM, the longest period across a plane that counts. Longer ones are the scene's layout, and haze.
+_ON_AXIS = 12  # Within one radian in so many of y and x lies the power of bad rows, seams and mirrored edges.
 _BOXES = {2: 7, 3: 5}  # along an axis, and rings, for each factor e of frequency
 _SECTORS = (2, 8)  # from x to y, and from there to z
 _LOCAL = 5  # FWHM, the sigma of the light by whose noise the data are divided
@@ -141,7 +142,8 @@ def _sectors(frequencies: Kernel, samples: Kernel) -> Kernel:
     keys = np.floor(_BOXES[len(frequencies)] * np.log(np.maximum(np.linalg.norm(frequencies, axis=0), 1e-9)))
     for count, sides in zip(_SECTORS, [(y, x), *((z, across) for z in depth)], strict=False):
         keys = keys * count + np.minimum(np.arctan2(*sides) * 2 * count // math.pi, count - 1)
-    say = (keys == np.unique(keys)[:, None]) * (samples * (across * _LOWEST > 1))
+    counts = (across * _LOWEST > 1) & (np.minimum(y, x) * _ON_AXIS > across)
+    say = (keys == np.unique(keys)[:, None]) * (samples * counts)
     return np.asarray(say[say.sum(1) > 1])
 
 

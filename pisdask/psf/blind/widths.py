@@ -6,7 +6,7 @@ import numpy as np
 
 from pisdask.arrays import Kernel
 from pisdask.psf import geometry
-from pisdask.psf.blind.posterior import SPREAD, Measurement, SpectralFit
+from pisdask.psf.blind.posterior import ASKED, SPREAD, Measurement, SpectralFit
 from pisdask.psf.blind.spectrum import Spectrum
 
 _MOVES = np.array([(0, 1, 1), (0, 1, -1), (1, 0, 0)])  # the unknowns: the width, the ellipticity and the length
@@ -46,7 +46,8 @@ class WidthSearch:
         """`odds` are those that a width is wrong, and `measured` is of the width across."""
         if not self._fit:
             return Widths(0.0 * self._free, np.full(len(self._free), np.inf), 0.0 * self._free)
-        found, moves = self._fit.posterior(odds / self._rarity, measured), np.abs(self._moves)
+        rarity = self._rarity ** (1 if odds >= ASKED else 2)  # unasked, only a plain ellipticity is worth a word
+        found, moves = self._fit.posterior(odds / rarity, measured), np.abs(self._moves)
         errors = np.sqrt(moves @ (found.errors**2 * np.where(self._rarity > 1, found.changed, 1)))
         changed = 1 - np.prod(1 - moves * found.changed, 1)
         return Widths(self._moves @ found.values, np.where(self._free, errors, np.inf), changed)
