@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST ?= $(shell for n in $$(seq 30 -1 11); do python3.$$n -c '' 2>/dev/null && echo python3.$$n && break; done)
 PROCESSES ?= 2
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test test-slow test-all test-oldest lint benchmark
+.PHONY: demo install test test-slow test-all test-oldest test-newest lint benchmark
 
 demo: install
 	$(BIN)/pisdask demo
@@ -25,6 +26,15 @@ test-all: .venv/.installed-test
 # All tests on the least version of each dependency that pyproject.toml accepts. TESTS picks some of them.
 test-oldest: .venv-oldest/.installed
 	.venv-oldest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
+
+# All tests on the latest release of each dependency, and on the newest Python on the PATH unless NEWEST names another.
+# The tests' own tools are installed last, so that they hold no dependency back.
+test-newest:
+	$(NEWEST) -m venv --clear --upgrade-deps .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable '.[jobqueue,microscopes,s3]'
+	.venv-newest/bin/python -m pip freeze --exclude-editable > .venv-newest/newest.txt
+	.venv-newest/bin/python -m pip install --quiet --constraint .venv-newest/newest.txt --editable '.[test]'
+	.venv-newest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .
