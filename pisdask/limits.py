@@ -40,6 +40,9 @@ FITS_CARDS = Limit(200_000, "cards in one header", f"{_SUSPECT}, or shorten its 
 FITS_COLUMNS = Limit(999, "axes or columns in one HDU", _SUSPECT)  # the standard's own
 PLANES = Limit(5 * 10**6, "planes", f"{_SUSPECT}, or split the stack")
 ZARR_DEPTH = Limit(32, "levels of nested groups", "give the path of the array inside it")
+WHOLE_FETCH_BYTES = Limit(
+    2**26, "bytes on a server that sends no parts of files, as it ignores `Range`", "download it first"
+)
 METADATA_BYTES = Limit(2**28, "bytes of metadata in one piece", _SUSPECT)
 
 PIPELINE_BYTES = Limit(2**22, "bytes in a pipeline file", "give a TOML file, with a pattern in place of a long list")

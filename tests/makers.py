@@ -10,14 +10,19 @@ import zlib
 import h5py
 import mrc
 import numpy as np
-from pylibCZIrw import czi
+import pytest
 
 STEPS = {"z": 0.3, "y": 0.1, "x": 0.1}  # µm
 APERTURE, OIL, EMISSIONS = 1.35, 1.515, (520, 610, 680)
 APART = 500  # µm between positions, along x
 
 
+def zeiss_library():
+    return pytest.importorskip("pylibCZIrw.czi")
+
+
 def write_czi(path, data, compression=None):
+    czi = zeiss_library()
     with czi.create_czi(str(path), compression_options=compression) as file:
         for p, t, c, z in np.ndindex(data.shape[:4]):
             file.write(data[p, t, c, z], (p * 2 * data.shape[-1] - 7, 3), {"T": t, "C": c, "Z": z}, scene=p)
@@ -36,9 +41,9 @@ def write_czi(path, data, compression=None):
 
 
 def write_dv(path, data):
-    """Positions are visited in turn, as times."""
+    """Positions are visited in turn, as times. The bottom row comes first."""
     positions, times, channels, depth = data.shape[:4]
-    planes = data.swapaxes(0, 1).reshape(-1, *data.shape[4:])
+    planes = data.swapaxes(0, 1).reshape(-1, *data.shape[4:])[:, ::-1].copy()
     notes = np.zeros((times, positions, channels * depth, 8 + 32), "f4")
     notes[..., 8 + 2] = APART * np.arange(positions)[:, None]
     file = mrc.Mrc2(str(path), "w")
@@ -132,8 +137,8 @@ def _variant(name, value):
     return head + struct.pack("<IQ", len(value), len(head) + 12 + len(items)) + items + bytes(8 * len(value))
 
 
-def write_nd2(path, data, packed=False, frames=None):
-    """Only the first `frames` are stored, as when an acquisition is stopped."""
+def write_nd2(path, data, packed=False, frames=None, colour=False):
+    """Only the first `frames` are stored, as when an acquisition is stopped. With `colour`, the channels make one."""
     positions, times, channels, depth, height, width = data.shape
     order = list(np.ndindex(times, positions, depth))[:frames]
     points = {f"i{p}": {"dPosX": float(APART * p), "dPosName": f"cell{p}"} for p in range(positions)}
@@ -162,6 +167,8 @@ def write_nd2(path, data, packed=False, frames=None):
         "uiSequenceCount": len(order),
         "eCompression": 2 * (not packed),
     }
+    if colour:
+        planes, channels = {"a0": planes["a0"] | {"uiCompCount": channels}}, 1
     index = b""
     with path.open("wb") as file:
 

@@ -37,6 +37,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "axes": " ".join(facts["axes"]),
         "type": facts["dtype"],
         "pixel size": ", ".join(sizes) or "unknown",
+        "direction": ", ".join(f"{axis} falls from pixel to pixel" for axis in facts["falling"]),
         "unit": facts["unit"],
         "channels": ", ".join(channels),
         "optics": (facts["optics"] or "").replace("; ", "\n" + " " * _MARGIN),

@@ -112,6 +112,7 @@ def as_image(source: Any, name: str) -> Image:
     if isinstance(source, str | PathLike):
         return open_image(source)
     try:
+        source = _as_numpy_masks(source)
         array: NDArray[Any] = source if hasattr(source, "dask") and hasattr(source, "blocks") else np.asanyarray(source)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array ({reason(error)}); give a NumPy or Dask array") from error
@@ -123,3 +124,17 @@ def as_image(source: Any, name: str) -> Image:
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
+
+
+def _as_numpy_masks(source: Any) -> Any:
+    """astropy's `Masked`, `CCDData` and `NDData` keep a mask beside their values, which NumPy would drop."""
+    if hasattr(source, "dask") and hasattr(source, "blocks"):
+        if not hasattr(source._meta, "unmasked"):
+            return source
+        return source.map_blocks(_as_numpy_masks, meta=np.ma.empty((0,) * source.ndim, source.dtype))
+    if isinstance(source, list | tuple) and any(hasattr(part, "mask") for part in source):
+        return np.ma.array([_as_numpy_masks(part) for part in source])
+    mask = getattr(source, "mask", None)
+    if isinstance(source, np.ma.MaskedArray) or not isinstance(mask, np.ndarray):
+        return source
+    return np.ma.array(np.asarray(getattr(source, "unmasked", source.data)), mask=mask != 0)

@@ -7,17 +7,17 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from pisdask.errors import InputError, RunError
+from pisdask.errors import InputError, RunError, reason
 from pisdask.formats import patterns
 from pisdask.formats.zarr import ngff
 from pisdask.formats.zarr.pyramid import write_ome_zarr
 from pisdask.formats.zarr.write import Manner, write_zarr
 from pisdask.images.image import Image
 from pisdask.storage import checksums, ownership, places
-from pisdask.storage.disk_space import check_room
+from pisdask.storage.disk_space import NO_SPACE, check_room
 from pisdask.storage.places import container
 from pisdask.storage.publishing import Objection, Site
-from pisdask.storage.work_folder import check_work_folder, is_moved_aside, work_folder
+from pisdask.storage.work_folder import check_movable, check_work_folder, is_moved_aside, work_folder
 
 FITS_ENDINGS = (".fits", ".fit", ".fts")
 # Longer endings first. Each names the module and function that write it, imported only when needed.
@@ -28,6 +28,10 @@ _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
     FITS_ENDINGS: ("fits.write", "write_fits"),
     (".npy",): ("npy.write", "write_npy"),
 }
+
+
+class _UnwrittenError(RunError, OSError):
+    """A disk's or a store's error, with its place and remedy."""
 
 
 def is_store(path: Path) -> bool:
@@ -92,6 +96,7 @@ def occupied(path: Path) -> bool:
 
 def check_replaceable(path: Path, overwrite: bool) -> None:
     check_work_folder(path)
+    check_movable(path)
     if not occupied(path):
         return
     if not ownership.is_free(path) and (objection := ownership.objection(path)):
@@ -101,12 +106,26 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
+def _writing(path: Path, objection: Objection = ownership.objection) -> Iterator[Site]:
+    try:
+        with Site(path, objection) as site:  # which first clears away what a killed command left
+            yield site
+    except _UnwrittenError:  # of another output that is written meanwhile
+        raise
+    except OSError as error:
+        remedy = "free some space, or choose another place" if error.errno in NO_SPACE else "mend the cause"
+        failure = _UnwrittenError(f"{path} was not written ({reason(error)}); {remedy}, and repeat the command")
+        failure.errno = error.errno
+        raise failure from error
+
+
+@contextmanager
 def replacing(path: Path, overwrite: bool = True, objection: Objection = ownership.objection) -> Iterator[Path]:
     """A local name to write to, which becomes `path` only if the writing ends well.
 
     With `overwrite` it replaces what is at `path` now, if that is ours and has not changed by then.
     """
-    with Site(path, objection) as site:
+    with _writing(path, objection) as site:
         yield (draft := site.draft())
         site.publish(draft, site.found if overwrite else None)
 
@@ -135,7 +154,7 @@ def drafting(
     the work.
     """
     size = math.prod(image.shape) * image.dtype.itemsize * (4 if is_pyramid(path, image) else 3) // 3
-    with Site(path) as site:  # which first clears away what a killed command left
+    with _writing(path) as site:
         if not (shared and places.is_remote(path)):
             check_room(path, *((0, size) if is_store(path) else (size, 0)), keeping=occupied(path))
         draft = site.shared_draft() if shared else site.draft()

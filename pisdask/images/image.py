@@ -119,6 +119,10 @@ class Image:
         """A view through a picklable function that treats each pixel by itself."""
         return replace(self, pixels=_Mapped(self.pixels, function, np.dtype(dtype)), dtype=np.dtype(dtype))
 
+    def flipped(self, axis: str) -> "Image":
+        """A view that runs backwards along `axis`, with the same metadata."""
+        return replace(self, pixels=_Flipped(self.pixels, self.axes.index(axis), self.length(axis)))
+
     def arranged(self, axes: Axes) -> "Image":
         """A view in another axis order. Axes left out must have length 1, and new ones get length 1."""
         if axes == self.axes:
@@ -152,7 +156,9 @@ class ArrayPixels(Pixels):
 
 
 @dataclass(frozen=True)
-class _Derived(Pixels):
+class Derived(Pixels):
+    """A view of other pixels."""
+
     source: Pixels
 
     def staged(self, folder: Path) -> Pixels:
@@ -166,7 +172,7 @@ class _Derived(Pixels):
 
 
 @dataclass(frozen=True)
-class _Cropped(_Derived):
+class _Cropped(Derived):
     box: Region
 
     def read(self, region: Region) -> NDArray[Any]:
@@ -174,7 +180,17 @@ class _Cropped(_Derived):
 
 
 @dataclass(frozen=True)
-class _Mapped(_Derived):
+class _Flipped(Derived):
+    axis: int
+    length: int
+
+    def read(self, region: Region) -> NDArray[Any]:
+        part = slice(self.length - region[self.axis].stop, self.length - region[self.axis].start)
+        return np.flip(self.source.read((*region[: self.axis], part, *region[self.axis + 1 :])), self.axis).copy()
+
+
+@dataclass(frozen=True)
+class _Mapped(Derived):
     function: Callable[[NDArray[Any]], NDArray[Any]]
     dtype: np.dtype[Any]
 
@@ -187,7 +203,7 @@ class _Mapped(_Derived):
 
 
 @dataclass(frozen=True)
-class _Arranged(_Derived):
+class _Arranged(Derived):
     stored: Axes
     shown: Axes
 

@@ -14,6 +14,7 @@ from pisdask.images.image import Image
 from pisdask.regions import Region, Shape, describe_shape
 
 MOST_GUESSED_CHANNELS = 8
+_VERTICAL = {"y": {"z": "y", "y": "z"}, "x": {"z": "y", "y": "x", "x": "z"}}  # by the thin axis
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class LaidOut(Protocol):
 
     @property
     def space(self) -> tuple[str, ...]:
-        """The names of the blurred axes."""
+        """The names of the blurred axes, as the PSF has them."""
 
     def values(self, region: Region) -> Floats:
         """Within one plane and along its own axes, with NaN for bad pixels."""
@@ -102,7 +103,22 @@ def with_named_space(image: Image, dimensions: int) -> Image:
     return image.renamed(tuple("z" if axis == depth[-1] else axis for axis in image.axes))
 
 
+def thin_axis(image: Image) -> str | None:
+    """Where the image is a single section of space, the axis that it lacks. An unnamed axis may yet be z."""
+    long = {axis for axis in image.axes if image.length(axis) > 1}
+    if len(lacking := {"z", "y", "x"} - long) != 1 or (lacking == {"z"} and any(map(axis_names.unnamed, long))):
+        return None
+    return lacking.pop()
+
+
+def as_plane(image: Image, dimensions: int = 2) -> Image:
+    """As a PSF of so many `dimensions` sees it. The y of a 2-D one runs down a vertical section, along its z."""
+    names = _VERTICAL.get(thin_axis(image) or "") if dimensions == 2 else None
+    return image.renamed(tuple(names.get(axis, axis) for axis in image.axes)) if names else image
+
+
 def layout_of(image: Image, dimensions: int) -> Layout:
+    image = as_plane(image, dimensions)
     spatial = tuple(i for i, axis in enumerate(image.axes) if axis in ("z", "y", "x")[-dimensions:])
     channels = [
         i for i, axis in enumerate(image.axes) if axis not in ("t", "z", "y", "x") and not axis_names.unnamed(axis)

@@ -26,6 +26,7 @@ class Metadata(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     spacing: dict[str, Size] = {}
+    falling: tuple[str, ...] = ()  # the axes whose coordinate falls from pixel to pixel
     origin: dict[str, float] = {}  # of the first pixel, in the unit of the spacing
     unit: str | None = None
     channels: tuple[Channel, ...] = ()
@@ -49,6 +50,21 @@ class Metadata(BaseModel):
     def stored(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True, exclude={"attributes"})
 
+    def step(self, axis: str) -> Size:
+        """From one pixel to the next, with its sign. It is 1 without a unit where the spacing is unknown."""
+        size = self.spacing.get(axis, Size(1))
+        return Size(-size.value, size.unit) if axis in self.falling and axis in self.spacing else size
+
+    def stepping(self, steps: dict[str, Size]) -> "Metadata":
+        """With the spacing of these signed steps."""
+        spacing = {axis: Size(abs(step.value), step.unit) for axis, step in steps.items()}
+        return self.replace(spacing=spacing, falling=tuple(axis for axis, step in steps.items() if step.value < 0))
+
+    def heading(self, axis: str, first: float | None, later: float | None) -> "Metadata":
+        """With the direction that two coordinates along an axis show."""
+        falls = axis in self.spacing and first is not None and later is not None and later < first
+        return self.replace(falling=(*self.falling, axis)) if falls else self
+
     def on_stage(self, stage_um: dict[str, float | None]) -> "Metadata":
         """With the stage's position, which is also the origin of each axis whose step is a length."""
         known = {axis: at for axis, at in stage_um.items() if at is not None}
@@ -68,6 +84,7 @@ class Metadata(BaseModel):
     def renamed(self, names: dict[str, str]) -> "Metadata":
         return self.replace(
             spacing={names.get(axis, axis): size for axis, size in self.spacing.items()},
+            falling=tuple(names.get(axis, axis) for axis in self.falling),
             origin={names.get(axis, axis): at for axis, at in self.origin.items()},
             fits_axes=tuple(names.get(axis, axis) for axis in self.fits_axes),
         )
@@ -75,7 +92,7 @@ class Metadata(BaseModel):
     def cropped(self, parts: dict[str, slice]) -> "Metadata":
         """The metadata of a box, given as a slice per axis."""
         starts = {axis: part.start for axis, part in parts.items() if part.start}
-        moved = {a: self.origin.get(a, 0) + n * self.spacing.get(a, Size(1)).value for a, n in starts.items()}
+        moved = {a: self.origin.get(a, 0) + n * self.step(a).value for a, n in starts.items()}
         moved.pop("c", None)
         meta = self.replace(origin=self.origin | moved, channels=self.channels[parts.get("c", slice(None))])
         if self.fits_header is None or not starts:

@@ -8,7 +8,7 @@ import numpy as np
 from pisdask.regions import Region, Shape
 
 BLOCKS = 64  # the most that are read, so that tuning costs the same for any larger mosaic
-_BLOCK = {2: (1024, 1024), 3: (32, 192, 192)}  # about a tile, and a stored chunk
+BLOCK_SHAPES = {2: (1024, 1024), 3: (32, 192, 192)}  # about a tile, and a stored chunk
 Block = tuple[int, Region]  # the number of a plane, and a part of it
 
 
@@ -22,7 +22,7 @@ def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[Blo
 
     A further `attempt` gives other blocks, for a mosaic that is mostly without data.
     """
-    sides = [even_parts(n, max(block, side)) for n, block, side in zip(shape, _BLOCK[len(shape)], cell, strict=True)]
+    sides = list(map(even_parts, shape, map(max, BLOCK_SHAPES[len(shape)], cell)))
     counts = [planes, *map(len, sides)]
     if math.prod(counts) <= BLOCKS and attempt:
         return []

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -91,6 +92,9 @@ def shifted(text: str, packed: str | None, offsets: Sequence[int]) -> tuple[str,
             for keyword, sign in ((f"LTV{number}", -1), (f"CNPIX{number}", 1)):
                 if is_number(header.get(keyword)):
                     header[keyword] += sign * offset
+            if "BAYERPAT" in header and number <= 2 and offset:  # where a colour camera's pattern begins
+                keyword, period = f"{'XY'[number - 1]}BAYROFF", max(math.isqrt(len(str(header["BAYERPAT"]))), 2)
+                header[keyword] = (int(_number(header, keyword, 0)) + offset) % period
             for table in tables:
                 if table.name != "WCS-TAB" and number <= 2:
                     table.header[f"CRVAL{number}"] = _number(table.header, f"CRVAL{number}", 0) - offset

@@ -1,5 +1,6 @@
 """The input with its maps, read as one stack of layers."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from pisdask.calibration.patch import Patch
 from pisdask.errors import InputError
 from pisdask.formats.opening import as_image
 from pisdask.images.image import Image
-from pisdask.images.layout import Layout, layout_of, with_named_space
+from pisdask.images.layout import Layout, as_plane, layout_of, with_named_space
 from pisdask.inputs.maps.bits import flagged
 from pisdask.inputs.maps.uncertainty import NOISE_MAPS, as_deviation, variance_of
 from pisdask.regions import Region, describe_shape
@@ -88,8 +89,9 @@ class Mosaic:
 
     @property
     def space(self) -> tuple[str, ...]:
-        """The names of the blurred axes."""
-        return tuple(self.image.axes[axis] for axis in self.layout.spatial)
+        """The names of the blurred axes, as the PSF has them."""
+        names = as_plane(self.image, len(self.layout.spatial)).axes
+        return tuple(names[axis] for axis in self.layout.spatial)
 
     def read(self, region: Region) -> Floats:
         """The layers, stacked along a new first axis. `region` may reach beyond the image, where they are NaN."""
@@ -153,11 +155,22 @@ def _on(layer: Image, region: Region) -> Region:
 
 def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[str, Any]) -> Mosaic:
     """`maps` holds files or arrays, by the name of their option."""
+    _check_one_colour(image)
     image = with_named_space(image, dimensions)
     layers = [image, *(_aligned(_open_map(name, source, settings), image, name) for name, source in maps.items())]
     return Mosaic(
         tuple(layers), Decoder(layout_of(image, dimensions), (DATA, *maps), settings.nodata, settings.saturation)
     )
+
+
+def _check_one_colour(image: Image) -> None:
+    """Programs that interpolate the colours may leave the card on the three planes. Others write NONE or INVALID."""
+    card = re.search(r"BAYERPAT= *'([RGBCMYL]{4,}2?) *'", image.meta.fits_header or "", re.IGNORECASE)
+    if card and 3 not in image.with_plane().shape[:-2] and image.shape[-1] != 3:
+        raise InputError(
+            f"the image is a colour camera's raw mosaic (BAYERPAT = {card[1]}), whose colours would be blurred into "
+            "each other; split it into its colours first, as with Siril's split_cfa, or remove that card if it is wrong"
+        )
 
 
 def _open_map(name: str, source: Any, settings: Settings) -> Image:

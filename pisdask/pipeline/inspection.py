@@ -38,6 +38,7 @@ def describe(location: str | os.PathLike[str], choice: Selection) -> dict[str, A
         "axes": list(image.axes),
         "dtype": image.dtype.name,
         "pixel_size": {axis: asdict(meta.spacing[axis]) for axis in image.axes if axis in meta.spacing and axis != "c"},
+        "falling": [axis for axis in image.axes if meta.step(axis).value < 0],
         "unit": meta.unit,
         "channels": [channel.model_dump(exclude={"window"}) for channel in meta.channels],
         **meta.model_dump(include=_ACQUISITION),

@@ -13,6 +13,7 @@ from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.opening import open_image
 from pisdask.images.image import Image, Pixels, Selection, from_array
+from pisdask.images.layout import as_plane
 from pisdask.inputs.fitted_psfs import FittedPsfs
 from pisdask.inputs.job import maps_of, resolve_maps
 from pisdask.inputs.maps.census import count_bad_pixels
@@ -75,7 +76,7 @@ def write_model(spec: str, output: str, like: str | None, at: str | None, settin
         psfs = psfs[:1]
     if at is not None:
         psfs = [_at(psf, _place(at, mosaic.space), at) for psf in psfs]
-    spacing = mosaic.image.meta.spacing | (registry.pixel_sizes(spec) if registry.is_model(spec) else {})
+    spacing = _spacing(mosaic) | (registry.pixel_sizes(spec) if registry.is_model(spec) else {})
     return replace(_save(psfs, mosaic, spacing, target, settings.overwrite), notes=found.remarks())
 
 
@@ -112,7 +113,11 @@ def write_measured(
         psfs = [measure(mosaic, channel, lengths, single) for channel in range(mosaic.layout.channels)]
     corner = [-region[axis].start for axis in mosaic.layout.spatial]
     psfs = [replace(psf, field=psf.field and psf.field.seen_from(corner)) for psf in psfs]
-    return _save(psfs, mosaic, mosaic.image.meta.spacing, target, settings.overwrite)
+    return _save(psfs, mosaic, _spacing(mosaic), target, settings.overwrite)
+
+
+def _spacing(mosaic: Mosaic) -> dict[str, Size]:
+    return as_plane(mosaic.image, len(mosaic.space)).meta.spacing
 
 
 def _save(psfs: Sequence[Psf], mosaic: Mosaic, sizes: dict[str, Size], target: Path, overwrite: bool) -> Written:

@@ -37,6 +37,14 @@ def pedestal(kernel: Kernel) -> float:
     return level if flat and peaked and matters and from_camera else 0.0
 
 
+def pedestal_share(kernel: Kernel, level: float) -> str:
+    """In words, since a level that looks small may hold much of the light, and may be a true haze."""
+    if min(level, kernel.sum()) <= 0:
+        return ""
+    percent = 100 * level * kernel.size / kernel.sum()
+    return f", which held {'over 99' if percent > 99 else f'{percent:.2g}'}% of the light"
+
+
 def denoised(kernel: Kernel) -> Kernel:
     """Zero what is noise alone. Merely clipping it would leave a haze, which in 3-D outweighs the PSF."""
     noise = max(robust_deviation(_outskirts(kernel)[0]), 0) if max(kernel.shape) >= _SMALLEST else 0.0

@@ -91,8 +91,8 @@ def prepare(
     if is_in_corner(kernel, name, recenter, notes):
         kernel = np.fft.fftshift(kernel)
     if level := cleaning.pedestal(kernel):
+        repaired(f"removed a pedestal of {level:.4g}{cleaning.pedestal_share(kernel, level)}")
         kernel = kernel - level
-        repaired(f"removed a pedestal of {level:.4g}")
     if kernel.max() <= -kernel.min():
         raise InputError(f"{name} is more negative than positive; give the image of a point source")
     if kernel.min() < -ROUNDING * kernel.max():

@@ -1,5 +1,6 @@
 """Whether an output fits on its disk, said before any work."""
 
+import errno
 import shutil
 import tempfile
 from pathlib import Path
@@ -8,6 +9,8 @@ from dask.utils import format_bytes
 
 from pisdask.errors import InputError, warn
 from pisdask.storage import places, zarr_stores
+
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_room(path: Path, certain: int, compressible: int, keeping: bool) -> None:

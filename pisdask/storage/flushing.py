@@ -2,8 +2,12 @@
 
 import errno
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -12,28 +16,38 @@ from pisdask.storage import places
 
 T = TypeVar("T")
 _THREADS, _BATCH = 16, 1024
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EBADF, errno.EACCES)  # as some file systems say of folders
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP)
+_NOT_OF_FOLDERS = (errno.EBADF, errno.EACCES)
 
 
-def flush(path: Path) -> None:
-    """One file, or the names in one folder."""
+def flush(path: Path, drive: bool = True) -> None:
+    """One file, or the names in one folder. With `drive`, all that waits in the drive's own cache too."""
     if places.is_remote(path):
         return
     try:
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)  # which flushes only these
         try:
             os.fsync(descriptor)
+            if drive and sys.platform == "darwin":  # elsewhere `fsync` does so
+                _flush_drive(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in _UNSUPPORTED and not (error.errno in _NOT_OF_FOLDERS and path.is_dir()):
             raise
+
+
+def _flush_drive(descriptor: int) -> None:
+    fcntl = import_module("fcntl")
+    with suppress(OSError):  # a network's file system has none
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 def flush_all(path: Path) -> None:
     """A file, or a folder with all that is below it."""
     if not places.is_remote(path):
-        each(flush, (Path(parent, name) for parent, folders, files in os.walk(path) for name in (*files, *folders)))
+        below = (Path(parent, name) for parent, folders, files in os.walk(path) for name in (*files, *folders))
+        each(partial(flush, drive=False), below)
         flush(path)
 
 

@@ -1,14 +1,17 @@
 """Where files are: a local path, or a URL that fsspec opens behind the same `Path` interface."""
 
+import io
 import os
 import re
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import unquote, urlsplit
 
+import psutil
 from zarr.storage import FsspecStore, LocalStore
 
 from pisdask.errors import InputError, reason
+from pisdask.storage.web_files import whole_copy
 
 Location = str | os.PathLike[str]
 
@@ -75,8 +78,17 @@ def reading(path: Path) -> Any:
     """A binary file. A remote one fetches little ahead, since tiles are read here and there."""
     if is_remote(path):
         system, name = file_system(path)
-        return system.open(name, "rb", block_size=2**20)
+        whole = whole_copy(system, name)
+        return system.open(name, "rb", block_size=2**20) if whole is None else io.BytesIO(whole)
     return path.open("rb")
+
+
+def pieces(path: Path, starts: list[int], size: int) -> list[bytes]:
+    """Of a remote file."""
+    system, name = file_system(path)
+    if (whole := whole_copy(system, name)) is not None:
+        return [whole[start : start + size] for start in starts]
+    return list(system.cat_ranges([name] * len(starts), starts, [start + size for start in starts], on_error="raise"))
 
 
 def has_folders(path: Path) -> bool:
@@ -102,6 +114,13 @@ def revision_of(facts: dict[str, Any]) -> str:
     """From an entry of an fsspec listing. Each protocol has its own names."""
     names = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "LastModified", "created")
     return f"{facts.get('size')} {next((facts[name] for name in names if facts.get(name)), '')}"
+
+
+def is_mount_point(path: Path) -> bool:
+    """Of a folder or of one file, as containers have them. `os.path.ismount` misses those of the same disk."""
+    if is_remote(path) or not path.exists():
+        return False
+    return os.path.ismount(path) or any(own.mountpoint == str(path) for own in psutil.disk_partitions(all=True))
 
 
 def container(path: Path) -> Path:

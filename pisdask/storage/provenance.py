@@ -20,6 +20,7 @@ KEY = "pisdask"
 FITS_KEYWORD = "PISDASK"
 TIFF_TAG = 65117
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
+SPOILT = "input changed"  # in place of the run's id there
 FORMAT_VERSION = 1
 CHECKSUM_KEY = "seal"
 NO_CHECKSUM = "not-yet-sealed.."  # as long as the checksum that takes its place

@@ -33,6 +33,13 @@ def is_moved_aside(output: Path) -> bool:
     return old.is_file() or has_root(old)
 
 
+def check_movable(output: Path) -> None:
+    """An output is made beside its name and then renamed, which cannot be done onto a mount point."""
+    if places.is_mount_point(output):
+        remedy = f"give a name inside it, such as {output / output.name}" if output.is_dir() else "mount its folder"
+        raise InputError(f"{output} is a mount point, which cannot be replaced; {remedy}")
+
+
 def check_work_folder(output: Path) -> None:
     work = work_folder(output)
     link = not places.is_remote(work) and work.is_symlink()

@@ -63,7 +63,7 @@ def test_a_mosaic_larger_than_the_sample_is_swept_block_by_block(monkeypatch):
     widths, largest, read = np.random.default_rng(3).uniform(1.2, 1.9, (4, 4)), [0], measuring._read
     image = poisson(field_of((640, 640), lambda y, x: [widths[int(y // 160), int(x // 160)]] * 2, 330))
     monkeypatch.setattr(measuring, "_SAMPLE_PIXELS", 320**2)
-    monkeypatch.setattr(measuring.sampling, "_BLOCK", {2: (320, 320)})
+    monkeypatch.setattr(measuring.sampling, "BLOCK_SHAPES", {2: (320, 320)})
     monkeypatch.setattr(measuring, "_SAMPLE_BLOCK", {2: (320, 320)})
     monkeypatch.setattr(measuring, "_read", lambda *args: largest.append((own := read(*args))[0].size) or own)
     field = psf_for(image).field

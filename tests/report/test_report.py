@@ -81,7 +81,7 @@ def test_a_record_of_the_first_release_is_still_continued_and_reported(cli, rest
 
 
 def test_the_report_reads_a_bounded_part_of_a_long_mosaic(scheduler, cli, tmp_path, monkeypatch):
-    zarr.create_array(tmp_path / "in.zarr", shape=(40, 60_000), chunks=(40, 6000), dtype="f4", fill_value=20)
+    zarr.create_array(tmp_path / "in.zarr", shape=(40, 60_000), chunks=(40, 6000), dtype="f4", fill_value=20)[0, 0] = 21
     options = COUNTS | {"method": "rl", "background": 0, "iterations": 1, "tile": 30_000, "scheduler": scheduler}
     pisdask.restore_file("in.zarr", "out.zarr", "delta", **options)
     pixels, read = [], Mosaic.read

@@ -1,4 +1,7 @@
-"""Reading FITS: any image extension, scaled, tile-compressed or gzipped."""
+"""Reading FITS: any image extension, scaled, tile-compressed or gzipped.
+
+It follows version 4.0 of the FITS standard, as astropy reads it, and the convention for `INHERIT`.
+"""
 
 import itertools
 import re
@@ -15,7 +18,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats.fits import cards, roles, structure
+from pisdask.formats.fits import cards, meanings, roles, structure
 from pisdask.formats.reader_parts import corruption, raw
 from pisdask.formats.reader_parts.selection import pick
 from pisdask.images import extents, wcs
@@ -98,13 +101,15 @@ def open_fits(path: Path, choice: Selection) -> Image:
     missed = blank + zero if isinstance(blank, int) and (dtype.kind in "iu" or blank == 0) else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
-    return provenance.applied(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), found, path)
+    image = meanings.decoded(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), header, path)
+    return provenance.applied(image, found, path)
 
 
 def _choose(path: Path, hdus: Any, wanted: str | None) -> int:
     images = roles.extensions(hdus)
     if not images:
         kinds = ", ".join(f"{i}: {'no 2-D array' if hdu.is_image else 'a table'}" for i, hdu in enumerate(hdus))
-        raise InputError(f"{path} holds no image ({kinds}); give a FITS file with an image of 2 or more axes")
+        advice = meanings.table_advice(hdus) or "give a FITS file with an image of 2 or more axes"
+        raise InputError(f"{path} holds no image ({kinds}); {advice}")
     found = {image.index: image.names for image in images}
     return pick(path, "--hdu", wanted, found, [image.index for image in roles.likely(images)])

@@ -13,7 +13,7 @@ _WORDS = {
     "error": "ERR ERROR ERRORS RMS STDDEV UNCERT STDDEVUNCERTAINTY",
     "variance": "VAR VARIANCE STAT VARIANCEUNCERTAINTY",
     "weight": "IVAR INVVAR INVERSEVARIANCE WHT WGT WEIGHT WEIGHTS",
-    "mask": "DQ MASK MSK MASKBITS",
+    "mask": "DQ MASK MSK MASKBITS FLG FLAG FLAGS",
     OTHER: "CON CTX SAMP TIME AREA RESID",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}

@@ -77,7 +77,7 @@ def _describe_axes(header: Any, image: Image) -> None:
             header[f"CTYPE{number}"] = {"c": "CHANNEL", "t": "TIME"}.get(axis, printable(axis).upper())
         if size := image.meta.spacing.get(axis):
             header[f"CRPIX{number}"], header[f"CRVAL{number}"] = 1.0, image.meta.origin.get(axis, 0.0)
-            header[f"CDELT{number}"] = size.value
+            header[f"CDELT{number}"] = image.meta.step(axis).value
             if size.symbol:
                 header[f"CUNIT{number}"] = printable(size.symbol.replace("µ", "u").replace("Å", "Angstrom"))
     for number, channel in enumerate(image.meta.channels[:99], 1):

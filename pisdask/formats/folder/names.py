@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 POSITION = "position"
 _LABELS = {
-    "z": "z zs slice plane section",
-    "t": "t tp tm time timepoint frame",
-    "c": "c ch chn chan channel w wave",
-    POSITION: "s p f m r x y xy pos position scene series site field fov tile well row col column view angle",
+    "z": "z zs fp focal focalplane slice plane section",
+    "t": "t tl tp tm time timepoint frame",
+    "c": "c ch chn chan channel w wave wavelength",
+    POSITION: "s sp p f m r x y xy pos position scene series site field fov tile well row col column view angle",
 }
 _AXES = {label: axis for axis, labels in _LABELS.items() for label in labels.split()}
 _SPACED = "|".join(label for label in _AXES if len(label) > 1 or label in "ztc")  # also written as in z_01
@@ -20,6 +20,7 @@ _DIALECTS = {
     r"r(\d\d)c(\d\d)f(\d+)p(\d+)-ch(\d+)sk(\d+)": r"row\1col\2f\3z\4ch\5t\6",
 }
 _WELL = re.compile(r"(?<![A-Za-z])([A-P])\d\d(?!\d)")
+_COLUMNS = range(1, 25)  # of a plate
 _PART = re.compile(rf"(?:({_SPACED})[-_ =]|([^\W\d_]*))(\d+)|[^\W\d_]+", re.IGNORECASE)
 _DYES = ("cy", "af", "alexa", "atto")
 _LIGHT = range(340, 801)  # nm
@@ -52,11 +53,22 @@ def _stems(names: Sequence[str]) -> list[str]:
 
 
 def _without_wells(stems: list[str]) -> tuple[list[str], list[Column]]:
-    """The well C03 is no channel, if other rows of the plate are there."""
     wells = [match for stem in stems if (match := _WELL.search(stem))]
-    if len(wells) < len(stems) or len({well[1] for well in wells}) == 1:
+    if len(wells) < len(stems) or not _are_wells(wells):
         return stems, []
     return [_WELL.sub("_", stem, 1) for stem in stems], [Column(POSITION, tuple(well[0] for well in wells))]
+
+
+def _are_wells(wells: list[re.Match[str]]) -> bool:
+    """C03 may be a channel too. Those are counted from 0 or 1, or follow another counter, and a name has only one."""
+    rows, numbers = {well[1] for well in wells}, {int(well[0][1:]) for well in wells}
+    if len(rows) > 1 or not numbers <= set(_COLUMNS):
+        return len(rows) > 1
+    before, after = wells[0].string[: wells[0].start()], wells[0].string[wells[0].end() :]
+    earlier, later = ({_AXES.get(_label(part) or "") for part in _PART.finditer(text)} for text in (before, after))
+    if rows != {"C"} or "c" in earlier | later or re.search("well|plate", before, re.IGNORECASE):
+        return True
+    return min(numbers) > 1 and not earlier - {None}
 
 
 def _label(part: re.Match[str]) -> str | None:

@@ -1,4 +1,7 @@
-"""Reading a folder or a pattern of TIFF files as one image."""
+"""Reading a folder or a pattern of TIFF files as one image.
+
+No specification covers their names. The labels are those of Bio-Formats' file patterns, and of common programs.
+"""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""Reading .npy files."""
+"""Reading .npy files, through `numpy.lib.format`, which defines them."""
 
 import math
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""OME-XML, as found in OME-TIFF files and beside bioformats2raw stores."""
+"""OME-XML, as found in OME-TIFF files and beside bioformats2raw stores. It follows the OME schema of 2016-06."""
 
 import math
 import re
@@ -57,6 +57,15 @@ def declared_planes(text: str | bytes) -> int | None:
     return int(min(max(sized, listed, *folded), sys.float_info.max))
 
 
+def well_image(text: str | bytes, row: int, column: int, field: int) -> int | None:
+    """The number of the image that shows a field of a plate's well."""
+    if (root := _parsed(text)) is None:
+        return None
+    fields = root.findall(f"{{*}}Plate/{{*}}Well[@Row='{row}'][@Column='{column}']/{{*}}WellSample/{{*}}ImageRef")
+    images = [image.get("ID") for image in root.iterfind("{*}Image")]
+    return next((images.index(own.get("ID")) for own in fields[field:][:1] if own.get("ID") in images), None)
+
+
 def read_ome_xml(text: str | bytes, series: int, name: str | None = None) -> Metadata:
     """An image's `name` counts before its number, which leaves out those whose files are missing."""
     root = _parsed(text)
@@ -84,6 +93,9 @@ def read_ome_xml(text: str | bytes, series: int, name: str | None = None) -> Met
     )
     plane, label = _child(pixels, "Plane"), _child(image, "StageLabel")
     places = {axis: (_place(plane, f"Position{axis.upper()}"), _place(label, axis.upper())) for axis in "xyz"}
+    deeper = next((own for own in pixels.iterfind("{*}Plane") if own.get("TheZ", "0") != "0"), plane)
+    if plane.get("TheZ") == "0":
+        meta = meta.heading("z", places["z"][0], _place(deeper, "PositionZ"))
     return meta.on_stage({axis: labelled if own is None else own for axis, (own, labelled) in places.items()})
 
 

@@ -66,10 +66,17 @@ def with_optics(xml: str, meta: Metadata) -> bytes:
             _element("InstrumentRef", ID="Instrument:0"),
             _element("ObjectiveSettings", ID="Objective:0", RefractiveIndex=meta.immersion_index),
         ]
-    if position := meta.position_um():
-        places = {f"Position{axis.upper()}": at for axis, at in position.items()}
-        pixels.append(_element("Plane", TheZ=0, TheT=0, TheC=0, **places, **{f"{name}Unit": "µm" for name in places}))
+    position = meta.position_um()
+    if (step := meta.step("z").to("um") or 0) < 0 and pixels.get("SizeZ") != "1":  # a pixel's size has no sign there
+        pixels.extend([_plane(z, position | {"z": position.get("z", 0) + z * step}) for z in (0, 1)])
+    elif position:
+        pixels.append(_plane(0, position))
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "unicode").encode()
+
+
+def _plane(z: int, position: dict[str, float]) -> ElementTree.Element:
+    places = {f"Position{axis.upper()}": at for axis, at in position.items()}
+    return _element("Plane", TheZ=z, TheT=0, TheC=0, **places, **{f"{name}Unit": "µm" for name in places})
 
 
 def _element(tag: str, **fields: Any) -> ElementTree.Element:

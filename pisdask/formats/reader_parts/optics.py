@@ -1,6 +1,8 @@
 """The words and numbers in which files describe a microscope. Any of their fields may be absent or hold anything."""
 
+import math
 import re
+from collections.abc import Iterable
 from datetime import datetime
 
 from pisdask.formats.reader_parts.selection import listing
@@ -17,6 +19,7 @@ _MODES = {
     "laser.?scan|^confocal": "confocal",
     "wide.?field": "widefield",
 }
+_NEAR_EDGE = 40  # nm
 _MARGIN = 1e-9  # files mark an unknown value with 0 or -1
 
 
@@ -40,6 +43,17 @@ def wavelength(field: object) -> float | None:
     band = re.fullmatch(r"\s*(\d[\d.,]*)(?:\s*-\s*(\d[\d.,]*))?\s*(?:nm)?\s*", str(field))
     ends = [number(end) or 0 for end in band.groups() if end] if band else [0]
     return positive(middle) if 100 <= (middle := sum(ends) / len(ends)) <= 20_000 else None
+
+
+def brightest(blue: float, red: float | None) -> float | None:
+    """The wavelength of most light in a detector's band. A dye is brightest near the blue end of a wide one."""
+    return wavelength(min((blue + (red or math.inf)) / 2, blue + _NEAR_EDGE))
+
+
+def laser(lit: Iterable[object], below: float | None) -> float | None:
+    """Of the lines that were on, the one that excites light up to `below`. Only two photons do so from above it."""
+    lines = [line for line in map(wavelength, lit) if line]
+    return max((line for line in lines if line < (below or 0)), default=max(lines, default=None))
 
 
 def text(field: object) -> str | None:

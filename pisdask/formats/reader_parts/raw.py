@@ -51,8 +51,7 @@ class RawPixels(Pixels):
         wide = region if self.shape[-1] * self.dtype.itemsize > _SHORT_ROW else (*region[:-1], slice(0, self.shape[-1]))
         axis, starts = self._runs(wide)
         size = math.prod(regions.extent(wide)[axis:]) * self.dtype.itemsize
-        system, name = places.file_system(self.path)
-        pieces = system.cat_ranges([name] * len(starts), starts, [start + size for start in starts], on_error="raise")
+        pieces = places.pieces(self.path, starts, size)
         return np.frombuffer(b"".join(pieces), self.dtype).reshape(regions.extent(wide))[regions.within(region, wide)]
 
     def write(self, region: Region, block: NDArray[Any]) -> None:

@@ -68,7 +68,7 @@ def needs_no_chain(file: Any) -> bool:
     """ImageJ finds its planes without the links, and ScanImage and NDPI files do not keep to the rules for them."""
     series = file.series[0]
     counted = series.kind == "imagej" and file.imagej_metadata.get("images", 1) > 1 and is_one_block(series)
-    return bool((counted and not _lacks_notes(file)) or file.is_scanimage or file.is_ndpi)
+    return bool((counted and not _lacks_notes(file)) or file.pages.first.is_scanimage or file.is_ndpi)
 
 
 def _lacks_notes(file: Any) -> bool:

@@ -1,7 +1,7 @@
 """Sets of TIFF files that one piece of OME-XML describes. That is in one of them, or in a companion file."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import tifffile
 
@@ -13,9 +13,13 @@ from pisdask.storage import places
 
 def opened(path: Path, described_in: Path | None = None) -> tifffile.TiffFile:
     source = places.reading(path) if places.is_remote(path) else path
-    if described_in is None:
-        return tifffile.TiffFile(source)
-    return tifffile.TiffFile(source, omexml=_xml_of(described_in), is_shaped=False)
+    if described_in is not None:
+        return tifffile.TiffFile(source, omexml=_xml_of(described_in), is_shaped=False)
+    # tifffile would guess ScanImage's axes and pages. Only classic TIFF past 2 GiB needs that, as its links end there.
+    file: Any = tifffile.TiffFile(source, is_scanimage=None if path.stat().st_size >= 2**31 else False)
+    if file.is_bigtiff:
+        file.is_scanimage = False
+    return cast(tifffile.TiffFile, file)
 
 
 def _xml_of(path: Path) -> str:

@@ -51,4 +51,5 @@ def standard(image: Image, describe: Callable[[], Metadata], path: Path) -> Imag
     ranks = {"t": 0, "c": 1, "z": 3, "y": 4, "x": 5}
     image = image.arranged(tuple(sorted(kept, key=lambda axis: ranks.get(axis, 2))))
     spacing, origin = ({a: value for a, value in own.items() if a in kept} for own in (meta.spacing, meta.origin))
-    return image.described(meta.replace(spacing=spacing, origin=origin))
+    falling = tuple(axis for axis in meta.falling if axis in spacing)
+    return image.described(meta.replace(spacing=spacing, origin=origin, falling=falling))

@@ -1,4 +1,4 @@
-"""Zeiss's CZI."""
+"""Zeiss's CZI. It follows libCZI."""
 
 import re
 from collections import defaultdict
@@ -101,6 +101,11 @@ def open_czi(path: Path, choice: Selection) -> Image:
         extents.check_blocks(field.chunks, field.dtype.itemsize, path)
         if absent := int(np.prod(field.shape[:-3], dtype=float)) - len(field.planes):
             warn(f"{path} stores nothing for {absent} of this image's planes, which are read as 0")
+        if field.first.is_mismatched():
+            warn(
+                f"{path} has blocks of another size than it declares; as in ZEN they are cut, or filled up with 0, "
+                "which --nodata 0 leaves out"
+            )
         pixels = CziPixels(path, field.shape, field.chunks, field.dtype, len(field.ticks), field.first.scene, tile)
         image = Image(pixels, field.shape, field.dtype, _AXES, field.chunks, format="CZI")
         return acquisition.standard(image, partial(_metadata, notes, field, name), path)
@@ -149,9 +154,14 @@ def _metadata(notes: Element, field: _ZeissImage, name: str) -> Metadata:
         name=name or None,
         date=optics.date(image.findtext("AcquisitionDateAndTime")),
     )
-    tags = dict(re.findall(r"<(\w+Position)>([^<]*)", field.first.entry.data_segment().metadata(raw=True)))
+    deepest = field.planes.get((*[0] * _AXES.index("z"), field.shape[_AXES.index("z")] - 1), [field.first])[0]
+    return meta.heading("z", _stage(field.first)["z"], _stage(deepest)["z"]).on_stage(_stage(field.first))
+
+
+def _stage(block: Block) -> dict[str, float | None]:
+    tags = dict(re.findall(r"<(\w+Position)>([^<]*)", block.entry.data_segment().metadata(raw=True)))
     words = {"x": "StageXPosition", "y": "StageYPosition", "z": "FocusPosition"}
-    return meta.on_stage({axis: optics.number(tags.get(word)) for axis, word in words.items()})
+    return {axis: optics.number(tags.get(word)) for axis, word in words.items()}
 
 
 def _channel(own: Element, shown: list[Element]) -> Channel:

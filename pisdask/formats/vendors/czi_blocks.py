@@ -1,5 +1,6 @@
 """The blocks of a CZI file: where each belongs, its pixels, and the images that they make up."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,15 +48,24 @@ class Block:
         """A part of its `box`, with axes y, x and colour."""
         segment, kind, part = self.entry.data_segment(), np.dtype(self.entry.dtype), regions.within(box, self.box)
         shape = (*regions.extent(self.box), *(kind.shape or (1,)))
-        if picture := _PICTURE_CODECS.get(self.entry.compression):
-            return np.asarray(picture(segment.data(raw=True)).reshape(shape)[part][..., :3])
+        if self.entry.compression in _PICTURE_CODECS:
+            # By libCZI's "resolution protocol" the declared size holds, and the picture keeps its top left corner.
+            picture = self._picture()[: shape[0], : shape[1]]
+            lacking = [(0, n - held) for n, held in zip(shape[:2], picture.shape, strict=False)]
+            return np.asarray(np.pad(picture, [*lacking, (0, 0)]).reshape(shape)[part][..., :3])
         if codec := _CODECS.get(self.entry.compression):
-            values = np.frombuffer(codec(segment.data(raw=True)), kind.base).reshape(shape)[part]
-        elif segment.data_size < np.prod(shape) * kind.base.itemsize:
+            values = np.frombuffer(codec(segment.data(raw=True)), kind.base, math.prod(shape)).reshape(shape)[part]
+        elif segment.data_size < math.prod(shape) * kind.base.itemsize:
             raise ValueError("a block is smaller than its pixels")
         else:
             values = RawPixels(path, segment.data_offset, shape, kind.base).read((*part, slice(0, shape[-1])))
         return values[..., 2::-1]  # blue comes first
+
+    def _picture(self) -> NDArray[Any]:
+        return np.atleast_3d(_PICTURE_CODECS[self.entry.compression](self.entry.data_segment().data(raw=True)))
+
+    def is_mismatched(self) -> bool:
+        return self.entry.compression in _PICTURE_CODECS and self._picture().shape[:2] != regions.extent(self.box)
 
 
 def overlap(first: Region, second: Region) -> Region | None:

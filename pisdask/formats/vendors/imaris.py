@@ -1,4 +1,4 @@
-"""Imaris 5.5 and later, which is HDF5."""
+"""Imaris 5.5 and later, which is HDF5. It follows Bitplane's file format description, and Bio-Formats' reader."""
 
 import re
 from collections.abc import Iterator
@@ -102,7 +102,9 @@ def open_imaris(path: Path, choice: Selection) -> Image:
 
 def _metadata(file: Any, group: str, shape: Shape) -> Metadata:
     notes, times = (_notes(file, _info(group, name)) for name in ("Image", "TimeInfo"))
-    channels = [notes | _notes(file, _info(group, f"Channel {number}")) for number in range(shape[1])]
+    # Some writers count the descriptions from 1, and the pixels from 0.
+    first = _info(group, "Channel 0") not in file and _info(group, f"Channel {shape[1]}") in file
+    channels = [notes | _notes(file, _info(group, f"Channel {first + number}")) for number in range(shape[1])]
     unit = Size.of(1, notes.get("Unit") or "um").to("um") or 0
     low, high = ([unit * (optics.number(notes.get(f"Ext{end}{i}")) or 0) for i in range(3)] for end in ("Min", "Max"))
     start, end = (times.get(f"TimePoint{number}", "") for number in (1, shape[0]))
@@ -110,9 +112,10 @@ def _metadata(file: Any, group: str, shape: Shape) -> Metadata:
     seconds = (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds() if known else 0
     meta = Metadata(
         spacing=optics.spacing(
-            {axis: (b - a) / n for axis, a, b, n in zip("xyz", low, high, shape[::-1], strict=False)},
+            {axis: abs(b - a) / n for axis, a, b, n in zip("xyz", low, high, shape[::-1], strict=False)},
             seconds / max(shape[0] - 1, 1),
         ),
+        falling=tuple(axis for axis, a, b in zip("xyz", low, high, strict=True) if b < a),
         channels=tuple(_channel(own, notes) for own in channels),
         numerical_aperture=optics.positive(channels[0].get("NumericalAperture")),
         immersion_index=optics.immersion(channels[0].get("RefractionIndexImmersion")),
@@ -135,5 +138,5 @@ def _channel(notes: dict[str, str], image: dict[str, str]) -> Channel:
         color=bytes(levels).hex().upper() if len(levels) == 3 else None,
         emission_nm=optics.wavelength(notes.get("LSMEmissionWavelength")),
         excitation_nm=optics.wavelength(notes.get("LSMExcitationWavelength")),
-        mode=optics.mode(notes.get("MicroscopeMode")),
+        mode=optics.mode(notes.get("MicroscopeMode"), notes.get("MicroscopyMode")),
     )

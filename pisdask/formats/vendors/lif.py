@@ -1,13 +1,11 @@
-"""Leica's LIF and LOF, which hold uncompressed pixels."""
+"""Leica's LIF and LOF, which hold uncompressed pixels. It follows liffile, and Bio-Formats' LIFReader."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pisdask import regions
 from pisdask.errors import InputError
@@ -18,18 +16,11 @@ from pisdask.formats.vendors.acquisition import POSITION
 from pisdask.formats.vendors.libraries import library
 from pisdask.images import axes, extents
 from pisdask.images.image import Image, Selection
-from pisdask.regions import Region
 from pisdask.storage import places
 
 _AXES = {"M": POSITION, "S": "sample", "λ": "emission", "Λ": "excitation", "A": "angle", "N": "t", "L": "loop"}
 _BLUE = "3"
 _XML_AT = 13
-
-
-@dataclass(frozen=True)
-class _BlueFirst(RawPixels):
-    def read(self, region: Region) -> NDArray[Any]:
-        return super().read((*region[:-1], slice(0, 3)))[..., ::-1][..., region[-1]]
 
 
 def open_lif(path: Path, choice: Selection) -> Image:
@@ -62,11 +53,12 @@ def _image(path: Path, own: Any, tile: int, size: int) -> Image:
     shape, stored = tuple(sizes.values()), tuple((sizes | {"X": _stored_width(path, own, sizes)}).values())
     extents.check_shape(shape, path)
     first = own.xml_element.find(".//ChannelDescription")
-    kind = _BlueFirst if sizes.get("S") == 3 and first.get("ChannelTag") == _BLUE else RawPixels
     axis = next((i for i, n in enumerate(stored) if n > 1), 0)
     steps = min(block.size // (math.prod(stored[axis + 1 :]) * own.dtype.itemsize), stored[axis])
-    pixels = kind(path, block.offset, (*stored[:axis], steps, *stored[axis + 1 :]), np.dtype(own.dtype))
+    pixels = RawPixels(path, block.offset, (*stored[:axis], steps, *stored[axis + 1 :]), np.dtype(own.dtype))
     image = Image(pixels, stored, own.dtype, names, (1,) * len(shape), format="LIF").cropped(regions.whole(shape))
+    if sizes.get("S") == 3 and first.get("ChannelTag") == _BLUE:
+        image = image.flipped("sample")
     image = acquisition.recorded(image, steps, path)
     if tile >= image.length(POSITION):
         raise InputError(f"{path} lacks this tile, as if its acquisition was stopped; choose another")

@@ -9,7 +9,6 @@ from pisdask.images.metadata import Channel, Metadata
 _DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T", "5": "λ", "9": "Λ"}
 _COLORS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF", "Magenta": "FF00FF"}
 _COLORS |= {"Yellow": "FFFF00", "Gray": "FFFFFF"}
-_NEAR_EDGE = 40  # nm; a dye is brightest near the blue end of a wide band
 
 
 def dimensions(image: Any) -> dict[str, Element]:
@@ -35,10 +34,11 @@ def metadata(image: Any, tile: int, name: str) -> Metadata:
     fields, steps = older | setup.attrib, {}
     for axis, own in dimensions(image).items():
         if image.sizes.get(axis, 1) > 1:
-            steps[axis.lower(), own.get("Unit")] = abs(optics.number(own.get("Length")) or 0) / (image.sizes[axis] - 1)
+            steps[axis.lower(), own.get("Unit")] = (optics.number(own.get("Length")) or 0) / (image.sizes[axis] - 1)
     objective, times = fields.get("ObjectiveName") or fields.get("Objective"), image.timestamps
     meta = Metadata(
-        spacing=optics.spacing({axis: 1e6 * steps.get((axis, "m"), 0) for axis in "zyx"}, steps.get(("t", "s"))),
+        spacing=optics.spacing({axis: 1e6 * abs(steps.get((axis, "m"), 0)) for axis in "zyx"}, steps.get(("t", "s"))),
+        falling=tuple(axis for (axis, unit), step in steps.items() if unit == "m" and step < 0),
         channels=_channels(image, data, setup),
         numerical_aperture=optics.positive(fields.get("NumericalAperture")),
         immersion_index=optics.immersion(fields.get("RefractionIndex"), fields.get("Immersion"), objective),
@@ -69,7 +69,14 @@ def _channels(image: Any, data: Element, setup: Element) -> tuple[Channel, ...]:
     half = (band[1] - band[0]) / 2 if band else 0
     field = "emission_nm" if sweep == "λ" else "excitation_nm"
     places = (optics.wavelength(1e9 * at + half) for at in image.coords[sweep])
-    return tuple(channels[0].model_copy(update={field: at, "name": at and f"{at:g} nm"}) for at in places)
+    swept = (channels[0].model_copy(update={field: at, "name": at and f"{at:g} nm"}) for at in places)
+    return tuple(own.model_copy(update={"pinhole_airy": _airy_units(channels[0], own.emission_nm)}) for own in swept)
+
+
+def _airy_units(known: Channel, emission: float | None) -> float | None:
+    """The same pinhole is fewer of them at a longer wavelength."""
+    units, before = known.pinhole_airy, known.emission_nm
+    return optics.positive(units * before / emission) if units and before and emission else units
 
 
 def _band(detector: Element, sequence: Element, setup: Element) -> tuple[float, float, str] | None:
@@ -85,9 +92,8 @@ def _detected(detector: Element, sequence: Element, setup: Element) -> Channel:
         return Channel(name=detector.get("Name"), mode="transmitted")
     blue, red, dye = _band(detector, sequence, setup) or (0, 0, "")
     lit = [line for line in sequence.iterfind(".//LaserLineSetting") if optics.positive(line.get("IntensityDev"))]
-    lines = [at for line in lit if (at := optics.wavelength(line.get("LaserLine")))]
-    laser = max((at for at in lines if at < red), default=max(lines, default=None))
-    emission, fields = optics.wavelength(min((blue + red) / 2, blue + _NEAR_EDGE)), setup.attrib | sequence.attrib
+    laser = optics.laser((line.get("LaserLine") for line in lit), red)
+    emission, fields = optics.brightest(blue, red), setup.attrib | sequence.attrib
     # The file counts Airy units at one fixed wavelength.
     units, fixed = (
         optics.positive(fields.get(name)) for name in ("PinholeAiry", "EmissionWavelengthForPinholeAiryCalculation")
@@ -97,7 +103,7 @@ def _detected(detector: Element, sequence: Element, setup: Element) -> Channel:
         emission_nm=emission,
         excitation_nm=laser,
         pinhole_um=optics.positive(_scaled(fields.get("Pinhole"), 1e6)),
-        pinhole_airy=optics.positive(units * fixed / emission) if units and fixed and emission else units,
+        pinhole_airy=_airy_units(Channel(pinhole_airy=units, emission_nm=fixed), emission),
         mode="confocal" if detector.get("ScanType") == "Internal" and (laser or 0) < red else None,
     )
 

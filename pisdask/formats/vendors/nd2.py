@@ -1,4 +1,4 @@
-"""Nikon's ND2."""
+"""Nikon's ND2. It follows the nd2 library, and Bio-Formats' ND2Reader for the order of colours."""
 
 import mmap
 import re
@@ -67,6 +67,8 @@ def open_nd2(path: Path, choice: Selection) -> Image:
         chunks = (1,) * len(loops) + (frame if facts.compressionType or not modern else (1,) * len(frame))
         pixels = Nd2Pixels(path, counts + frame, chunks, file.dtype, len(loops))
         image = Image(pixels, pixels.shape, file.dtype, names, chunks, format="ND2")
+        if modern and frame[-1] == len(acquisition.RGB):  # blue comes first
+            image = image.flipped("sample")
         points = next((loop.parameters.points for loop in loops if loop.type == "XYPosLoop"), [None])
         one = image.at({POSITION: 0} if POSITION in names else {}).shape
         number = acquisition.chosen(path, choice, [(point and point.name, one) for point in points])
@@ -99,7 +101,8 @@ def _metadata(file: Any, loops: list[Any], point: Any) -> Metadata:
             {axis: step for axis, step, known, kind in steps if known and kind == "distance"},
             milliseconds and milliseconds / 1000,
         ),
-        channels=tuple(_channel(channel, file.text_info.get("description", "")) for channel in channels),
+        falling=("z",) * any(loop.type == "ZStackLoop" and not loop.parameters.bottomToTop for loop in loops),
+        channels=tuple(map(_channel, channels, _descriptions(file.text_info.get("description", ""), len(channels)))),
         numerical_aperture=optics.positive(lens.objectiveNumericalAperture),
         immersion_index=optics.immersion(lens.immersionRefractiveIndex, lens.objectiveName),
         magnification=optics.positive(lens.objectiveMagnification),
@@ -115,6 +118,19 @@ def _metadata(file: Any, loops: list[Any], point: Any) -> Metadata:
     return meta.replace(date=optics.date(taken)).on_stage(dict(zip("xyz", map(optics.number, stage), strict=False)))
 
 
+def _descriptions(text: str, count: int) -> list[str]:
+    """Each channel's part of the file's description, or all of it where that has no such parts."""
+    parts = re.split(r"Plane #\d+:", text)[1:]
+    return parts if len(parts) == count else [text] * count
+
+
+def _excitation(own: Any, description: str) -> float | None:
+    """The file's own field is only that of the filter set, which may pass several lasers. Some of them were on."""
+    stated, emission = optics.wavelength(own.excitationLambdaNm), optics.wavelength(own.emissionLambdaNm)
+    lit = list(map(optics.wavelength, re.findall(r"ExW: *([\d.,]+);[^\r\n]*; *On\b", description)))
+    return stated if stated in lit else optics.laser(lit, emission) or stated
+
+
 def _channel(found: Any, description: str) -> Channel:
     """NIS-Elements calls a Yokogawa disk a plain camera, and names it only in the description."""
     own, flags = found.channel, found.microscope.modalityFlags
@@ -124,7 +140,7 @@ def _channel(found: Any, description: str) -> Channel:
         name=optics.text(own.name),
         color=own.color.as_hex()[1:].upper(),
         emission_nm=optics.wavelength(own.emissionLambdaNm),
-        excitation_nm=optics.wavelength(own.excitationLambdaNm),
+        excitation_nm=_excitation(own, description),
         pinhole_um=optics.positive(pinhole[1] if pinhole else found.microscope.pinholeDiameterUm),
         mode="spinning-disk" if disk else optics.mode(*flags),
     )

@@ -7,8 +7,9 @@ decodes whatever lies in memory beyond a chunk that is cut short, so each stored
 import itertools
 import math
 import re
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,16 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.storage import WrapperStore, ZipStore
+from zarr.storage import ZipStore
 
 from pisdask import limits
-from pisdask.errors import InputError, reason, warn
+from pisdask.errors import InputError, reason
 from pisdask.formats.reader_parts import corruption
+from pisdask.formats.zarr.store_view import StoreView
 from pisdask.regions import Region
 from pisdask.storage import places
 
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
-_LOOKED_AT = 1024  # chunks
 _ABSENT = 2**64 - 1  # a shard's offset and length for a chunk that it does not hold
 
 
@@ -37,21 +38,23 @@ def is_document(key: str) -> bool:
     return key.rpartition("/")[2] in _DOCUMENTS
 
 
-class MeasuredStore(WrapperStore[Any]):
+class MeasuredStore(StoreView):
     """Refuses an object that is shorter than it says. `layout` is the metadata of the array being read."""
 
-    path: Path
-    layout: dict[str, Any] | None = None
-
-    def _with_store(self, store: Any) -> "MeasuredStore":
-        other = MeasuredStore(store)
-        other.path, other.layout = self.path, self.layout
-        return other
+    def __init__(self, path: Path) -> None:
+        super().__init__(ZipStore(path, mode="r") if is_zip(path) else places.zarr_store(path, read_only=True))
+        self.path = path
+        self.layout: dict[str, Any] | None = None
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await self._store.get(key, prototype, byte_range)
+        found = await self.inner.get(key, prototype, byte_range)
         if found is None:
             return None
+        # A web server may send the whole object, whatever part was asked for.
+        if isinstance(byte_range, RangeByteRequest) and len(found) > byte_range.end - byte_range.start:
+            found = found[byte_range.start : byte_range.end]
+        elif isinstance(byte_range, SuffixByteRequest):
+            found = found[-byte_range.suffix :]
         if not (len(found) or byte_range):
             raise corruption.cut_short(self.path / key, "it is empty")
         if is_document(key):
@@ -73,7 +76,7 @@ class MeasuredStore(WrapperStore[Any]):
         if isinstance(byte_range, SuffixByteRequest):
             if len(sharding["index_codecs"]) > 1:  # the index has a checksum, which saves a request for the size
                 return size >= byte_range.suffix
-            size = await self._store.getsize(key)
+            size = await self.inner.getsize(key)
         return size >= _shard_length(data, layout["chunk_grid"]["configuration"]["chunk_shape"], sharding)
 
 
@@ -94,13 +97,21 @@ def _shard_length(data: NDArray[Any], shape: Any, sharding: dict[str, Any]) -> f
 @contextmanager
 def opened(path: Path) -> Iterator[MeasuredStore]:
     """The store in a folder, at a URL or in a zip file."""
-    store = MeasuredStore(ZipStore(path, mode="r") if is_zip(path) else places.zarr_store(path, read_only=True))
-    store.path = path
-    try:
+    with closing(MeasuredStore(path)) as store:
         yield store
-    finally:
-        if store._is_open:
-            store.close()
+
+
+def metadata_file(root: Path, key: str) -> bytes | None:
+    """The content of a file in a store, if it is there."""
+    file = root / (key := key.lstrip("/"))
+    if is_zip(root):
+        with zipfile.ZipFile(root) as archive, suppress(KeyError):
+            limits.METADATA_BYTES.check(archive.getinfo(key).file_size, file)
+            return archive.read(key)
+    elif file.is_file():
+        limits.METADATA_BYTES.check(file.stat().st_size, file)
+        return file.read_bytes()
+    return None
 
 
 def node(store: MeasuredStore, inner: str) -> Any:
@@ -131,26 +142,13 @@ def members(group: Any) -> dict[str, Any]:
     return {name: nodes[name] for name in sorted(names, key=lambda name: (len(name), name)) if nodes[name] is not None}
 
 
-def warn_of_empty(path: Path, array: Any) -> None:
-    """A crash or a full disk leaves empty files. A look at some of them tells of it before any is needed."""
-    if places.is_remote(path) or is_zip(path):
-        return
-    sides = array.shards or array.chunks
-    counts = [math.ceil(n / side) for n, side in zip(array.shape, sides, strict=True)]
-    total = math.prod(counts)
-    for number in range(total - 1, -1, -math.ceil(total / _LOOKED_AT)):
-        file = path / array.path / array.metadata.encode_chunk_key(tuple(map(int, np.unravel_index(number, counts))))
-        with suppress(OSError):
-            if not file.stat().st_size:
-                warn(f"{file} is empty, so its part of the image cannot be read; fetch the store again")
-                return
-
-
-def read(path: Path, inner: str, region: Region) -> NDArray[Any]:
-    """Part of an array. An error names the chunk that is to blame."""
+def read(path: Path, inner: str, region: Region, nested: bool = False) -> NDArray[Any]:
+    """Part of an array, whose chunks may be `nested` without its saying so. An error names the chunk to blame."""
     with opened(path) as store:
         # Opening reads the metadata, so a worker that cannot see the store fails instead of reading fill values.
         array = zarr.open_array(store, path=inner, mode="r")
+        if nested:
+            array = zarr.Array.from_dict(array.store_path, array.metadata.to_dict() | {"dimension_separator": "/"})
         store.layout = array.metadata.to_dict()
         try:
             return np.asarray(array[region])

@@ -1,7 +1,7 @@
-"""OME-Zarr metadata, versions 0.4 and 0.5, in both directions."""
+"""OME-Zarr metadata, by the NGFF specification. Versions up to 0.6 are read, and 0.4 and 0.5 are written."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from pisdask.images.metadata import Channel
 from pisdask.units import Size, is_number
 
 FORMAT = "OME-Zarr"
+_NEWEST = (0, 6)
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
@@ -22,19 +23,39 @@ def _objects(found: Any) -> list[dict[str, Any]]:
     return [entry for entry in found if isinstance(entry, dict)] if isinstance(found, list) else []
 
 
-def _own(attributes: dict[str, Any]) -> dict[str, Any]:
+def own(attributes: dict[str, Any]) -> dict[str, Any]:
     found = attributes.get("ome", attributes)
     return found if isinstance(found, dict) else {}
 
 
 def _levels(attributes: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     """Each level with its pyramid, finest first."""
-    pyramids = _objects(_own(attributes).get("multiscales"))
+    pyramids = _objects(own(attributes).get("multiscales"))
     return [(pyramid, level) for pyramid in pyramids for level in _objects(pyramid.get("datasets")) if "path" in level]
 
 
 def _path(level: dict[str, Any]) -> str:
     return str(level["path"]).removeprefix("./").strip("/")
+
+
+def check_version(attributes: dict[str, Any], source: object) -> None:
+    """A later one may keep its axes anywhere, or mean something else by them."""
+    inner = attributes.get("ome")
+    for owner in (*_objects([inner]), *_objects(own(attributes).get("multiscales"))):
+        stated = re.match(r"([0-9]{1,9})\.([0-9]{1,9})", version := str(owner.get("version")))
+        if stated and tuple(map(int, stated.groups())) > _NEWEST:
+            raise InputError(
+                f"{source} is OME-Zarr {version:.20}, and this release reads up to {'.'.join(map(str, _NEWEST))}; "
+                "upgrade pisdask, or save the image as OME-Zarr 0.5"
+            )
+
+
+def well_place(attributes: dict[str, Any], path: str) -> tuple[int, int] | None:
+    """The row and column of a plate's well."""
+    wells = (well for plate in _objects([own(attributes).get("plate")]) for well in _objects(plate.get("wells")))
+    well = next((well for well in wells if well.get("path") == path), {})
+    row, column = (well.get(f"{line}Index", well.get(f"{line}_index")) for line in ("row", "column"))
+    return (row, column) if isinstance(row, int) and isinstance(column, int) else None
 
 
 def finest_level(attributes: dict[str, Any]) -> str | None:
@@ -45,16 +66,17 @@ def described(image: Image, attributes: dict[str, Any], array: str, group: str, 
     """`image` with what its group says of it, or None if it is no level of that group."""
     for pyramid, level in _levels(attributes):
         if f"{group}/{_path(level)}".strip("/") == array:
-            entries = _axis_entries(pyramid, len(image.shape), source)
+            listed, steps = _system(pyramid, level, source)
+            entries = _axis_entries(listed, image.axes, source)
             image = image.renamed(_axis_names(entries))
-            steps = [step for owner in (level, pyramid) for step in _objects(owner.get("coordinateTransformations"))]
             scale, shift = _placement(steps, len(entries), source)
             sizes = list(zip(image.axes, scale, shift, (entry.get("unit") for entry in entries), strict=True))
-            spacing = {axis: unit_names.step(size, unit) for axis, size, _, unit in sizes if unit or size != 1}
-            omero = _own(attributes).get("omero")
+            spacing = {axis: unit_names.step(abs(size), unit) for axis, size, _, unit in sizes if unit or size != 1}
+            omero = own(attributes).get("omero")
             channels = tuple(map(_channel, _objects(omero.get("channels")))) if isinstance(omero, dict) else ()
             meta = image.meta.replace(
                 spacing={axis: size for axis, size in spacing.items() if size},
+                falling=tuple(axis for axis, size, _, _ in sizes if size < 0),
                 origin={axis: at * unit_names.one(unit).value for axis, _, at, unit in sizes if at},
                 name=None if pyramid.get("name") in ("image", "/") else optics.text(pyramid.get("name")),
                 channels=channels if len(channels) == image.length("c") else (),
@@ -63,9 +85,25 @@ def described(image: Image, attributes: dict[str, Any], array: str, group: str, 
     return None
 
 
-def _axis_entries(pyramid: dict[str, Any], count: int, source: object) -> list[dict[str, Any]]:
-    # Before 0.4 the axes were plain names, and before 0.3 always tczyx.
-    entries = pyramid.get("axes") or list(axes.STANDARD[-count:])
+def _system(pyramid: dict[str, Any], level: dict[str, Any], source: object) -> tuple[Any, list[dict[str, Any]]]:
+    """A level's list of axes, and the transformations from its pixels to them.
+
+    Since 0.6 a pyramid has several coordinate systems, and the image's own is the one that its levels lead to.
+    """
+    steps, further = (_objects(owner.get("coordinateTransformations")) for owner in (level, pyramid))
+    if not (systems := _objects(pyramid.get("coordinateSystems"))):
+        return pyramid.get("axes"), steps + further
+    target = steps[-1].get("output") if steps else None
+    name = target.get("name") if isinstance(target, dict) else target
+    if any(step.get("type") != "identity" for step in further):
+        warn(f"{source} also has a transformation to another coordinate system, which is neither applied nor kept")
+    return next((system for system in systems if system.get("name") == name), systems[-1]).get("axes"), steps
+
+
+def _axis_entries(listed: Any, unlisted: axes.Axes, source: object) -> list[dict[str, Any]]:
+    # Before 0.4 the axes were plain names, and before 0.3 always the five of tczyx.
+    count = len(unlisted)
+    entries = listed or list(axes.STANDARD if count == len(axes.STANDARD) else unlisted)
     if not isinstance(entries, list) or len(entries) != count:
         raise InputError(
             f"the OME-Zarr metadata of {source} do not list one axis for each of the array's {count}; "
@@ -87,14 +125,25 @@ def _axis_names(entries: list[dict[str, Any]]) -> axes.Axes:
 def _placement(steps: list[dict[str, Any]], count: int, source: object) -> tuple[list[float], list[float]]:
     """Each axis's step and origin after all transformations. If one is unusable, neither is known."""
     scale, shift = [1.0] * count, [0.0] * count
-    for step in steps:
-        factors, distances = step.get("scale", [1] * count), step.get("translation", [0] * count)
+    for step in _in_sequence(steps):
+        kind = step.get("type")
+        if kind not in (None, "identity", "scale", "translation"):
+            warn(f"{source} is placed by a transformation of the type {kind!s:.40}, so its pixel sizes are unknown")
+            return [0.0] * count, [0.0] * count
+        # One whose numbers lie in an array of their own has only a path.
+        factors = step.get("scale", [1] * count * (kind != "scale"))
+        distances = step.get("translation", [0] * count * (kind != "translation"))
         if not all(isinstance(v, list) and len(v) == count and all(map(is_number, v)) for v in (factors, distances)):
             warn(f"the OME-Zarr metadata of {source} lack a number for each axis, so its pixel sizes are unknown")
             return [0.0] * count, [0.0] * count
         scale = [size * factor for size, factor in zip(scale, factors, strict=True)]
         shift = [at * factor + distance for at, factor, distance in zip(shift, factors, distances, strict=True)]
     return scale, [at if is_number(at) else 0.0 for at in shift]
+
+
+def _in_sequence(steps: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for step in steps:
+        yield from _in_sequence(_objects(step.get("transformations"))) if step.get("type") == "sequence" else [step]
 
 
 def _channel(entry: dict[str, Any]) -> Channel:
@@ -112,7 +161,8 @@ def attributes(
 ) -> dict[str, Any]:
     """Group attributes for levels binned by `factors`; `ranges` is each channel's least and greatest value."""
     # OME-Zarr has no angles, so a size on the sky stays in our own note.
-    sizes = {axis: size for axis, size in image.meta.spacing.items() if size.kind != "angle" and axis != "c"}
+    meta = image.meta
+    sizes = {axis: meta.step(axis) for axis, size in meta.spacing.items() if size.kind != "angle" and axis != "c"}
     steps = [sizes.get(axis, Size(1)).value for axis in image.axes]
     starts = [image.meta.origin.get(axis, 0) * (axis in sizes or axis not in image.meta.spacing) for axis in image.axes]
     datasets = [

@@ -1,4 +1,7 @@
-"""Reading Zarr v2 and v3: arrays, groups, zip files, xarray datasets and OME-Zarr."""
+"""Reading Zarr: arrays, groups, zip files, xarray datasets and OME-Zarr.
+
+It follows the Zarr storage specifications 2 and 3 as zarr-python reads them, and xarray's encoding of datasets.
+"""
 
 import zipfile
 from collections.abc import Iterator
@@ -13,10 +16,9 @@ from numpy.typing import NDArray
 
 from pisdask import limits
 from pisdask.errors import InputError
-from pisdask.formats.ome.xml import read_ome_xml
 from pisdask.formats.reader_parts import corruption
 from pisdask.formats.reader_parts.selection import pick
-from pisdask.formats.zarr import access, ngff, packing
+from pisdask.formats.zarr import access, bioformats2raw, chunk_files, ngff, packing
 from pisdask.images import axes, extents
 from pisdask.images.image import Image, Pixels, Selection
 from pisdask.images.metadata import Metadata
@@ -29,9 +31,10 @@ from pisdask.units import Size
 class ZarrPixels(Pixels):
     path: Path
     inner: str = ""
+    nested: bool = False
 
     def read(self, region: Region) -> NDArray[Any]:
-        return access.read(self.path, self.inner, region)
+        return access.read(self.path, self.inner, region, self.nested)
 
 
 def open_zarr(path: Path, choice: Selection, inner: str = "") -> Image:
@@ -50,13 +53,14 @@ def open_zarr(path: Path, choice: Selection, inner: str = "") -> Image:
         if node is None:
             raise InputError(f"{path} holds no Zarr array or group{f' at {inner!r}' if inner else ''}; check the path")
         array = node if isinstance(node, zarr.Array) else _find_array(path, node, choice.series)
-        parent = access.node(store, _up(array.path)) if array.path else None
-        image = _plain(root, array, parent)
-        for owner in PurePosixPath(array.path).parents:
-            group = access.node(store, "/".join(owner.parts))
-            notes = {} if group is None else group.attrs.asdict()
-            if found := ngff.described(image, notes, array.path, "/".join(owner.parts), path):
-                found = _with_xml(packing.unpacked(found, None, path), root, group.path)
+        places = ("/".join(owner.parts) for owner in PurePosixPath(array.path).parents)
+        owners = [group for place in places if (group := access.node(store, place)) is not None]
+        for own in (array, *owners):
+            ngff.check_version(own.attrs.asdict(), path)
+        image = _plain(root, array, next((group for group in owners if group.path == _up(array.path)), None))
+        for group in owners:
+            if found := ngff.described(image, group.attrs.asdict(), array.path, group.path, path):
+                found = bioformats2raw.described(packing.unpacked(found, None, path), group, owners)
                 return _with_note(found, group.attrs.get(provenance.KEY), path)
         return _with_note(packing.unpacked(image, _xarray_fill(array), path), array.attrs.get(provenance.KEY), path)
 
@@ -102,6 +106,7 @@ def _find_array(path: Path, group: Any, wanted: str | None) -> Any:
 
 def _images(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """Each image under a group, by its path: a pyramid counts once, and labels and coordinates not at all."""
+    ngff.check_version(group.attrs.asdict(), group.store.path)
     if level := ngff.finest_level(group.attrs.asdict()):
         if not isinstance(array := access.child(group, level), zarr.Array):
             raise InputError(f"the OME-Zarr metadata name a level {level!r:.80} that is missing; copy the store again")
@@ -120,22 +125,21 @@ def _plain(root: Path, array: Any, parent: Any) -> Image:
     extents.check_shape(array.shape, root / array.path)
     extents.check_blocks(array.chunks, array.dtype.itemsize, root / array.path)
     attributes = dict(array.attrs.asdict())
-    if provenance.RUN_KEY not in attributes:  # a run mends its own chunks
-        access.warn_of_empty(root, array)
+    nested = provenance.RUN_KEY not in attributes and chunk_files.are_nested(root, array)  # a run mends its own
     note = provenance.checked(attributes.pop(provenance.KEY, None), root) or {}
     labels = attributes.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
     labels = axes.labels_from(labels or note.get("axes"), array.ndim)
     names = axes.named(labels)
-    spacing, origin = {}, {}
+    steps, origin = {}, {}
     for axis, label, length in zip(names, labels, array.shape, strict=True):
         if isinstance(parent, zarr.Group) and label and axis != "c" and (found := _ticks(root, parent, label, length)):
-            origin[axis], spacing[axis] = found
+            origin[axis], steps[axis] = found
     attributes.pop("coordinates", None)
     attributes.pop(provenance.RUN_KEY, None)
     unit = attributes.get("units")
-    meta = Metadata(spacing=spacing, origin=origin, unit=unit if isinstance(unit, str) else None, attributes=attributes)
+    meta = Metadata(origin=origin, unit=unit if isinstance(unit, str) else None, attributes=attributes).stepping(steps)
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fiu" else array.dtype
-    return Image(ZarrPixels(root, array.path), array.shape, dtype, names, array.chunks, meta, "Zarr")
+    return Image(ZarrPixels(root, array.path, nested), array.shape, dtype, names, array.chunks, meta, "Zarr")
 
 
 def _xarray_fill(array: Any) -> Any:
@@ -144,7 +148,7 @@ def _xarray_fill(array: Any) -> Any:
 
 
 def _ticks(root: Path, parent: Any, label: str, length: int) -> tuple[float, Size] | None:
-    """The first value and the step of xarray's coordinate for an axis, if it is evenly spaced."""
+    """The first value and the signed step of xarray's coordinate for an axis, if it is evenly spaced."""
     line = access.child(parent, label)
     if not (isinstance(line, zarr.Array) and line.shape == (length,) and length > 1 and line.dtype.kind in "fiu"):
         return None
@@ -153,18 +157,5 @@ def _ticks(root: Path, parent: Any, label: str, length: int) -> tuple[float, Siz
     ticks = packed.unpack(access.read(root, line.path, (slice(0, length),))).astype(float)
     with np.errstate(all="ignore"):
         step = (ticks[-1] - ticks[0]) / (length - 1)
-        even = 0 < step < np.inf and np.allclose(np.diff(ticks), step, rtol=1e-3, atol=0)
+        even = 0 < abs(step) < np.inf and np.allclose(np.diff(ticks), step, rtol=1e-3, atol=0)
     return (float(ticks[0]), Size.of(step, str(line.attrs.get("units", "")))) if even else None
-
-
-def _with_xml(image: Image, root: Path, group: str) -> Image:
-    """bioformats2raw keeps the objective and the wavelengths in OME-XML beside its numbered series."""
-    xml, number = root / _up(group) / "OME" / "METADATA.ome.xml", group.rpartition("/")[2]
-    if not number.isdecimal() or not xml.is_file():
-        return image
-    limits.METADATA_BYTES.check(xml.stat().st_size, xml)
-    note = {
-        "format_version": provenance.FORMAT_VERSION,
-        "metadata": read_ome_xml(xml.read_bytes(), int(number)).stored(),
-    }
-    return provenance.applied(image, note, root)

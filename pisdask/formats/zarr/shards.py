@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-from zarr.storage import WrapperStore
-
 from pisdask import regions
 from pisdask.formats.zarr.access import is_document
+from pisdask.formats.zarr.store_view import StoreView
 from pisdask.regions import Shape
 
 MOST_CHUNKS = 16  # in a shard
@@ -26,7 +25,7 @@ def shard_box(shape: Shape, chunk: Shape, itemsize: int, given: int | None) -> S
     return regions.block_shape(counts, [1] * len(counts), wanted)
 
 
-class OverwritingStore(WrapperStore[Any]):
+class OverwritingStore(StoreView):
     """For writing whole chunks or shards.
 
     Zarr would first read the old shard, and fail if that is damaged. It would also delete a blank chunk that was
@@ -34,7 +33,4 @@ class OverwritingStore(WrapperStore[Any]):
     """
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        return await self._store.get(key, prototype, byte_range) if is_document(key) else None
-
-    async def delete(self, key: str) -> None:
-        return
+        return await self.inner.get(key, prototype, byte_range) if is_document(key) else None

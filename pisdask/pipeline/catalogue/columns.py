@@ -11,7 +11,6 @@ import numpy as np
 from pisdask.formats.tables.column import Column
 from pisdask.inputs.job import Job
 from pisdask.pipeline.catalogue.rows import Table, row_type
-from pisdask.units import Size
 
 _IN_PIXELS = ("size", "size_error", "size_z", "size_z_error")
 
@@ -77,5 +76,5 @@ class Columns:
 
     def _on_stage(self, places: dict[str, Any]) -> list[Column]:
         meta, origin = self._image.meta, self._image.meta.position_um()
-        steps = {axis: meta.spacing.get(axis, Size(1)).to("um") for axis in "zyx" if axis in places}
+        steps = {axis: meta.step(axis).to("um") for axis in "zyx" if axis in places}
         return [Column(f"{a}_um", origin.get(a, 0) + step * places[a], "um") for a, step in steps.items() if step]

@@ -64,7 +64,7 @@ def unsectioned(arguments: Arguments, lens: Objective) -> Pattern:
 
 def dimensions(arguments: Arguments) -> int:
     objective_of(arguments)  # all channels share it, so it can be checked before any is known
-    return 3
+    return 2 if arguments.instrument.thin else 3
 
 
 def emission_of(arguments: Arguments) -> float:
@@ -96,7 +96,11 @@ def _depth(arguments: Arguments, key: str, default: float) -> float:
 
 
 def voxel_of(arguments: Arguments) -> list[float]:
-    return [1 / arguments.in_pixels(Size.of(1, "um"), axis) for axis in "zyx"]
+    """Along an axis that a single plane lacks only the middle is kept, so any step serves that suits the focus."""
+    thin = arguments.instrument.thin
+    steps = {axis: 1 / arguments.in_pixels(Size.of(1, "um"), axis) for axis in "zyx" if axis != thin}
+    spare = 1 / objective_of(arguments).aperture ** 2 if thin == "z" else steps.get("x") or steps["y"]
+    return [steps.get(axis, spare) for axis in "zyx"]
 
 
 def samples_in(step: float, detail: float) -> int:

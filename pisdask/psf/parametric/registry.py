@@ -65,7 +65,8 @@ class Bound:
 
     @property
     def is_microscope(self) -> bool:
-        return _is_microscope(self.spec)
+        """Whether it is a microscope's whole PSF. One plane of that says too little of the optics to fit them."""
+        return describes_optics(self.spec) and not self.instrument.thin
 
     @property
     def is_nominal(self) -> bool:
@@ -100,14 +101,15 @@ class Bound:
     def stretched(self, factors: Kernel) -> str | None:
         """The spec of a profile that is wider by these factors along the image's axes, if there is one."""
         arguments, factors = _parsed(self.spec, self.instrument), factors[np.argsort(self.order)]
-        if arguments.name == "delta" or ("angle" in arguments and factors[-1] != factors[-2]):
+        turned = "angle" in arguments and factors[-1] != factors[-2]
+        if arguments.name == "delta" or turned or describes_optics(self.spec):
             return None
         if keys := [key for key in ("sigma", "fwhm", "radius") if key in arguments]:
             return self.with_values({keys[0]: as_widths(arguments.pixels(keys[0]) * factors)}).spec
         return f"airy:radius={as_widths(profiles.airy_radii(arguments) * factors)}"
 
 
-def _is_microscope(spec: str) -> bool:
+def describes_optics(spec: str) -> bool:
     return MODELS[_name(spec) or spec].dimensions is microscope.dimensions
 
 
@@ -151,9 +153,11 @@ def evaluated(spec: str, instrument: Instrument, doubts: bool = True) -> Evaluat
             raise
         found = np.full(1, np.nan)
     field = found if isinstance(found, Field) else Field.of(found)
+    if instrument.thin and field.ndim == 3 and describes_optics(spec):
+        field = field.section("zyx".index(instrument.thin))
     if not all(np.isfinite(kernel).all() and kernel.sum() > 0 for kernel in field.stack):
         raise InputError(f"the PSF {spec} has no finite value; check its numbers and their units")
-    if doubts and _is_microscope(spec):
+    if doubts and describes_optics(spec):
         _warn_if_unsuited(arguments)
     filled = {key: arguments.used[key] for key in FROM_METADATA if key in arguments.used and key not in arguments}
     stack = np.array([kernel / kernel.sum() for kernel in field.stack])

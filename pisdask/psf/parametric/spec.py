@@ -33,6 +33,7 @@ class Instrument:
     pinhole_airy: float | None = None
     mode: str | None = None  # the name of the model that suits it, or "transmitted"
     side: int | None = None  # the longer of y and x
+    thin: str | None = None  # the axis that a single plane lacks
 
 
 def parse_sizes(text: str, what: str) -> tuple[Size, ...]:

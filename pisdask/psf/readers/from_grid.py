@@ -1,4 +1,7 @@
-"""A PSF given at the nodes of a grid: a `PsfGrid`, a saved one, or the FITS cube of STPSF and photutils."""
+"""A PSF given at the nodes of a grid: a `PsfGrid`, a saved one, or the FITS cube of STPSF and photutils.
+
+The cube is read as `gridded_library.py` of STPSF 2.0, and of WebbPSF before it, writes it.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -20,6 +23,7 @@ from pisdask.settings.schema import Settings
 
 # Some releases of STPSF wrote the positions as `(np.float64(0.0), np.float64(0.0))`.
 _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?", re.IGNORECASE)
+_FIRST_SORTED = (1, 2, 2, 46)  # the development build of WebbPSF of 11 December 2023, which led to release 1.3
 
 
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
@@ -38,7 +42,7 @@ def read_image(psf: Image, name: str, image: Image, settings: Settings) -> Readi
 
 
 def _detector_grid(psf: Image, header: Any, name: str) -> Field:
-    """The card `DET_YXn` gives the (y, x) of plane `n`, counted from 0."""
+    """The card `DET_YXn` gives the (y, x) of plane `n`, counted from 0, unless the planes were sorted since."""
     if len(psf.shape) > 3:
         raise InputError(f"{name} holds the grids of several detectors; cut out one with `pisdask convert --region`")
     stack = psf.read()
@@ -55,7 +59,24 @@ def _detector_grid(psf: Image, header: Any, name: str) -> Field:
             f"the {len(cells)} positions DET_YXn of {name} lie in {len(y)} rows and {len(x)} columns; "
             "give one PSF at every crossing of those"
         )
-    return Field(stack[np.argsort(cells)].reshape(len(y), len(x), *stack.shape[1:]), (y, x))
+    if (np.diff(cells) < 0).any() and not _is_sorted(header, name):
+        stack = stack[np.argsort(cells)]
+    return Field(stack.reshape(len(y), len(x), *stack.shape[1:]), (y, x))
+
+
+def _is_sorted(header: Any, name: str) -> bool:
+    """Later releases save the planes with x running fastest, and leave the cards in the order of their making."""
+    if "VERSION" not in header:
+        return False
+    stated = re.match(r"v?(\d{1,4})\.(\d{1,4})(?:\.(\d{1,4}))?(?:\.dev(\d{1,6}))?", str(header["VERSION"]).strip())
+    if stated and int(stated[1]) + int(stated[2]):  # a build from a copy without tags calls itself 0.0
+        *release, build = stated.groups()
+        return (*(int(n or 0) for n in release), int(build or _FIRST_SORTED[-1])) >= _FIRST_SORTED
+    warn(
+        f"{name} has VERSION = {header['VERSION']!r:.40}, so its planes are taken to lie as its DET_YXn cards say. If "
+        "STPSF or WebbPSF 1.3 or later saved it, they do not: set VERSION to that release"
+    )
+    return False
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 from pisdask import regions
 from pisdask.errors import InputError
 from pisdask.images.image import Image
-from pisdask.images.layout import LaidOut
+from pisdask.images.layout import LaidOut, as_plane, thin_axis
 from pisdask.images.metadata import Channel
 from pisdask.psf.parametric import registry
 from pisdask.psf.parametric.spec import Instrument, MissingValueError
@@ -33,8 +33,12 @@ class FromModel(PsfInput):
 
     def model(self, mosaic: LaidOut, channel: int) -> registry.Bound:
         known = _instrument(mosaic.image, _along_c(mosaic, channel))
-        if self.dimensions == 2:  # an output's format may since have named another axis z
-            known = replace(known, planes=None)
+        if self.dimensions == 3:
+            known = replace(known, thin=None)
+        elif not registry.describes_optics(self.spec):
+            known = replace(known, planes=None, spacing=as_plane(mosaic.image).meta.spacing)
+        elif known.thin not in ("y", "x"):  # an output's format may since have named another axis z
+            known = replace(known, planes=None, thin="z")
         order = tuple(("z", "y", "x")[-self.dimensions :].index(axis) for axis in mosaic.space)
         return registry.Bound(self.spec, known, order)
 
@@ -53,7 +57,10 @@ class FromModel(PsfInput):
             ) from None
         field, filled = found.field, ",".join(f"{key}={value:.4g}" for key, value in found.filled.items())
         values = field.transposed(order) if len(field.stack) > 1 else field.stack[0].transpose(order)
-        return RawPsf(values, f"the PSF {self.spec}", "model", notes=(f"with {filled}",) if filled else ())
+        notes = [f"with {filled}"] if filled else []
+        if known.thin and registry.describes_optics(self.spec):
+            notes.append("its focal plane" if known.thin == "z" else "its section along the optical axis")
+        return RawPsf(values, f"the PSF {self.spec}", "model", notes=tuple(notes))
 
 
 def _along_c(mosaic: LaidOut, channel: int) -> int:
@@ -80,4 +87,5 @@ def _instrument(image: Image, channel: int) -> Instrument:
         own.pinhole_airy,
         own.mode,
         max(image.length("y"), image.length("x")),
+        thin_axis(image),
     )

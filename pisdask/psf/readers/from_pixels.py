@@ -12,7 +12,7 @@ from pisdask.formats.file_names import exists, split_brackets
 from pisdask.formats.opening import as_image
 from pisdask.images.axes import unnamed
 from pisdask.images.image import Image
-from pisdask.images.layout import LaidOut
+from pisdask.images.layout import LaidOut, as_plane, thin_axis
 from pisdask.psf.parametric import registry
 from pisdask.psf.parametric.profiles import MOST_PIXELS
 from pisdask.psf.prepare import RawPsf
@@ -30,7 +30,19 @@ def read(psf: Image, name: str, image: Image, settings: Settings) -> Reading:
         psf = with_bands(psf, others[0])
     elif len(others) == 1 and others[0] != "c" and (axis := band_axis(psf, name, image, settings.axes is not None)):
         psf, image = with_bands(psf, others[0]), with_bands(image, axis)
-    return Reading([_FromPixels(name, part, settings.psf_oversampling) for part in _by_channel(psf, name)], image)
+    parts = (_section(part, thin_axis(image.with_plane())) for part in _by_channel(psf, name))
+    return Reading([_FromPixels(name, part, settings.psf_oversampling) for part in parts], image)
+
+
+def _section(psf: Image, thin: str | None) -> Image:
+    """Of a 3-D PSF, the plane through its peak that a vertical section shows."""
+    if len(psf.shape) < 3 or thin not in ("y", "x"):
+        return psf
+    psf = psf.renamed(tuple(axis if axis in ("y", "x") else "z" for axis in psf.axes))
+    peak = int(np.unravel_index(psf.read().argmax(), psf.shape)[psf.axes.index(thin)])
+    parts = zip(psf.axes, regions.whole(psf.shape), strict=True)
+    plane = as_plane(psf.cropped(tuple(slice(peak, peak + 1) if axis == thin else part for axis, part in parts)))
+    return plane.arranged(("y", "x"))
 
 
 @dataclass(eq=False)

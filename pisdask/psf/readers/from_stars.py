@@ -7,7 +7,7 @@ from typing import Any
 from pisdask.errors import InputError, warn
 from pisdask.images.axes import unnamed
 from pisdask.images.image import Image
-from pisdask.images.layout import MOST_GUESSED_CHANNELS, LaidOut
+from pisdask.images.layout import MOST_GUESSED_CHANNELS, LaidOut, thin_axis
 from pisdask.psf.parametric.registry import Bound
 from pisdask.psf.prepare import RawPsf
 from pisdask.psf.readers.base import PsfInput, Reading
@@ -36,7 +36,9 @@ class _FromStars(PsfInput):
         stack = known.mode or ("confocal" if known.pinhole_um or known.pinhole_airy else "widefield")
         if known.mode == "transmitted" or not known.numerical_aperture:
             return None
-        model = FromModel(stack if self.dimensions == 3 else "airy", self.dimensions).model(mosaic, channel)
+        model = FromModel(stack if self.dimensions == 3 or known.thin in ("y", "x") else "airy", self.dimensions).model(
+            mosaic, channel
+        )
         try:
             model.limited(1, 1).evaluated()
         except InputError:  # the file says too little
@@ -56,4 +58,4 @@ def measured_dimensions(image: Image) -> int:
     ):
         warn("the image has an unnamed axis, which is taken for z to measure a 3-D PSF; give --axes if it is not")
         return 3
-    return 3 if image.length("z") > 1 else 2
+    return 3 if image.length("z") > 1 and not thin_axis(image) else 2

@@ -8,11 +8,13 @@ from typing import Any
 
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
+from pisdask.images.layout import as_plane
 from pisdask.settings.schema import Numbers, spread, validated
 from pisdask.tolerances import SAME_NUMBER
 from pisdask.units import Size
 
-# In STPSF's files OVERSAMP is that of the optical calculation, and DET_SAMP that of the pixels.
+# In STPSF's files OVERSAMP is that of the optical calculation, and DET_SAMP that of the pixels. When POPPY bins those
+# to the detector's, it sets OVERSAMP to 1 and leaves DET_SAMP as it was.
 _OVERSAMPLING_CARDS = ("DET_SAMP", "OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
 _STEP_CARD = "PSF_SAMP"  # PSFEx: image pixels per PSF pixel
 
@@ -50,6 +52,7 @@ def sampling_of(
     if len(given) == 1 and len(space) == 3:
         given = tuple(None if axis == "z" else given[0] for axis in space)
     given = spread(given, len(space), "psf_oversampling", "axis")
+    image = as_plane(image, len(space))
     sizes = {axis: (_size(image, axis), _size(psf, own)) for axis, own in zip(space, psf.axes, strict=True)}
     card, stated = _stated(psf, name)
     dummy = _is_placeholder(sizes)
@@ -88,7 +91,8 @@ def _size(image: Image, axis: str) -> Size | None:
 
 
 def _stated(psf: Image, name: str) -> tuple[str, float | None]:
-    for keyword in (*_OVERSAMPLING_CARDS, _STEP_CARD):
+    binned = ["OVERSAMP"] * (header_number(psf, "OVERSAMP") == 1)
+    for keyword in (*binned, *_OVERSAMPLING_CARDS, _STEP_CARD):
         if value := header_number(psf, keyword):
             ratio = 1 / value if keyword == _STEP_CARD else value
             if _is_plausible(ratio):

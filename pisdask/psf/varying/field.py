@@ -96,6 +96,11 @@ class Field:
         kernels = self.kernels.transpose(*order, *(self.ndim + axis for axis in order))
         return Field(np.ascontiguousarray(kernels), tuple(self.nodes[axis] for axis in order))
 
+    def section(self, axis: int) -> "Field":
+        """The middle of each kernel along an axis on which they do not vary, without that axis."""
+        kernels = self.kernels.take(self.shape[axis] // 2, self.ndim + axis).take(0, axis)
+        return Field(kernels, self.nodes[:axis] + self.nodes[axis + 1 :])
+
     def settled(self) -> "Field":
         """As a run uses it: in single precision, and with one node along an axis without change."""
         kernels, nodes, slopes = np.asarray(self.kernels, np.float32), list(self.nodes), []

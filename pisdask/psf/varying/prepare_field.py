@@ -56,8 +56,8 @@ def _repaired(field: Field, raw: RawPsf, recenter: bool, notes: list[str]) -> Ke
         stack = np.fft.fftshift(stack, tuple(range(1, stack.ndim)))
     # Whoever fitted an effective PSF has removed the sky, and its wings may level off within its small stamp.
     if raw.origin == "pixels" and (level := cleaning.pedestal(stack.mean(0))):
+        notes.append(f"removed pedestals of about {level:.4g}{cleaning.pedestal_share(stack.mean(0), level)}")
         stack = np.array([kernel - cleaning.pedestal(kernel) for kernel in stack])
-        notes.append(f"removed pedestals of about {level:.4g}")
         warn(f"{name}: {notes[-1]}")
     for kernel, own in zip(stack, names, strict=True):
         if kernel.max() <= -kernel.min() or kernel.sum() <= 0:

@@ -11,7 +11,6 @@ import nd2
 import numpy as np
 import pytest
 from fields import FIXED, flags, load_zarr
-from pylibCZIrw import czi
 
 import pisdask
 from pisdask import InputError, PisdaskWarning
@@ -84,7 +83,7 @@ def test_a_stopped_acquisition_gives_its_whole_time_points(tmp_path, write):
 
 @pytest.mark.parametrize(("left", "fused", "images"), [(20, True, 1), (15, True, 1), (15, False, 2), (23, True, 2)])
 def test_czi_tiles_are_one_image_only_if_they_are_stitched(tmp_path, left, fused, images):
-    scene = DATA.reshape(-1, 60)[:18]
+    czi, scene = makers.zeiss_library(), DATA.reshape(-1, 60)[:18]
     second = scene[:, left : left + 20] + (not fused)
     with czi.create_czi(path := str(tmp_path / "in.czi")) as file:
         file.write(scene[:, :20], (0, 0))
@@ -100,7 +99,7 @@ def test_czi_tiles_are_one_image_only_if_they_are_stitched(tmp_path, left, fused
 
 def test_czi_colours_are_channels_and_absent_planes_are_named(tmp_path):
     blue_first = DATA.reshape(-1, 20, 3)[:18]
-    with czi.create_czi(str(tmp_path / "in.czi")) as file:
+    with makers.zeiss_library().create_czi(str(tmp_path / "in.czi")) as file:
         for t, z in ((0, 0), (0, 1), (1, 0)):
             file.write(blue_first, plane={"T": t, "Z": z})
     with pytest.warns(PisdaskWarning, match="nothing for 1 of"):
@@ -147,7 +146,8 @@ def test_workers_read_every_format_with_only_the_models_name(cli, scheduler, tmp
 
 
 @pytest.mark.parametrize(
-    ("ending", "module"), {".czi": "czifile", ".dv": "mrc", ".ims": "h5py", ".lif": "liffile", ".nd2": "nd2"}.items()
+    ("ending", "module"),
+    {".czi": "czifile", ".dv": "mrc.lenses", ".ims": "h5py", ".lif": "liffile", ".nd2": "nd2"}.items(),
 )
 def test_without_its_library_the_error_gives_the_command(cli, tmp_path, monkeypatch, ending, module):
     makers.WRITERS[ending](tmp_path / "in", DATA)
@@ -172,15 +172,19 @@ def test_an_unread_format_names_a_converter(cli, tmp_path, name, content, words)
 
 
 def zeiss(path):
-    with czi.open_czi(str(path)) as file:
+    with makers.zeiss_library().open_czi(str(path)) as file:
         return file.read()[..., 0]
 
 
 @pytest.mark.parametrize(
     ("name", "library", "optics"),
     [
-        ("zstack.nd2", nd2.imread, "NA 0.75, immersion 1; FITC BP: spinning-disk"),
-        ("toxo.dv", lambda path: mrc.imread(str(path)), "NA 1.35, immersion 1.515; 525 nm: emission 525 nm"),
+        ("zstack.nd2", nd2.imread, "NA 0.75, immersion 1; FITC BP: spinning-disk, excitation 488 nm"),
+        (
+            "toxo.dv",
+            lambda path: mrc.imread(str(path))[..., ::-1, :],
+            "NA 1.35, immersion 1.515; 525 nm: emission 525 nm",
+        ),
         ("plane.czi", zeiss, "NA 0.8, immersion 1; Bright: transmitted"),
         *((f"sweep.lif[{i}]", partial(liffile.imread, image=i), "NA 1.3, immersion 1.46") for i in range(3)),
     ],

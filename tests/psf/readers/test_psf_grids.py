@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import NDData
 from fields import gaussian, seeing
+from photutils.psf import GriddedPSFModel
 from scipy import signal
 
 import pisdask
@@ -234,3 +236,29 @@ def test_a_method_that_cannot_take_it_says_so():
         pisdask.restore(np.ones((300, 200)), GRID, method="pidsplit")
     with pytest.warns(PisdaskWarning, match="pidsplit can take only one PSF, so it gets the mean"):
         assert psfs_for(LENS, (5, 8, 8), method="pidsplit")[0].field is None
+
+
+@pytest.mark.parametrize(
+    ("version", "is_sorted"),
+    [
+        ("1.0.0", False),
+        ("1.2.1", False),
+        ("1.2.2.dev9+g1f", False),
+        ("1.2.2.dev60", True),
+        ("1.3.0", True),
+        ("2.0.0", True),
+    ],
+)
+def test_later_releases_of_stpsf_sort_the_planes_and_not_the_cards(tmp_path, version, is_sorted):
+    """They save the data of photutils' model."""
+    places = [(x, y) for x in (0, 150) for y in (0, 250)]
+    kernels = np.array([gaussian(1 + y / 250, 1.5 + x / 300, size=19) for x, y in places])
+    model = GriddedPSFModel(NDData(kernels, meta={"grid_xypos": places, "oversampling": 1}))
+    cards = [f"({y}.0, {x}.0)" for x, y in places]
+    path = detector_grid(tmp_path / "grid.fits", model.data if is_sorted else kernels, cards, VERSION=version)
+    field = psfs_for(path)[0].field
+    for (x, y), kernel in zip(places, kernels, strict=True):
+        assert_alike(field.at([y, x]), kernel, 1e-3)
+    fits.setval(path, "VERSION", value="unknown")
+    with pytest.warns(pisdask.PisdaskWarning, match="VERSION = 'unknown'"):
+        psfs_for(path)

@@ -1,4 +1,4 @@
-"""The metadata of a TIFF file without OME-XML."""
+"""TIFF's own resolution tags, and the description that ImageJ's TiffEncoder writes."""
 
 import re
 from itertools import zip_longest
@@ -32,7 +32,8 @@ def plain_metadata(file: Any, series: Any) -> Metadata:
         colors = ["FF0000", "00FF00", "0000FF"]
     names = _channel_names(imagej.get("Labels"), series)
     channels = tuple(Channel(name=name or None, color=color) for name, color in zip_longest(names, colors))
-    return Metadata(spacing=spacing, channels=channels)
+    falling = tuple(axis for axis in spacing if steps[axis][0] < 0)
+    return Metadata(spacing=spacing, falling=falling, channels=channels)
 
 
 def _channel_names(labels: Any, series: Any) -> list[str]:
