@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 subject = ContextVar("subject", default="")  # starts each warning, where several jobs run at once
-_told = ContextVar[list[str] | None]("told", default=None)
+_told = ContextVar[tuple[list[str] | None, bool]]("told", default=(None, False))
 
 
 class InputError(ValueError):
@@ -22,9 +22,9 @@ class PisdaskWarning(UserWarning):
 
 
 @contextmanager
-def gathered() -> Iterator[list[str]]:
-    """A list of the warnings that this thread gives meanwhile. They are still given."""
-    token = _told.set(told := list[str]())
+def gathered(held_back: bool = False) -> Iterator[list[str]]:
+    """A list of the warnings that this thread gives meanwhile. They are still given, unless they are `held_back`."""
+    token = _told.set((told := list[str](), held_back))
     try:
         yield told
     finally:
@@ -32,9 +32,11 @@ def gathered() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    if (told := _told.get()) is not None:
+    told, held_back = _told.get()
+    if told is not None:
         told.append(message)
-    warnings.warn(subject.get() + message, PisdaskWarning, stacklevel=2)
+    if not held_back:
+        warnings.warn(subject.get() + message, PisdaskWarning, stacklevel=2)
 
 
 def reason(error: BaseException) -> str:

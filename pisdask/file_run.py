@@ -43,9 +43,10 @@ def run_file(
     listener: Listener,
     connect: starting.Connect = starting.connected,
     common: Mapping[str, tuple[Any, ...]] | None = None,
+    batch: str | None = None,
 ) -> Summary:
-    if not settings.report:
-        return execute(source, target, psf, settings, listener, connect, common=common)
-    page = locate(settings.report)
-    check_report(page)
-    return execute(source, target, psf, settings, listener, connect, partial(report_on_run, page, source), common)
+    afterwards = None
+    if settings.report:
+        check_report(page := locate(settings.report))
+        afterwards = partial(report_on_run, page, source)
+    return execute(source, target, psf, settings, listener, connect, afterwards, common, batch)

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from pisdask.cluster.queue_keywords import keywords, quoting
+from pisdask.cluster.submissions import Submissions
 from pisdask.errors import InputError, reason, warn
 from pisdask.settings.schema import Settings
 
@@ -47,7 +48,7 @@ def check_queue(settings: Settings) -> None:
         warn("the scheduler listens on loopback, which other nodes cannot reach; add --cluster-option interface=NAME")
 
 
-def queue_cluster(settings: Settings, threads: int, limit: int, host: str, dashboard: str) -> Any:
+def queue_cluster(settings: Settings, threads: int, limit: int, host: str, dashboard: str, answers: Submissions) -> Any:
     """A cluster that has submitted no job yet. Each job is one worker."""
     options = queue_options(settings)
     listening = {"interface": options["interface"]} if "interface" in options else {"host": options.get("host", host)}
@@ -55,7 +56,7 @@ def queue_cluster(settings: Settings, threads: int, limit: int, host: str, dashb
     kind = _cluster_class(str(settings.cluster))
     try:
         return kind(
-            job_cls=quoting(kind.job_cls),
+            job_cls=answers.recording(quoting(kind.job_cls)),
             cores=threads,
             processes=1,
             memory=f"{limit}B",

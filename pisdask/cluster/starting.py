@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from pisdask.cluster import fork_server, queues
+from pisdask.cluster.submissions import Submissions
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import InputError, RunError, reason, warn
 from pisdask.settings.schema import Settings, flag
@@ -105,12 +106,12 @@ def _main_hidden() -> Iterator[None]:
         main.__spec__ = spec
 
 
-def _start(settings: Settings, stack: ExitStack) -> Any:
+def _start(settings: Settings, stack: ExitStack, answers: Submissions) -> Any:
     workers, threads, limit = own_shape(settings)
     try:
         if settings.cluster:
             cluster = stack.enter_context(
-                queues.queue_cluster(settings, threads, limit, LOOPBACK, _dashboard(settings))
+                queues.queue_cluster(settings, threads, limit, LOOPBACK, _dashboard(settings), answers)
             )
             # Tuning leaves gaps between its tasks, and a job that is given back then may queue for hours.
             cluster.adapt(minimum_jobs=1, maximum_jobs=workers, wait_count=60)
@@ -148,17 +149,24 @@ def _close(client: Client) -> None:
 class SharedCluster(ExitStack):
     """A cluster that starts when a run first needs it, and then serves the runs that follow."""
 
-    _client: Client | None = None
+    def __init__(self) -> None:
+        super().__init__()
+        self._client: Client | None = None
+        self._answers = Submissions()
 
     @contextmanager
     def connected(self, settings: Settings, guard: Callable[[], None]) -> Iterator[Watch]:
         if self._client is None:
-            self._client = (
-                _join(settings) if settings.joins_scheduler else Client(_start(settings, self), set_as_default=False)
-            )
+            own = None if settings.joins_scheduler else _start(settings, self, self._answers)
+            self._client = _join(settings) if own is None else Client(own, set_as_default=False)
             self.callback(_close, self._client)
         expected = 0 if settings.joins_scheduler else math.prod(own_shape(settings)[:2])
-        yield Watch(self._client, settings.worker_timeout or (3600 if settings.cluster else 60), guard, expected)
+
+        def guarded() -> None:
+            self._answers.check()
+            guard()
+
+        yield Watch(self._client, settings.worker_timeout or (3600 if settings.cluster else 60), guarded, expected)
 
 
 @contextmanager

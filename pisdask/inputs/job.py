@@ -13,6 +13,7 @@ from pisdask.calibration.survey import Mapper
 from pisdask.errors import InputError
 from pisdask.formats.opening import as_image
 from pisdask.formats.reader_parts.optics import describe_optics
+from pisdask.images.beam import rebeamed
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout
 from pisdask.inputs.fitted_psfs import FittedPsfs, checks_of, read_plane
@@ -90,9 +91,16 @@ class Job:
     def aims(self) -> Aims:
         return with_beam(self.wishes, self.blurs.values())
 
+    @property
+    def beam(self) -> dict[str, float]:
+        """The FWHM of a point in the result, in pixels by axis. Empty unless that is the same for all points."""
+        widths = self.aims.beam if self.aims.keep_noise else self.recipe.resolution
+        return {self.mosaic.image.axes[axis]: width for axis, width in zip(self.layout.spatial, widths, strict=False)}
+
     def remarks(self) -> list[Note]:
-        """On a fitted PSF, the resolution and the error."""
-        return [*self.fitted.remarks(), *remarks(self.aims, self.blurs.values(), given=bool(self.wishes.beam))]
+        """On a fitted PSF, the resolution, the error and a radio map's beam."""
+        found = [*self.fitted.remarks(), *remarks(self.aims, self.blurs.values(), given=bool(self.wishes.beam))]
+        return found + [Note("beam", text) for text in [rebeamed(self.mosaic.image.meta, self.beam).note] if text]
 
     @property
     def bands(self) -> int:

@@ -30,10 +30,13 @@ class Templates:
             box = box[((box / (radii + 1 / 2)) ** 2).sum(1) <= 1]
             for part in np.array_split(np.arange(len(own)), 1 + len(own) * len(box) // _AT_ONCE):
                 blocks.append(_rows(own[part], mixture_of(kernel, int(size) + 2), box, shape))
-        whole = scipy.sparse.vstack(blocks, "csr")[np.argsort(order)]
-        used, columns = np.unique(whole.indices, return_inverse=True)
-        self.pixels = np.transpose(np.unravel_index(used, shape))
-        self.matrix = scipy.sparse.csr_array((whole.data, columns, whole.indptr), (len(sources), len(used)))
+        whole = scipy.sparse.vstack(blocks, "csr")
+        blocks.clear()
+        whole, used = whole[np.argsort(order)] if np.ptp(sizes) else whole, np.zeros(shape, bool)
+        used.flat[whole.indices] = True
+        columns = (np.cumsum(used, dtype=whole.indices.dtype) - 1)[whole.indices]
+        self.pixels = np.argwhere(used).astype(np.int32)
+        self.matrix = scipy.sparse.csr_array((whole.data, columns, whole.indptr), (len(sources), len(self.pixels)))
 
     def of(self, image: Floats) -> Kernel:
         """Its values at the `pixels`, which are all that the other methods take."""
@@ -62,8 +65,10 @@ def _rows(sources: Gaussians, mixture: Gaussians, box: Kernel, shape: Shape) -> 
         bell = np.exp((apart @ np.linalg.inv(whole) * apart).sum(2) / -2)
         values += flux * bell / np.sqrt(np.linalg.det(2 * np.pi * whole))[:, None]
     inside = ((pixels >= 0) & (pixels < shape)).all(2)
-    at = np.nonzero(inside)[0], np.ravel_multi_index(tuple(pixels[inside].T), shape)
-    return scipy.sparse.csr_array((values[inside], at), (len(sources), int(np.prod(shape))))
+    at, size = (np.nonzero(inside)[0], np.ravel_multi_index(tuple(pixels[inside].T), shape)), int(np.prod(shape))
+    return scipy.sparse.csr_array(
+        (values[inside], np.array(at, np.int32 if size < 2**31 else np.int64)), (len(sources), size)
+    )
 
 
 def _stamp_sizes(places: Kernel, view: View) -> Kernel:

@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from pisdask.formats.opening import images_in
 from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
 from pisdask.pipeline.common_tuning import Item, tuned_once
 from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.settings.schema import validated
@@ -144,6 +147,21 @@ class _Herald:
             self._listener(Progress(total, computed, skipped, failed))
 
 
+def _overwriting(items: list[Item]) -> str:
+    """The name of the latest batch that overwrote these outputs, if it has not finished them all. Else a new one."""
+    outputs = sorted((locate(item.output) for item in items), key=str)
+    name = blake2b(repr(list(map(str, outputs))).encode(), digest_size=6).hexdigest()
+    begun, finished = [0], Counter[int]()
+    for output in outputs:
+        with suppress(InputError, OSError):  # its own job names what is wrong with it
+            for run in runs_at(output):
+                if match := re.fullmatch(rf"{name}-([0-9]{{1,9}})", run.record.batch or ""):
+                    begun.append(int(match[1]))
+                    finished[begun[-1]] += run.record.status == "complete"
+    latest = max(begun)
+    return f"{name}-{latest + (not latest or finished[latest] == len(outputs))}"
+
+
 def run_batch(
     items: list[Item], listener: Listener, run: Callable[..., Summary] = execute, tune_once: bool = False
 ) -> Generator[JobResult, None, None]:
@@ -153,6 +171,7 @@ def run_batch(
     """
     starting.check_cluster(items[0].settings)
     common = tuned_once(items, listener) if tune_once else {}
+    batch = _overwriting(items) if items[0].settings.overwrite and len(items) > 1 else None
     herald = _Herald(listener, len(items))
 
     def perform(number: int, item: Item, connect: starting.Connect) -> JobResult:
@@ -160,7 +179,7 @@ def run_batch(
         subject.set(f"{item.name}: " * (len(items) > 1))
         summary, own = None, partial(herald, number, item.name)
         try:
-            summary = run(item.source, item.output, item.psf, item.settings, own, connect, common=common)
+            summary = run(item.source, item.output, item.psf, item.settings, own, connect, common=common, batch=batch)
             raise_failures(summary)
         except Exception as error:  # a reader's own error on one file must not end the batch either
             known = isinstance(error, InputError | RunError)

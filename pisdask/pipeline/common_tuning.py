@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,12 +15,14 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
+from pisdask import regions
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.patch import Patch
 from pisdask.calibration.survey import Mapper
 from pisdask.errors import InputError, warn
 from pisdask.formats.opening import open_image
 from pisdask.images.image import Selection
+from pisdask.images.sampling import BLOCK_SHAPES
 from pisdask.inputs.fitted_psfs import Planes, read_plane
 from pisdask.inputs.job import PER_CHANNEL, Job, assemble
 from pisdask.monitor.events import Listener, Note
@@ -145,14 +148,26 @@ def _check_alike(jobs: dict[str, Job], kinds: list[str]) -> None:
 
 
 def _planes(jobs: list[Job], channel: int) -> Planes:
-    """As of one image whose planes are those of all the jobs, cut to the size that they share."""
-    starts = [0, *itertools.accumulate(job.layout.planes for job in jobs)]
+    """As of one image whose planes are those of all the jobs, and all of one shape.
+
+    A larger plane is cut into several. A smaller one is filled up with NaN, though to no more than one block of a
+    sample, which so cannot miss it.
+    """
+    lengths = list(zip(*(job.layout.plane_shape for job in jobs), strict=True))
+    shape = tuple(max(min(n), min(max(n), most)) for n, most in zip(lengths, BLOCK_SHAPES[len(lengths)], strict=True))
+    cuts = [(job.layout.planes, *regions.counts(job.layout.plane_shape, shape)) for job in jobs]
+    starts = [0, *itertools.accumulate(map(math.prod, cuts))]
 
     def read(plane: int, part: Region) -> Patch:
         job = jobs[number := bisect.bisect_right(starts, plane) - 1]
-        return read_plane(job.mosaic.patch, job.layout, channel, plane - starts[number], part)
+        own, *index = map(int, np.unravel_index(plane - starts[number], cuts[number]))
+        firsts = (
+            max(min(i * side, n - side), 0) for i, side, n in zip(index, shape, job.layout.plane_shape, strict=True)
+        )
+        moved = regions.placed(part, tuple(slice(first, None) for first in firsts))
+        return replace(read_plane(job.mosaic.patch, job.layout, channel, own, moved), region=part, plane=shape)
 
-    return read, starts[-1], tuple(map(min, zip(*(job.layout.plane_shape for job in jobs), strict=True)))
+    return read, starts[-1], shape
 
 
 def _calibration(jobs: list[Job], channel: int, mapper: Mapper) -> Calibration:

@@ -11,6 +11,7 @@ from pisdask.formats.zarr.write import Manner
 from pisdask.images.image import Selection
 from pisdask.inputs.region_option import parse_region
 from pisdask.monitor.events import Listener, Note
+from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.on_cluster import OnCluster
 from pisdask.pipeline.outputs.worker_access import code_proof
 from pisdask.settings.schema import Settings
@@ -21,13 +22,18 @@ def convert_file(source: Location, output: Location, settings: Settings, listene
     """Any option of a cluster asks for one."""
     target = locate(output)
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
+    (inputs := InputWatch()).add(image)
     saving.check_output(target, [file_of(source)])
     saving.check_shards(target, image, manner := Manner(settings.ome_version, settings.shard))
     saving.check_replaceable(target, settings.overwrite)
     if settings.region:
         image = image.with_plane().cropped(parse_region(settings.region, image.with_plane()))
     if not settings.cluster_flags:
-        saving.save_image(image.without_record(), target, manner, settings.overwrite)
+        with (
+            saving.drafting(image.without_record(), target, settings.overwrite) as (staged, draft, _),
+            inputs.unchanged(),
+        ):
+            saving.write_draft(staged, draft, manner)
         return target
     if not saving.is_store(target):
         raise InputError(
@@ -38,6 +44,7 @@ def convert_file(source: Location, output: Location, settings: Settings, listene
     with (
         saving.drafting(image.without_record(), target, settings.overwrite, shared=True) as (staged, draft, guard),
         starting.connected(settings, guard) as watch,
+        inputs.unchanged(),
     ):
         listener(Note("dashboard", str(watch.client.dashboard_link)))
         watch.await_workers()

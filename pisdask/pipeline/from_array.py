@@ -26,7 +26,7 @@ from pisdask.model.result import IMAGE
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.catalogue.rows import Table
 from pisdask.pipeline.outputs.history import check_history, recorder
-from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings
+from pisdask.pipeline.outputs.poor_fit import Setup, judge, lost_sources, tuning_warnings
 from pisdask.pipeline.tiling.input_units import Account
 from pisdask.pipeline.tiling.plan import Plan, make_plan
 from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
@@ -133,7 +133,7 @@ def restored_now(job: Job) -> InMemory:
     if total.outliers:
         _LOG.info("outliers: %d pixels were filled in", total.outliers)
     lost_sources(total.lost)
-    made.warnings += judge(fits, total.causes, calibrations.values(), job, partial(_LOG.info, "%s: %s"))
+    made.warnings += judge(fits, total.causes, calibrations.values(), Setup.of(job), partial(_LOG.info, "%s: %s"))
     return made
 
 

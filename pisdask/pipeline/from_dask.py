@@ -1,6 +1,8 @@
 """A lazy restoration of a Dask array: tuning is a task of the graph, on which every tile depends."""
 
 import itertools
+import math
+import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,12 +17,14 @@ from pisdask import regions
 from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.patch import Patch
-from pisdask.errors import InputError, warn
+from pisdask.errors import InputError
 from pisdask.images.image import Image
 from pisdask.inputs.fitted_psfs import read_plane
 from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import Decoder, single
 from pisdask.model.result import IMAGE
+from pisdask.pipeline.lazy_verdict import JudgedRestorer, warn_the_caller
+from pisdask.pipeline.outputs.poor_fit import Setup
 from pisdask.pipeline.tiling.overlap import Tiles
 from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.pipeline.tiling.tile import Restorer
@@ -37,13 +41,15 @@ def restore_lazily(job: Job) -> Any:
     tiles = Tiles(tuple(map(_edges, outer, plan.tile, plan.reach)), outer, plan.halo, plan.reach)
     layers = da.stack([da.broadcast_to(_lazy(layer, plan.tile), layout.shape) for layer in job.mosaic.layers])
     calibrations = {channel: _calibration(job, channel, layers) for channel in job.requests}
-    restorer = delayed(partial(_with_calibrations, Restorer.of(job, {})))(calibrations)
+    count = math.prod(len(line) - 1 for line in tiles.edges)
+    untuned = JudgedRestorer(Restorer.of(job, {}), Setup.of(job), uuid.uuid4().hex, count)
+    restorer = delayed(partial(_with_calibrations, untuned))(calibrations)
     restored = tiles.restored(layers[:, *tiles.covered].rechunk((-1, *tiles.chunks)), restorer)
     return tiles.plane(restored, IMAGE)[regions.within(job.region, outer)]
 
 
-def _with_calibrations(restorer: Restorer, calibrations: dict[int, Calibration]) -> Restorer:
-    return replace(restorer, calibrations=calibrations)
+def _with_calibrations(untuned: JudgedRestorer, calibrations: dict[int, Calibration]) -> JudgedRestorer:
+    return replace(untuned, restorer=replace(untuned.restorer, calibrations=calibrations))
 
 
 def _edges(part: slice, side: int, depth: int) -> Shape:
@@ -82,5 +88,5 @@ def _tune(
 
     calibration = tuning(partial(read_plane, patch, decoder.layout, channel), in_turn, attempts=1)
     for message in calibration.warnings:
-        warn(message)
+        warn_the_caller(message)
     return calibration

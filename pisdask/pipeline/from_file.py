@@ -24,6 +24,7 @@ from pisdask.pipeline.common_tuning import PSF
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.history import check_history
+from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.older_releases import chose_no_maps
 from pisdask.pipeline.outputs.record import file_marks, sources
 from pisdask.pipeline.outputs.summary import Summary
@@ -32,6 +33,7 @@ from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.readers.base import is_file
 from pisdask.psf.readers.per_channel import sources_of
 from pisdask.settings.schema import Settings
+from pisdask.solvers.edition import EDITION
 from pisdask.storage.places import Location, locate
 
 
@@ -50,13 +52,15 @@ def raise_failures(summary: Summary) -> None:
 
 
 def _as_compared(settings: Settings, output: Output) -> Settings:
-    """The settings under which the job can be compared with the run at its output."""
+    """The settings under which the job can be compared with the run at its output.
+
+    An older release may have used fewer of the input's own maps, or other bits of its mask.
+    """
     runs = [] if settings.overwrite else runs_at(output.path)
-    return (
-        as_it_was(settings, runs[0].record.fingerprint["pixels"])
-        if runs and chose_no_maps(runs[0].record)
-        else settings
-    )
+    if not runs or not (runs[0].record.edition < EDITION or chose_no_maps(runs[0].record)):
+        return settings
+    then = runs[0].record.fingerprint
+    return as_it_was(settings, then["pixels"], str(then.get("mask_bits") or "") or None)
 
 
 def _only_news(listener: Listener) -> Listener:
@@ -74,10 +78,12 @@ def execute(
     connect: starting.Connect = starting.connected,
     afterwards: Callable[[Job, Path], None] | None = None,
     common: Mapping[str, tuple[Any, ...]] | None = None,
+    batch: str | None = None,
 ) -> Summary:
     """`afterwards` gets the job and its complete output, while a staged input is still there.
 
-    `common` has the values, for each channel, that were tuned once for its whole batch.
+    `common` has the values, for each channel, that were tuned once for its whole batch. `batch` names a batch that
+    overwrites its outputs, and is the same when that is interrupted and repeated.
     """
     values = dict(common := common or {})
     shared: Mapping[int, Fitted] = dict(values.pop(PSF, ()))
@@ -85,14 +91,15 @@ def execute(
     started = time.perf_counter()
     starting.check_cluster(settings)
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
+    (inputs := InputWatch()).add(image)
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
     saving.check_output(locate(target), map(file_of, files))
-    output = Output(locate(target), image, settings.ome_version, settings.shard)
+    output = Output(locate(target), image, settings.ome_version, settings.shard, batch)
     output.check(settings.overwrite)  # a refusal must come before anything is created
     siblings = {}
     for name, path in sibling_paths(output.path, settings.layers).items():
         saving.check_output(path, map(file_of, files))
-        siblings[name] = Output(path, image, settings.ome_version, settings.shard)
+        siblings[name] = Output(path, image, settings.ome_version, settings.shard, batch)
         siblings[name].check(settings.overwrite)
     written = [output.path, *(own.path for own in siblings.values()), *map(locate, filter(None, [settings.report]))]
     if settings.catalogue is not None:
@@ -106,6 +113,8 @@ def execute(
 
     compared = _as_compared(settings, output)
     job = job_of(compared)
+    for layer in job.mosaic.layers[1:]:
+        inputs.add(layer)
     if any(len(own) != len(job.requests) for own in values.values()):
         raise InputError(f"{source} has other channels than those that were tuned once; run it in a batch of its own")
     with ExitStack() as stack:
@@ -115,11 +124,11 @@ def execute(
             else:
                 scratch, *_ = [stack.enter_context(own.claimed()) for own in (output, *siblings.values())]
             job, marks = job.staged(scratch / "staged"), partial(file_marks, job)
-            stages = Stages(job, output, siblings, listener, marks)
+            stages = Stages(job, output, siblings, listener, marks, inputs)
             if compared is not settings and stages.start.run is None:  # it is redone as a new run would be
                 job = job_of(settings)
                 job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
-                stages = Stages(job, output, siblings, _only_news(listener), marks, stages.start)
+                stages = Stages(job, output, siblings, _only_news(listener), marks, inputs, stages.start)
             about = {"sources": sources(job, source), "tuned_once": list(common)}
             summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
         except OSError as error:

@@ -32,9 +32,10 @@ from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start, decide
 from pisdask.pipeline.outputs.extras import Extras
 from pisdask.pipeline.outputs.history import has_history, recorder
+from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.on_cluster import OnCluster
-from pisdask.pipeline.outputs.poor_fit import judge, lost_sources, tuning_warnings, typical
-from pisdask.pipeline.outputs.record import Record, fingerprint, versions
+from pisdask.pipeline.outputs.poor_fit import Setup, judge, lost_sources, tuning_warnings, typical
+from pisdask.pipeline.outputs.record import Record, fingerprint, pixel_digests, versions
 from pisdask.pipeline.outputs.summary import Summary, as_flags, ratio, resolved_settings
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.pipeline.tiling.effort import slowness
@@ -52,7 +53,7 @@ from pisdask.storage.zarr_stores import StoredChunks
 class Stages:
     """`siblings` are the outputs of the layers that lie beside it, and `files` gives the marks of the job's files.
 
-    `start` is for a job whose start has been decided already.
+    `inputs` has seen those files. `start` is for a job whose start has been decided already.
     """
 
     def __init__(
@@ -62,9 +63,10 @@ class Stages:
         siblings: dict[str, Output],
         listener: Listener,
         files: Callable[[], Any],
+        inputs: InputWatch,
         start: Start | None = None,
     ) -> None:
-        self._job, self._output, self._listener = job, output, listener
+        self._job, self._output, self._listener, self._inputs = job, output, listener, inputs
         self._tuning_seconds = 0.0
         image = job.mosaic.image
         blurred = "".join(image.axes[axis] for axis in job.layout.spatial)
@@ -87,6 +89,10 @@ class Stages:
     def _say(self, topic: str, text: str) -> None:
         self._listener(Note(topic, text))
 
+    def _guard(self) -> None:
+        self._output.claim.check()
+        self._inputs.glance()
+
     def _judged(self, summary: Summary, record: Record) -> Summary:
         fits = [fit for row in record.fits for fit in row]
         if record.padding:
@@ -96,7 +102,7 @@ class Stages:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
-        poor = judge(fits, record.causes, tuned, self._job, self._say)
+        poor = judge(fits, record.causes, tuned, Setup.of(self._job), self._say)
         poor += lost_sources(record.lost_sources)
         summary = replace(summary, **self._extras.summary())
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
@@ -153,7 +159,7 @@ class Stages:
         if done and done.status == "complete":
             return self._judged(self._revisit(connect, done), done)
         tiles = done.tiles_total if done else check_room(job, starting.task_room(job.settings)).total
-        with connect(job.settings, output.claim.check) as watch:
+        with connect(job.settings, self._guard) as watch:
             summary, record = self._restore(watch, self._board(watch, tiles), about)
             if output.pyramid and not summary.tiles_failed:
                 output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
@@ -184,7 +190,7 @@ class Stages:
             self._say("warning", message)
         if extras.pending:
             self._say("output", f"adding {' and '.join([*extras.layers, *['sources'] * extras.listing])}")
-            with connect(job.settings, output.claim.check) as watch:
+            with connect(job.settings, self._guard) as watch:
                 board, room = self._board(watch, done.tiles_total), starting.task_room(job.settings, watch)
                 plan = self._plan(done.calibrations, room, watch.threads)
                 shard = extras.shard or shard_of(plan, self._planes, room, output.shard)
@@ -238,6 +244,7 @@ class Stages:
         )
         replaces = output.found if self.start.replaces else None
         record = record.model_copy(update={"fingerprint": self._fingerprint, "replaces": replaces})
+        record = record.model_copy(update={"batch": output.batch}) if output.batch else record
         if self._earlier:
             output.update(job, record)
         else:
@@ -262,7 +269,14 @@ class Stages:
             if image:
                 self._output.update(job, _advanced(record, tiles, seconds))
 
-        with recorder(job.settings.history if image else None, resumed) as keep_history:
+        def spoil() -> None:
+            for place in filter(None, (*work.targets.values(), work.shelf)):
+                place.spoil()
+
+        with (
+            recorder(job.settings.history if image else None, resumed) as keep_history,
+            self._inputs.unchanged(lambda: pixel_digests(job) == self._fingerprint["pixels"], spoil),
+        ):
             tracker = Tracker(math.prod(plan.tile), tiles, board, self._listener, save)
             tally = Feeder(
                 watch, work, largest_window(plan, self._planes, room, shard), tracker, keep_history

@@ -20,6 +20,7 @@ from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.regions import Region, Shape
 from pisdask.report.added_points import widths_reached
 from pisdask.report.evidence import Crop
+from pisdask.solvers.edition import EDITION
 
 _CROP = {2: (192, 192), 3: (8, 96, 96)}
 _WHOLE_SIDE = 4096  # a longer axis is sampled
@@ -51,6 +52,8 @@ class Viewer:
         region = self._region(part)
         before = self._job.mosaic.patch(region).values
         after = self._output.read(regions.within(region, self._job.region)).reshape(before.shape)
+        if (self._output.record or {}).get("edition") == EDITION:  # older ones kept the input's unit
+            after = self._restorer.scaled(after, 1 / self._restorer.factor)
         return np.stack([before, np.where(after == self._job.settings.nodata, np.nan, after)])
 
     def overview(self) -> tuple[Floats, bool, Shape]:

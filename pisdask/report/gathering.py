@@ -22,7 +22,7 @@ from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.measurement.psf_fit.check import TOLD
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
-from pisdask.pipeline.outputs.poor_fit import advice
+from pisdask.pipeline.outputs.poor_fit import Setup, advice
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
 from pisdask.psf import geometry
@@ -52,7 +52,7 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
         if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
             raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
     source, psf = given.pop("input"), given.pop("psf")
-    settings = as_it_was(validated(given), record.fingerprint["pixels"])
+    settings = as_it_was(validated(given), record.fingerprint["pixels"], None)
     try:
         image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
     except InputError as error:
@@ -128,7 +128,9 @@ def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: r
     command = shlex.join(["pisdask", "restore", source, str(output), *_flags(options)])
     channels = list(_channels(job, _aligned(result, job), record))
     size = regions.describe_shape(shape)
-    advise = partial(advice, job, record.fingerprint, record.calibrations.values(), record.causes)
+    advise = partial(
+        advice, replace(Setup.of(job), given=record.fingerprint), record.calibrations.values(), record.causes
+    )
     spreads = any(geometry.is_cone(psf.kernel) for psf in job.psfs.values()) or any(p.haze for p in job.blurs.values())
     run = source, output.name, size, command, record.stored()
     write_report(Evidence(*run, channels, len(job.requests), advise, spreads), target)

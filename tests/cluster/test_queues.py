@@ -1,5 +1,6 @@
 """Batch queues: the scripts of all four, the local job runner, and a real one-node SLURM where it is installed."""
 
+import asyncio
 import getpass
 import os
 import shlex
@@ -14,6 +15,7 @@ from fields import FIXED, blurred, flags, load_zarr, poisson, save_zarr, texture
 
 import pisdask
 from pisdask.cluster import queues
+from pisdask.cluster.submissions import Submissions
 from pisdask.settings.schema import QUEUE_NAMES, Settings
 
 IMAGE = poisson(blurred(texture((100, 150), 100)) + 5)
@@ -52,7 +54,7 @@ def test_the_job_scripts(name, directive):
     options = {"queue": "long", "job-script-prologue": ["module load python", "echo a,b"]}
     options |= {"use_stdin": "1"} if name == "lsf" else {}
     with queues.queue_cluster(
-        Settings(cluster=name, cluster_option=options), 4, 2**33, "127.0.0.1", "127.0.0.1:0"
+        Settings(cluster=name, cluster_option=options), 4, 2**33, "127.0.0.1", "127.0.0.1:0", Submissions()
     ) as cluster:
         script = cluster.job_script()
     for words in (
@@ -67,7 +69,7 @@ def test_the_job_scripts(name, directive):
 
 def script_with(name, *options):
     settings = Settings(cluster=name, cluster_option=(*options, *["use_stdin=no"] * (name == "lsf")))
-    with queues.queue_cluster(settings, 1, 2**30, "127.0.0.1", "127.0.0.1:0") as cluster:
+    with queues.queue_cluster(settings, 1, 2**30, "127.0.0.1", "127.0.0.1:0", Submissions()) as cluster:
         return cluster.job_script()
 
 
@@ -154,3 +156,36 @@ def test_a_run_on_slurm(processes, cli, tmp_path, monkeypatch):
     assert_restored(cli(*JOB, "--cluster-option", "walltime=00:05:00", *logs), tmp_path)
     assert list(tmp_path.glob("my logs/*.out"))
     wait_for(lambda: not subprocess.run(["squeue", "--noheader"], capture_output=True).stdout, 60)
+
+
+def test_a_refused_job_ends_the_run_at_once_in_the_queues_own_words(shell, tmp_path, monkeypatch):
+    (sbatch := tmp_path / "sbatch").write_text("#!/bin/sh\necho 'sbatch: error: Invalid account' >&2\nexit 1\n")
+    sbatch.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    outcome = shell(*JOB, "--cluster-option", "account=nobody", "--cluster-option", "host=127.0.0.1")
+    outcome.refused("the queue refuses", "(sbatch: error: Invalid account)", "--cluster-option")
+    assert "Traceback" not in outcome.err
+    assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_queue_that_only_limits_the_jobs_costs_a_warning():
+    class Job:
+        room = 1
+
+        async def start(self):
+            if (room := Job.room) == 0:
+                raise RuntimeError("Exit code: 1\nstdout:\n\nstderr:\nQOSMaxSubmitJobPerUserLimit\n")
+            Job.room = room - 1
+
+        async def close(self):
+            pass
+
+    kind = (answers := Submissions()).recording(Job)
+    first, second = kind(), kind()
+    for job in (first, second):
+        asyncio.run(job.start())
+    with pytest.warns(pisdask.PisdaskWarning, match=r"\(QOSMaxSubmitJobPerUserLimit\).* fewer workers"):
+        answers.check()
+    asyncio.run(first.close())
+    with pytest.raises(pisdask.RunError, match="QOSMax"):
+        answers.check()

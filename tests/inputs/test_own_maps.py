@@ -4,8 +4,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from astropy import units
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from astropy.utils.masked import Masked
 from fields import FIXED, P, flags, poisson, star
 
 import pisdask
@@ -227,3 +229,63 @@ def test_a_large_mask_is_sampled_and_a_small_footprint_is_found():
     job = assemble(from_array(np.broadcast_to(np.float32(1), shape)), P, validated({"mask": mask}))
     with pytest.warns(pisdask.PisdaskWarning, match="--mask-bits"):
         assert "100% of a sample" in job.check_maps()[0].text
+
+
+def numbered(*names, first=0):
+    pairs = ({f"MSKN{first + n:04}": name, f"MSKM{first + n:04}": 1 << n} for n, name in enumerate(names))
+    return {key: value for pair in pairs for key, value in pair.items()}
+
+
+PLAIN = PLANES | {"MP_INTRP": 2}
+NEWER = ("NO_DATA", "INTERPOLATED", "COSMIC_RAY", "DETECTED")
+PS1 = {"MSKNAM00": "SAT", "MSKVAL00": 32, "MSKNAM01": "SUSPECT", "MSKVAL01": 128, "MSKNAM02": "CR", "MSKVAL02": 256}
+
+
+@pytest.mark.parametrize(
+    ("name", "cards", "bad"),
+    [
+        ("MASK", PLAIN, "BAD,SAT,INTRP,CR,NO_DATA"),
+        ("MASK", PLAIN | {"HIERARCH MP_CLIPPED": 9}, "BAD,SAT,NO_DATA"),
+        ("MASK", PLAIN | {"HIERARCH LSST BUTLER DATASETTYPE": "deep_coadd"}, "BAD,SAT,NO_DATA"),
+        ("MASK", PLAIN | {"HIERARCH MP_CLIPPED": 9, "DATAMODL": "visit_image-1.0.0"}, "BAD,SAT,INTRP,CR,NO_DATA"),
+        ("MASK", numbered(*NEWER), "NO_DATA,INTERPOLATED,COSMIC_RAY"),
+        ("MASK", numbered(*NEWER, "REJECTED", first=1), "NO_DATA"),
+        ("FLAGS", numbered("TRANSIENT", "SUR_ERROR", "HOT", "SOURCE"), "SUR_ERROR,HOT"),
+        ("MASK", PS1, "SAT,CR"),
+        ("MASK", PS1 | {"MSKNAM03": "MASK.VALUE", "MSKVAL03": 160}, "SAT,SUSPECT"),
+    ],
+)
+def test_each_survey_has_its_own_bad_bits(tmp_path, name, cards, bad):
+    path = write(tmp_path / "a.fits", hdu(IMAGE, "IMAGE"), hdu(np.zeros(IMAGE.shape, "i4"), name, **cards))
+    assert job_of(path).settings.mask_bits == bad
+
+
+@pytest.mark.parametrize(("part", "ending"), [("1-{}.E", "FLG"), ("DET1{}", "DQ")])
+def test_euclid_sums_up_its_flags_in_the_first(tmp_path, part, ending):
+    planes = (("SCI", IMAGE), ("RMS", ONES), (ending, one_bit_each("i4").astype("i4")))
+    hdus = [hdu(data, f"{part.format(n)}.{kind}") for n in (1, 2) for kind, data in planes]
+    name = f"{write(tmp_path / 'a.fits', *hdus, TELESCOP='Euclid')}[{part.format(2)}.SCI]"
+    assert chosen(name) == {"mask": "6", "error": "5"}
+    assert np.argwhere(np.isnan(job_of(name).mosaic.values(np.s_[0:64, 0:64]))).tolist() == [[0, 0]]
+
+
+def test_the_mask_of_ccddata_is_used_unless_it_marks_most_pixels(tmp_path):
+    for name, mask in (("few.fits", IMAGE > 500), ("most.fits", IMAGE < 500)):
+        CCDData(IMAGE, unit="adu", mask=mask).write(tmp_path / name)
+    assert (chosen(tmp_path / "few.fits"), chosen(tmp_path / "most.fits")) == ({"mask": "1"}, {})
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        Masked,
+        lambda data, mask: Masked(data * units.adu, mask),
+        lambda data, mask: CCDData(data, unit="adu", mask=mask),
+        lambda data, mask: [Masked(data, mask)],
+    ],
+)
+def test_astropys_masked_arrays_keep_their_masks(wrap):
+    mask = np.eye(64, dtype=bool) & (IMAGE < 20)
+    spoilt = np.where(mask, 1e9, IMAGE)
+    expected = pisdask.restore(np.ma.array(spoilt, mask=mask), P, **FIXED)
+    np.testing.assert_array_equal(pisdask.restore(wrap(spoilt, mask), P, **FIXED).squeeze(), expected)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from clusters import ended, wait_for
 from conftest import PISDASK
 from fields import FIXED, P, blurred, flags, gaussian, poisson, save_zarr, texture
@@ -94,3 +95,30 @@ def test_an_interrupt_stops_every_running_job(processes, tmp_path):
     outcome = ended(run)
     assert (outcome.code, outcome.err.splitlines()[-1][:18]) == (1, "error: interrupted")
     assert not list(tmp_path.glob("out/*/claim.json"))
+
+
+def test_an_interrupted_overwriting_carries_on_and_a_finished_one_starts_afresh(cli, monkeypatch):
+    def computed(*options):
+        return [job["tiles_computed"] for job in cli(*job, *options).json["jobs"]]
+
+    job, finish = ("run", "p.toml", *flags(FIXED), "--overwrite", "--json"), Output.finish
+    assert computed() == computed() == [1, 1]
+    with monkeypatch.context() as patch:
+        patch.setattr(Output, "finish", lambda own, *given: finish(own, *given) if own.path.stem == "a" else 1 / 0)
+        assert cli(*job).code == 1
+    before = Path("out/a.npy").stat().st_mtime_ns
+    assert (computed(), Path("out/a.npy").stat().st_mtime_ns) == ([0, 0], before)
+    assert computed() == [1, 1]
+
+
+def test_images_of_any_size_are_all_sampled_to_tune_once(cli):
+    for name, side in (("a", 24), ("b", 160)):
+        scene = np.pad(texture((160, 136), 400, seed=side), [(0, 0), (24, 0)])[:side, :side]
+        zarr.open(f"in/{name}.zarr", mode="w", shape=scene.shape, dtype="f4")[:] = (
+            4 * poisson(blurred(scene) + 20) + 100
+        )
+    jobs = cli("run", "p.toml", "--tune-once", "--dry-run", "--json").json["jobs"]
+    alone = cli("restore", "in/b.zarr", "b.npy", "--psf", "psf.npy", "--dry-run", "--json").json
+    for name in ("gain", "offset"):
+        assert [job["settings"][name] for job in jobs] == pytest.approx([alone["settings"][name]] * 2, rel=0.1)
+    assert alone["settings"]["gain"] == pytest.approx(0.25, rel=0.1)

@@ -54,7 +54,8 @@ def raised_to_clip(light: Floats, given: Floats, clipped: Flags, psf: Kernel, bl
         whole = np.pad(np.nan_to_num(np.where(np.isnan(light), given, light)), [(n // 2,) for n in psf.shape], "edge")
         blurred = scipy.signal.fftconvolve(whole, psf, "valid")
     lit, wide = blurred > LIT * given, ndimage.binary_opening(clipped, np.ones((1,) * (light.ndim - 2) + (2, 2)))
-    star = clipped & (light > 0) & ((wide & lit) | (blurred > given / 2))
+    # Under a PSF that is mostly one pixel, a star is a lone pixel too.
+    star = clipped & (light > 0) & ((wide & lit) | (blurred > given / 2) | (psf.max() > 1 / 2))
     # Some light did lie above the clip. To ask for half of what the fit put there leaves a right fit alone.
     short = np.where(clipped, np.maximum(given - blurred, (given - blurred) / 2), given - blurred)
     known = np.isfinite(short) & (star | ~clipped)

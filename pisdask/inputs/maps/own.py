@@ -51,9 +51,19 @@ def _objection(kind: str, name: str, image: Image, settings: Settings) -> str | 
     except Exception as error:  # each reader and codec has its own errors
         remedy = f"mend the file, or go without it with {flag(kind)} {NONE}"
         raise InputError(f"the input's own {kind} map {name} cannot be read ({reason(error)}); {remedy}") from error
-    if settings.mask_bits is None and bits.convention(layer).bad is None:
+    if settings.mask_bits is None and bits.convention(layer).bad is None and not _is_of_ccddata(layer, image):
         return "its convention is unknown; if every non-zero pixel is bad, add --mask-bits all"
     return None
+
+
+def _is_of_ccddata(mask: Image, image: Image) -> bool:
+    """astropy writes a MASK of bytes without a card of its own, 1 at bad pixels. Others put 1 at the good ones."""
+    from pisdask.formats.fits.companions import cards
+
+    if image.hdu or mask.dtype != np.uint8 or str(mask.meta.fits_header).strip() not in ("", "END"):
+        return False
+    sample = np.concatenate([mask.read(block).ravel() for block in _sample(mask.with_plane())])
+    return cards(mask).get("EXTNAME") == "MASK" and bool(sample.max() <= 1 and 2 * sample.sum() <= sample.size)
 
 
 def _noise_objection(kind: str, layer: Image, image: Image) -> str | None:
@@ -73,11 +83,12 @@ def _sample(image: Image) -> Iterator[regions.Region]:
             return
 
 
-def as_it_was(settings: Settings, layers: Collection[str]) -> Settings:
-    """Settings that leave no map and no bit to be chosen, for a stored run that read these `layers`."""
-    fixed: dict[str, Any] = {name: NONE for name in _UNASKED if name not in layers and getattr(settings, name) is None}
+def as_it_was(settings: Settings, layers: Collection[str], mask_bits: str | None) -> Settings:
+    """Settings that add no map and choose no other bit, for a stored run that read these `layers`."""
+    unread = [name for kinds in (_PREFERRED, ("mask",)) if not set(kinds) & set(layers) for name in kinds]
+    fixed: dict[str, Any] = {name: NONE for name in unread if getattr(settings, name) is None}
     if "mask" in layers and settings.mask_bits is None:
-        fixed["mask_bits"] = bits.ALL
+        fixed["mask_bits"] = mask_bits or bits.ALL
     return settings.model_copy(update=fixed)
 
 

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Steps = NDArray[np.int64]  # the distance between neighbours along each axis of a flattened array
@@ -23,9 +24,13 @@ _kernels: list[Callable[[], Any]] = []
 
 @cache
 def _edition() -> str:
-    """Names the cached kernels. Numba watches only a kernel's own file, and would miss changes to its parts."""
+    """Names the cached kernels. Numba watches only a kernel's own file, and would miss changes to its parts.
+
+    It also numbers the files of different processors without a lock, so that one node could load another's code.
+    """
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return blake2b(sources, digest_size=4).hexdigest()
+    target = numba.__version__, cpu_target.target_context.codegen().magic_tuple()
+    return blake2b(sources + repr(target).encode(), digest_size=6).hexdigest()
 
 
 def kernel(signature: str, finite: bool = True) -> Callable[[Callable[P, None]], Callable[P, None]]:

@@ -43,6 +43,9 @@ class Shelf:
                 f"a worker on {gethostname()} cannot see {self.path}; put the output on storage that all share"
             )
 
+    def spoil(self) -> None:
+        (self.path / _RUN).write_bytes(b"")
+
     def _file(self, index: Shape) -> Path:
         return self.path.joinpath(*map(str, index))
 

@@ -18,6 +18,7 @@ from pisdask.formats.block_runner import BlockRunner
 from pisdask.formats.zarr import pyramid
 from pisdask.formats.zarr import write as zarr_write
 from pisdask.formats.zarr.read import ZarrPixels
+from pisdask.images.beam import rebeamed
 from pisdask.images.image import Image
 from pisdask.inputs.job import Job
 from pisdask.model.result import RESIDUAL
@@ -59,9 +60,9 @@ class Output:
     Tiles wait in the work folder for any other format, and wherever an old result must stay until they are all done.
     """
 
-    def __init__(self, path: Path, source: Image, ome_version: str, shard: int | None) -> None:
+    def __init__(self, path: Path, source: Image, ome_version: str, shard: int | None, batch: str | None) -> None:
         saving.check_shards(path, source, zarr_write.Manner(ome_version, shard))
-        self.path, self.ome_version = path, ome_version
+        self.path, self.ome_version, self.batch = path, ome_version, batch
         self.shard = shard if saving.can_shard(path, source, ome_version) else 1
         self.pyramid = saving.is_pyramid(path, source)
         self.site = Site(path)
@@ -107,6 +108,7 @@ class Output:
         channels = tuple(channel.model_copy(update={"window": None}) for channel in image.meta.channels)
         unit = None if record.layer == RESIDUAL else image.meta.unit
         pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels, unit=unit)
+        meta = meta.replace(fits_header=rebeamed(meta, job.beam).header)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
     def create(self, job: Job, record: Record, tile: Shape, shard: Shape) -> None:

@@ -87,8 +87,11 @@ def _whole(image: Image) -> Digests:
     return [None if total is None else f"{total:08x}" for total in sums.values()]
 
 
-def files(image: Image) -> dict[str, str] | None:
-    """Where the pixels are stored, and hashes of those files' sizes and of their times or ETags."""
+def files(image: Image, parts: list[Path] | None = None) -> dict[str, str] | None:
+    """Where the pixels are stored, and hashes of those files' sizes and of their times or ETags.
+
+    `parts` are those of its pixels, if they are known already.
+    """
     pixels: Any = image.pixels
     if (place := pixels.file()) is None:
         return None
@@ -97,8 +100,9 @@ def files(image: Image) -> dict[str, str] | None:
     if place.is_dir():
         place = place / getattr(pixels, "inner", "")
     sizes = revisions = 0
-    parts = {str(number or ""): places.revision(part) for number, part in enumerate(image.pixels.parts())}
-    for key, revision in (parts or _revisions(place)).items():  # as sums, which need no order
+    parts = image.pixels.parts() if parts is None else parts
+    found = {str(number or ""): places.revision(part) for number, part in enumerate(parts)}
+    for key, revision in (found or _revisions(place)).items():  # as sums, which need no order
         sizes += zlib.crc32(f"{key} {revision.split()[0]}".encode())
         revisions += int(_short(f"{key} {revision}".encode()), 16)
     return {"place": str(place), "sizes": f"{sizes:x}", "revisions": f"{revisions:x}"}

@@ -29,12 +29,14 @@ class Start:
 def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: Listener) -> Start:
     """Changes nothing, and warns of all that will be redone."""
     runs, overwrite = runs_at(output.path), job.settings.overwrite
-    changes = [_differences(job, output, run, fingerprint) for run in runs]
+    changes = [[] if _is_spoilt(run) else _differences(job, output, run, fingerprint) for run in runs]
     alike = [run for run, changed in zip(runs, changes, strict=True) if not changed]
     if overwrite:
         # Repeating an interrupted command carries on, even if that command says to overwrite.
         begun = [run for run in alike if run.record.overwrote or (run.waiting and saving.occupied(output.path))]
         run = next((run for run in begun if run.record.status == "incomplete"), None)
+        if not run and (done := next((run for run in alike if _is_done(run, output)), None)):
+            return Start(done)
         return _checked(job, output, Start(run, replaces=True))
     if not alike:
         if runs:
@@ -49,6 +51,19 @@ def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: List
         return _mending(job, output, run)
     replaces = not run.waiting or ownership.identity(output.path) == run.record.replaces
     return _checked(job, output, Start(run, replaces))
+
+
+def _is_done(run: StoredRun, output: Output) -> bool:
+    """Whether the batch that is being repeated has already made it anew."""
+    record = run.record
+    made = output.batch and (record.batch, record.status, record.edition) == (output.batch, "complete", EDITION)
+    return bool(made) and damage_of(output.path) is None
+
+
+def _is_spoilt(run: StoredRun) -> bool:
+    """Then its tiles are of no input, and any job may take its place."""
+    array = zarr_stores.opened(zarr_stores.finest(run.place)) if run.record.status == "incomplete" else None
+    return array is not None and array.attrs.get(provenance.RUN_KEY) == provenance.SPOILT
 
 
 def _differences(job: Job, output: Output, run: StoredRun, fingerprint: dict[str, Any]) -> list[str]:
@@ -121,6 +136,8 @@ def _unusable(run: StoredRun, job: Job) -> str | None:
         )
     if record.edition != EDITION:
         return f"has tiles from the solver of pisdask {record.versions['pisdask']}, which would not join the new ones"
+    if _is_spoilt(run):
+        return "read an input that changed meanwhile"
     array = zarr_stores.opened(zarr_stores.finest(run.place))
     if array is None or array.attrs.get(provenance.RUN_KEY) != record.id:
         return "has lost the metadata of its tiles"

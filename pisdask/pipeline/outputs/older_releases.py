@@ -35,9 +35,22 @@ def comparable(record: Record, place: Path, job: Job, new: Fingerprint) -> tuple
             inherited = digests.coordinates(open_image(place, unfinished=True).meta)
             shared = inherited.keys() & new["coordinates"].keys()
             old["coordinates"] = new["coordinates"] | {name: inherited[name] for name in shared}
+    if _is_only_read_otherwise(record, place, new["metadata"]):
+        old["metadata"] = new["metadata"]
+        record = record.model_copy(update={"fingerprint": old})
     if old["psf"] != new["psf"] and _has_its_psf(record, place, job, new["metadata"]):
         old["psf"] = new["psf"]
     return old, {name: value for name, value in new.items() if name in old or _is_given(job.settings, name)}
+
+
+def _is_only_read_otherwise(record: Record, place: Path, metadata: dict[str, str]) -> bool:
+    """Whether the input's metadata differ although its file is older than the output."""
+    recorded = record.fingerprint.get("metadata", {})
+    if all(metadata.get(name, digest) == digest for name, digest in recorded.items()) or "input" not in record.sources:
+        return False
+    with suppress(OSError, InputError):
+        return _last_change(file_of(str(record.sources["input"]))) <= _last_change(place)
+    return False
 
 
 def _is_given(settings: Settings, name: str) -> bool:

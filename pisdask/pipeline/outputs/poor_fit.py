@@ -1,6 +1,7 @@
 """What the tiles' fits say of a run. A fit is the residuals' variance over the noise's, so 1 is ideal."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,31 @@ _SWITCHES = ("outliers", "padding", "correlation")
 _CAMERA, _SOLVER = ("gain", "offset", "read_noise"), ("iterations", "sparsity", "smoothness")
 BY_HAND = {*_SWITCHES, *_CAMERA, *_SOLVER}
 _FILTERED = 1 / 4  # the correlation of neighbours along every axis
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the verdict needs to know of a job. `given` has the user's values of the options `BY_HAND`."""
+
+    method: str
+    given: Mapping[str, Any]
+    plane: Mapping[str, int]  # the lengths of the last two blurred axes, by name
+    is_sharp: bool
+    has_noise_map: bool
+    has_own_psfs: bool
+    is_fitted: bool
+
+    @classmethod
+    def of(cls, job: Job) -> "Setup":
+        return cls(
+            job.settings.method,
+            job.settings.model_dump(include=BY_HAND),
+            {job.mosaic.image.axes[axis]: job.layout.shape[axis] for axis in job.layout.spatial[-2:]},
+            any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()),
+            bool(job.mosaic.decoder.noise_map),
+            all(psf.own for psf in job.psfs.values()),
+            bool(job.fitted.fits),
+        )
 
 
 def typical(fits: Iterable[float | None]) -> float | None:
@@ -48,7 +74,7 @@ def judge(
     fits: Iterable[float | None],
     causes: Causes,
     calibrations: Collection[Calibration],
-    job: Job,
+    setup: Setup,
     say: Callable[[str, str], None],
 ) -> list[str]:
     """Tell of a poor fit, unless tuning has named a cause already, and return what was told.
@@ -57,12 +83,12 @@ def judge(
     """
     if told := [text for own in calibrations for topic, text in own.notes if topic == TOLD]:
         return list(dict.fromkeys(told))
-    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, causes, job)):
+    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, causes, setup)):
         return []
     if is_rounded(causes) and poor[1]:
-        say("fit", f"the residuals exceed the noise {_measured(job, calibrations, ROUNDING, causes[ROUNDING][1:])}")
+        say("fit", f"the residuals exceed the noise {_measured(setup, calibrations, ROUNDING, causes[ROUNDING][1:])}")
         return []
-    message = f"{poor[0]}. {advice(job, job.settings.model_dump(include=BY_HAND), calibrations, causes, poor[1])}"
+    message = f"{poor[0]}. {advice(setup, calibrations, causes, poor[1])}"
     (warn if any(own.solves for own in calibrations) else partial(say, "warning"))(message)
     return [message]
 
@@ -72,9 +98,9 @@ def is_rounded(causes: Causes) -> bool:
     return set(causes) == {ROUNDING}
 
 
-def _poor_fit(fits: Iterable[float | None], causes: Causes, job: Job) -> tuple[str, bool] | None:
+def _poor_fit(fits: Iterable[float | None], causes: Causes, setup: Setup) -> tuple[str, bool] | None:
     """With whether the residuals are too high."""
-    least = 0 if any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()) else LEAST_FIT
+    least = 0 if setup.is_sharp else LEAST_FIT
     known = [fit for fit in fits if fit is not None]
     if (fit := typical(known)) is None:
         return None
@@ -90,23 +116,21 @@ def _poor_fit(fits: Iterable[float | None], causes: Causes, job: Job) -> tuple[s
     return None
 
 
-def advice(job: Job, given: Mapping[str, Any], tuned: Collection[Calibration], causes: Causes, high: bool) -> str:
-    """`given` has the user's values of the options `BY_HAND`. Those come first, as all else was fitted to the data."""
+def advice(setup: Setup, tuned: Collection[Calibration], causes: Causes, high: bool) -> str:
+    """What the user has set comes first, as all else was fitted to the data."""
     kind = max(causes, key=lambda name: causes[name][0]) if high and causes else None
-    found = list(_choices(job.settings.method, given, high, kind))
+    found = list(_choices(setup.method, setup.given, high, kind))
     if not high:
         found.append("the data were clipped at black, smoothed, denoised or compressed (give the raw ones)")
     elif kind and not (found and kind in (NOISE, RESPONSE)):
-        found.append(_measured(job, tuned, kind, causes[kind][1:]))
+        found.append(_measured(setup, tuned, kind, causes[kind][1:]))
     return f"Likely {', or '.join(found)}" if found else "Add --overwrite to have the cause looked for"
 
 
-def _measured(job: Job, tuned: Collection[Calibration], kind: str, values: Sequence[float]) -> str:
+def _measured(setup: Setup, tuned: Collection[Calibration], kind: str, values: Sequence[float]) -> str:
     if kind == BORDER:
-        ranges = []
-        for axis, first, last in zip(job.layout.spatial[-2:], values[::2], values[1::2], strict=False):
-            name, length = job.mosaic.image.axes[axis], job.layout.shape[axis]
-            ranges.append(f"{name}={first:.0f}:{length - last:.0f}")
+        ends = zip(setup.plane.items(), values[::2], values[1::2], strict=False)
+        ranges = [f"{name}={first:.0f}:{length - last:.0f}" for (name, length), first, last in ends]
         return f"the border is unlike the rest (cut it off with `pisdask convert --region {','.join(ranges)}`)"
     if kind == SATURATION:
         return f"the brightest pixels are saturated (give --saturation {max(values, default=0):.3g})"
@@ -115,14 +139,14 @@ def _measured(job: Job, tuned: Collection[Calibration], kind: str, values: Seque
     if kind == RESPONSE:
         return "bright parts are rougher than photons make them (give a flat field as --exposure, or raw data)"
     if kind == NOISE:
-        if job.mosaic.decoder.noise_map:
+        if setup.has_noise_map:
             return "the noise is not as its map says (give another map, or --error none)"
         return "the depth is uneven, so that some parts are noisier than others (give --weight, --variance or --error)"
     if any(own.flaws.correlation and min(own.flaws.correlation.neighbours) > _FILTERED for own in tuned):
         return "the data were already filtered, which changed their blur (restore the raw data)"
-    if all(psf.own for psf in job.psfs.values()):
+    if setup.has_own_psfs:
         return "the PSF is not that of every source, as if it varied or had wider wings than were measured"
-    widths = "fitted" if job.fitted.fits else "about right"
+    widths = "fitted" if setup.is_fitted else "about right"
     has_points = all(own.weights.points and own.weights.point_share > 1 / 2 for own in tuned)
     remedy = "try --psf auto" if has_points else "measure it on beads with `pisdask psf extract`"
     return f"the PSF's shape is wrong, though its widths are {widths} ({remedy})"

@@ -36,6 +36,7 @@ class Record(BaseModel):
     status: Literal["incomplete", "complete"]
     edition: int = 1  # of the solver that made its tiles
     overwrote: bool = False
+    batch: str | None = None  # that it overwrote in: a hash of its outputs' names, and its number among such batches
     replaces: str | None = None  # the identity of the old output that may give way to this one
     fingerprint: dict[str, Any]
     settings: dict[str, Any]
@@ -141,8 +142,7 @@ def versions() -> dict[str, str]:
 
 def fingerprint(job: Job) -> dict[str, Any]:
     """All that decides the result, by the name under which a user knows it. `auto` is None."""
-    settings, layers = job.settings, dict(zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True))
-    kernels = blake2b(digest_size=12)
+    settings, kernels = job.settings, blake2b(digest_size=12)
     for psf in job.psfs.values():  # rounded, since another machine's arithmetic may differ in the last digits
         kernels.update(repr(psf.kernel.shape).encode() + np.round(psf.kernel / psf.kernel.max(), 6).tobytes())
         if field := psf.field:
@@ -160,10 +160,15 @@ def fingerprint(job: Job) -> dict[str, Any]:
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
     found |= measuring_options(job.wishes)
-    found["pixels"] = {name: digests.of_pixels(layer, job.region) for name, layer in layers.items()}
+    found["pixels"] = pixel_digests(job)
     meta = job.mosaic.image.cropped(job.region).meta
     found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
     return dict(json.loads(json.dumps(found)))
+
+
+def pixel_digests(job: Job) -> dict[str, digests.Digests]:
+    layers = zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True)
+    return {name: digests.of_pixels(layer, job.region) for name, layer in layers}
 
 
 def measuring_options(aims: Aims) -> dict[str, Any]:

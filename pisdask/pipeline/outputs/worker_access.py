@@ -17,7 +17,7 @@ from pisdask.formats.zarr.write import stored_block, write_block
 from pisdask.regions import Region
 from pisdask.solvers import edition
 from pisdask.storage import places
-from pisdask.storage.provenance import RUN_KEY
+from pisdask.storage.provenance import RUN_KEY, SPOILT
 
 
 class UnfitWorkerError(RunError):
@@ -77,6 +77,10 @@ class Target:
                 f"{worker} sees another run's output at {self.path}; put it on storage that all workers share"
             )
         return array
+
+    def spoil(self) -> None:
+        """No worker writes to it any more, and no later run keeps its tiles."""
+        self.opened().attrs[RUN_KEY] = SPOILT
 
     def stored(self, region: Region) -> Floats | None:
         """What was written there earlier, or None if its chunk is absent or fails its checksum."""

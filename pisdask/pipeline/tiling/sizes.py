@@ -30,6 +30,9 @@ from pisdask.tuning.request import Request
 _BYTES_PER_PIXEL = 102  # of the padded grid, at the peak of a solve
 _FOR_HAZE = 6  # more, for its map
 _FOR_POINTS = 12  # the same, for their light and the weight that it leaves
+_FOR_STAMPS = 100  # the same, for the images of the sources that are listed or linked
+_BYTES_PER_SOURCE = 1700  # while it is fitted
+_CLOSEST = (7 / 2, 9 / 4)  # that sources are found along an axis in the densest crowd: in pixels, and in FWHM
 _FOR_SCATTER = 40  # the same, for the sums that give the error of a result without its noise
 _FOR_A_BAND = 48  # for each linked one, its view and its result
 _PREFERRED_SIDE = {2: 1408, 3: 256}
@@ -95,6 +98,12 @@ def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     return _deepest(halos)
 
 
+def _for_a_crowd(psf: Psf) -> int:
+    """Bytes a pixel, where sources lie as close as they can be told apart."""
+    pixels, widths = _CLOSEST
+    return math.ceil(_BYTES_PER_SOURCE / math.prod(max(pixels, widths * n) for n in geometry.fwhm(psf.sharpest)))
+
+
 class TileSizing:
     """What tiles with this `halo` take of memory and work."""
 
@@ -109,6 +118,8 @@ class TileSizing:
         aims, points = job.aims, any(tuned.weights.points for tuned in (calibrations or {}).values())
         solves = 1 + clean_error.SOLVES * (ERROR in aims.layers and not aims.keep_noise)
         self._per_pixel += _FOR_POINTS * (points or aims.listing) + _FOR_SCATTER * (solves > 1) * job.bands
+        if points or aims.listing:
+            self._per_pixel += max(map(_for_a_crowd, psfs)) + _FOR_STAMPS * (aims.listing or aims.linked)
         self._per_pixel += (_FOR_A_BAND + 16 * (len(job.mosaic.layers) - 1)) * job.bands * aims.linked
         self._per_pixel += 4 * len(aims.layers) * job.bands
         padding = kind.padding(Weights(smoothness=0.5), job.recipe)

@@ -12,6 +12,7 @@ from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.haze import response_to
 from pisdask.calibration.patch import Patch
+from pisdask.images.beam import rebeamed
 from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import Decoder
 from pisdask.measurement.aims import Aims
@@ -20,7 +21,7 @@ from pisdask.measurement.goodness import fit_of
 from pisdask.measurement.linked.luminance import mean_psf
 from pisdask.measurement.one_band import Band
 from pisdask.measurement.solving import Solver
-from pisdask.model.result import IMAGE
+from pisdask.model.result import ERROR, IMAGE
 from pisdask.operators.blur.space_variant.patchwork import known_near
 from pisdask.pipeline.catalogue.rows import Table, row_type, rows_of
 from pisdask.pipeline.tiling.input_units import Account, ScreenedTile
@@ -72,11 +73,13 @@ class Restorer:
     calibrations: dict[int, Calibration]
     aims: Aims = Aims()
     history: bool = False
+    factor: float = 1.0  # from the input's unit to the output's, where that rests on the beam
 
     @classmethod
     def of(cls, job: Job, calibrations: dict[int, Calibration]) -> "Restorer":
         psfs = job.blurs | ({_COMMON: mean_psf(list(job.blurs.values()))} if job.aims.linked else {})
-        return cls(job.mosaic.decoder, job.recipe, psfs, calibrations, job.aims, job.settings.history is not None)
+        history, factor = job.settings.history is not None, rebeamed(job.mosaic.image.meta, job.beam).factor
+        return cls(job.mosaic.decoder, job.recipe, psfs, calibrations, job.aims, history, factor)
 
     def near(self, region: Region) -> "Restorer":
         """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
@@ -107,11 +110,16 @@ class Restorer:
                     account += Account(causes=causes_in(band.view, usable, values, own.core, layout.plane_shape, fit))
             if result and result.listed:
                 widths = np.array(geometry.fwhm(part.psf.kernel))
-                rows.append(rows_of(result.listed, layout, part.outer, part.tile, own.gain, own.flaws(), widths))
+                gain = own.gain / self.factor
+                rows.append(rows_of(result.listed, layout, part.outer, part.tile, gain, own.flaws(), widths))
         worst = max((fit for fit in fits if fit is not None), default=None)
         outcome = Outcome(account, worst, results[0].history if results else [])
         whole = {name: _joined(tile, parts, [own[name] for own in planes]) for name in planes[0]}
+        whole |= {name: self.scaled(whole[name], self.factor) for name in whole.keys() & {IMAGE, ERROR}}
         return Restored(tile, whole, outcome, np.concatenate(rows) if self.aims.listing else None)
+
+    def scaled(self, values: Floats, factor: float) -> Floats:
+        return values if factor == 1 else np.where(values == self.decoder.nodata, values, values * np.float32(factor))
 
     def parts(self, block: Floats, outer: Region, tile: Region) -> Iterator[Part]:
         layout = self.decoder.layout
@@ -143,7 +151,7 @@ class Restorer:
 
     def account(self, block: Floats, outer: Region, tile: Region, result: Floats) -> Account:
         """Of a tile that an earlier run restored."""
-        parts = self.parts(block, outer, tile)
+        parts, result = self.parts(block, outer, tile), self.scaled(result, 1 / self.factor)
         return sum((part.screened.account(result[regions.within(part.tile, tile)]) for part in parts), Account())
 
 

@@ -1,6 +1,5 @@
 """Windows of a file run, as one task of the cluster: it skips the tiles that are stored, and writes the others."""
 
-import errno
 import math
 import pickle
 from collections.abc import Iterable
@@ -27,8 +26,7 @@ from pisdask.pipeline.tiling.plan import Plan
 from pisdask.pipeline.tiling.tile import Outcome, Read, Restored, Restorer
 from pisdask.pipeline.tiling.windows import restore_window
 from pisdask.regions import Region, Shape, indices
-
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+from pisdask.storage.disk_space import NO_SPACE
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,7 @@ class WindowTask:
         except UnfitWorkerError as error:
             fatal = str(error)
         except Exception as error:  # whatever it is, the other tiles go on
-            if not (isinstance(error, OSError) and error.errno in _NO_SPACE):
+            if not (isinstance(error, OSError) and error.errno in NO_SPACE):
                 return replace(harvest, cause=reason(error))
             fatal = f"no space is left for {work.first.path} ({error.strerror}); free some and repeat the command"
         else:
