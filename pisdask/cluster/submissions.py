@@ -27,7 +27,9 @@ class Submissions:
                 self._refusal, self._ever_accepted = None, True
 
         async def close(job: Any) -> None:
-            self._held.discard(id(job))
+            if id(job) in self._held:  # which may make room for the next
+                self._held.remove(id(job))
+                self._refusal = None
             await job_class.close(job)
 
         return type(job_class.__name__, (job_class,), {"start": start, "close": close})

@@ -97,6 +97,12 @@ def _open_several(path: Path, choice: Selection) -> Image:
             )
         return open_files(path, path, names, choice)
     if not patterns.is_pattern(path):
+        try:
+            path.stat()
+        except PermissionError:  # since Python 3.14, what may not be looked at seems absent
+            raise
+        except (OSError, ValueError):
+            pass
         raise InputError(f"{path} does not exist; check the path")
     folder, pattern = patterns.split(path)
     if not (names := tiffs_in(folder, pattern)):

@@ -55,7 +55,7 @@ def causes_in(view: View, result: Result, values: Floats, part: Region, shape: S
 
 def _cause_of(view: View, prediction: Floats, values: Floats, part: Region, shape: Shape) -> Causes:
     own = view.part(part)
-    mean = own.weight * prediction[part]
+    mean = own.weight * np.maximum(prediction[part], 0)
     variance = mean * view.noise.share + FAINT + (PSF_DOUBT * (mean - own.weight * own.background.sky)) ** 2
     rounding = (step := _step(own.counts[own.weight > 0])) * np.minimum(mean, step / 4)
     variance += rounding

@@ -9,9 +9,9 @@ from pisdask.formats.file_names import file_of
 from pisdask.formats.opening import open_image
 from pisdask.formats.zarr.write import Manner
 from pisdask.images.image import Selection
+from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.region_option import parse_region
 from pisdask.monitor.events import Listener, Note
-from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.on_cluster import OnCluster
 from pisdask.pipeline.outputs.worker_access import code_proof
 from pisdask.settings.schema import Settings

@@ -16,6 +16,7 @@ from pisdask.formats.file_names import file_of
 from pisdask.formats.opening import open_image
 from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.images.image import Selection
+from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
@@ -24,7 +25,6 @@ from pisdask.pipeline.common_tuning import PSF
 from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.history import check_history
-from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.older_releases import chose_no_maps
 from pisdask.pipeline.outputs.record import file_marks, sources
 from pisdask.pipeline.outputs.summary import Summary
@@ -106,7 +106,8 @@ def execute(
         check_catalogue(locate(settings.catalogue), map(file_of, files), written)
         written.append(locate(settings.catalogue))
     check_history(settings.history, written)
-    known = shared or next((run.record.psf_fits for run in runs_at(output.path) if not settings.overwrite), {})
+    earlier = [] if settings.overwrite else runs_at(output.path)
+    known = shared or next((run.record.psf_fits for run in earlier if not run.is_spoilt), {})
 
     def job_of(settings: Settings) -> Job:
         return replace(assemble(image, psf, settings, ome_layout if output.pyramid else None), known_fits=known)

@@ -103,7 +103,7 @@ def write_measured(
     if size is not None and not re.fullmatch(r"([3-9]|[1-9]\d\d?)(,([3-9]|[1-9]\d\d?))*", size):
         raise InputError(f"--size is {size!r}; give lengths from 3 to 999, such as 25 or 31,15,15")
     settings, notes = resolve_maps(image, settings)
-    mosaic = open_mosaic(image, measured_dimensions(image), settings, maps_of(settings))
+    mosaic = open_mosaic(image, measured_dimensions(image, str(size).count(",") == 2), settings, maps_of(settings))
     lengths = spread(tuple(map(int, size.split(","))), len(mosaic.layout.spatial), "size", "axis") if size else None
     with TemporaryDirectory(prefix="pisdask-") as folder:
         mosaic, region = mosaic.staged(Path(folder)), parse_region(settings.region, mosaic.image)

@@ -17,6 +17,7 @@ from pisdask.calibration.survey import Mapper
 from pisdask.cluster import starting
 from pisdask.cluster.waiting import Watch
 from pisdask.errors import warn
+from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.job import Job
 from pisdask.inputs.maps.own import map_choices
 from pisdask.measurement.causes import merged
@@ -32,7 +33,6 @@ from pisdask.pipeline.outputs.destination import Output, runs_at
 from pisdask.pipeline.outputs.earlier import Start, decide
 from pisdask.pipeline.outputs.extras import Extras
 from pisdask.pipeline.outputs.history import has_history, recorder
-from pisdask.pipeline.outputs.input_watch import InputWatch
 from pisdask.pipeline.outputs.on_cluster import OnCluster
 from pisdask.pipeline.outputs.poor_fit import Setup, judge, lost_sources, tuning_warnings, typical
 from pisdask.pipeline.outputs.record import Record, fingerprint, pixel_digests, versions

@@ -1,6 +1,7 @@
 """Every option of a restoration, defined once for the command line and the API."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
@@ -327,6 +328,13 @@ class Settings(BaseModel):
     def joins_scheduler(self) -> bool:
         """Whether the run uses somebody's running scheduler instead of starting its own."""
         return self.scheduler is not None or self.scheduler_file is not None
+
+    @property
+    def counts_three_axes(self) -> bool:
+        """Whether an option has a value for each of z, y and x. Even a single plane is then restored in 3-D."""
+        widths = re.split(r",|(?<!p)[x×]", self.resolution or "")
+        lists = (self.tile, self.halo, self.psf_oversampling, widths, *self.psf_stretch, *self.softening)
+        return any(len(values or ()) == 3 for values in lists)
 
     @property
     def cluster_flags(self) -> list[str]:

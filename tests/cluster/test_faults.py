@@ -92,10 +92,11 @@ def test_a_cluster_without_workers_and_a_lost_scheduler_end_the_run(processes, c
 
 
 BLIND = """
-import pathlib, zarr.storage
-stat, opening = pathlib.Path.stat, zarr.storage.LocalStore.__init__
+import os.path, pathlib, zarr.storage
+exists, stat, opening = os.path.exists, pathlib.Path.stat, zarr.storage.LocalStore.__init__
 def elsewhere(path): return str(path).replace("{0}", "absent.zarr")
 pathlib.Path.stat = lambda self, **options: stat(pathlib.Path(elsewhere(self)), **options)
+os.path.exists = lambda path: exists(elsewhere(path))  # which Path.exists calls since Python 3.14
 zarr.storage.LocalStore.__init__ = lambda self, root, **options: opening(self, elsewhere(root), **options)
 """
 OTHER_VERSION = "import pisdask; pisdask.__version__ = '0.0.1'"

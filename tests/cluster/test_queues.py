@@ -187,5 +187,7 @@ def test_a_queue_that_only_limits_the_jobs_costs_a_warning():
     with pytest.warns(pisdask.PisdaskWarning, match=r"\(QOSMaxSubmitJobPerUserLimit\).* fewer workers"):
         answers.check()
     asyncio.run(first.close())
+    answers.check()
+    asyncio.run(kind().start())
     with pytest.raises(pisdask.RunError, match="QOSMax"):
         answers.check()

@@ -41,6 +41,12 @@ class StoredRun:
     place: Path
     waiting: bool
 
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether its input changed while it ran. Nothing of it is then of use, and any job may take its place."""
+        array = zarr_stores.opened(zarr_stores.finest(self.place)) if self.record.status == "incomplete" else None
+        return array is not None and array.attrs.get(provenance.RUN_KEY) == provenance.SPOILT
+
 
 def runs_at(path: Path) -> list[StoredRun]:
     """The run whose tiles wait beside an output, then the run that is in it."""

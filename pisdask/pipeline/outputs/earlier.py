@@ -29,7 +29,7 @@ class Start:
 def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: Listener) -> Start:
     """Changes nothing, and warns of all that will be redone."""
     runs, overwrite = runs_at(output.path), job.settings.overwrite
-    changes = [[] if _is_spoilt(run) else _differences(job, output, run, fingerprint) for run in runs]
+    changes = [[] if run.is_spoilt else _differences(job, output, run, fingerprint) for run in runs]
     alike = [run for run, changed in zip(runs, changes, strict=True) if not changed]
     if overwrite:
         # Repeating an interrupted command carries on, even if that command says to overwrite.
@@ -58,12 +58,6 @@ def _is_done(run: StoredRun, output: Output) -> bool:
     record = run.record
     made = output.batch and (record.batch, record.status, record.edition) == (output.batch, "complete", EDITION)
     return bool(made) and damage_of(output.path) is None
-
-
-def _is_spoilt(run: StoredRun) -> bool:
-    """Then its tiles are of no input, and any job may take its place."""
-    array = zarr_stores.opened(zarr_stores.finest(run.place)) if run.record.status == "incomplete" else None
-    return array is not None and array.attrs.get(provenance.RUN_KEY) == provenance.SPOILT
 
 
 def _differences(job: Job, output: Output, run: StoredRun, fingerprint: dict[str, Any]) -> list[str]:
@@ -136,7 +130,7 @@ def _unusable(run: StoredRun, job: Job) -> str | None:
         )
     if record.edition != EDITION:
         return f"has tiles from the solver of pisdask {record.versions['pisdask']}, which would not join the new ones"
-    if _is_spoilt(run):
+    if run.is_spoilt:
         return "read an input that changed meanwhile"
     array = zarr_stores.opened(zarr_stores.finest(run.place))
     if array is None or array.attrs.get(provenance.RUN_KEY) != record.id:

@@ -8,8 +8,8 @@ import pisdask
 from pisdask.errors import InputError
 from pisdask.formats.file_names import file_of, full_name
 from pisdask.formats.opening import open_image
+from pisdask.inputs import digests
 from pisdask.inputs.job import Job
-from pisdask.pipeline.outputs import digests
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.summary import stretch_texts
 from pisdask.psf.readers.base import is_file

@@ -14,12 +14,12 @@ import pisdask
 from pisdask import limits, regions
 from pisdask.calibration.calibrated import Calibration
 from pisdask.formats.file_names import full_name
+from pisdask.inputs import digests
 from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
 from pisdask.inputs.recipes import options_of
 from pisdask.measurement.aims import Aims
-from pisdask.pipeline.outputs import digests
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
 from pisdask.psf.readers.base import is_file

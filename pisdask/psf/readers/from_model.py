@@ -19,7 +19,9 @@ from pisdask.settings.schema import Settings
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
     if not (isinstance(named, str) and registry.is_model(named)):
         return None
-    return Reading([FromModel(named, registry.checked_dimensions(named, _instrument(image.with_plane(), 0)))], image)
+    known = _instrument(image.with_plane(), 0)
+    dimensions = registry.checked_dimensions(named, replace(known, thin=None) if settings.counts_three_axes else known)
+    return Reading([FromModel(named, dimensions)], image)
 
 
 @dataclass(eq=False)

@@ -30,7 +30,8 @@ def read(psf: Image, name: str, image: Image, settings: Settings) -> Reading:
         psf = with_bands(psf, others[0])
     elif len(others) == 1 and others[0] != "c" and (axis := band_axis(psf, name, image, settings.axes is not None)):
         psf, image = with_bands(psf, others[0]), with_bands(image, axis)
-    parts = (_section(part, thin_axis(image.with_plane())) for part in _by_channel(psf, name))
+    thin = None if settings.counts_three_axes else thin_axis(image.with_plane())
+    parts = (_section(part, thin) for part in _by_channel(psf, name))
     return Reading([_FromPixels(name, part, settings.psf_oversampling) for part in parts], image)
 
 

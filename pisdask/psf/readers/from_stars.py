@@ -20,7 +20,7 @@ from pisdask.settings.values import AUTO
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
     if not (isinstance(named, str) and named.lower() == AUTO):
         return None
-    return Reading([_FromStars(measured_dimensions(image))], image)
+    return Reading([_FromStars(measured_dimensions(image, settings.counts_three_axes))], image)
 
 
 @dataclass(eq=False)
@@ -50,12 +50,15 @@ class _FromStars(PsfInput):
         return RawPsf(found.field or found.kernel, "the measured PSF", "stars", notes=found.notes, own=found.own)
 
 
-def measured_dimensions(image: Image) -> int:
-    """An unnamed stack is taken for depth, unless it is so short that it could be channels."""
+def measured_dimensions(image: Image, three_axes: bool) -> int:
+    """An unnamed stack is taken for depth, unless it is so short that it could be channels.
+
+    A vertical section is a plane, unless the user counts `three_axes`.
+    """
     image = image.with_plane()
     if "z" not in image.axes and any(
         unnamed(axis) and image.length(axis) > MOST_GUESSED_CHANNELS for axis in image.axes
     ):
         warn("the image has an unnamed axis, which is taken for z to measure a 3-D PSF; give --axes if it is not")
         return 3
-    return 3 if image.length("z") > 1 and not thin_axis(image) else 2
+    return 3 if image.length("z") > 1 and (three_axes or not thin_axis(image)) else 2

@@ -10,8 +10,8 @@ import pisdask
 from pisdask import InputError, PisdaskWarning
 from pisdask.formats.folder.placement import grid_of, positions
 from pisdask.formats.opening import open_image
+from pisdask.inputs import digests
 from pisdask.pipeline.batch import expand
-from pisdask.pipeline.outputs import digests
 
 DATA = np.random.default_rng(0).poisson(30, (2, 11, 18, 20)).astype("u2")
 DYES, WELLS = ("Alexa_488", "DAPI"), ("B03", "C03")

@@ -12,7 +12,7 @@ from astropy.io import fits
 from fields import FIXED, blurred, flags, poisson, save_zarr, texture, tree
 
 from pisdask.formats.opening import open_image
-from pisdask.pipeline.outputs import digests
+from pisdask.inputs import digests
 from pisdask.pipeline.outputs.destination import Output
 from pisdask.storage import publishing
 

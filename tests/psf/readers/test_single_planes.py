@@ -8,6 +8,7 @@ from fields import FIXED, P, blurred, flags, gaussian, poisson, texture
 
 import pisdask
 from pisdask.formats.opening import open_image
+from pisdask.images.image import from_array
 from pisdask.inputs.job import assemble
 from pisdask.psf import geometry
 from pisdask.settings.schema import validated
@@ -40,6 +41,12 @@ def test_other_psfs_lie_in_a_vertical_section_too(restore_cli, tmp_path):
         np.testing.assert_allclose(np.load(f"{number}.npy")[:, 0], pisdask.restore(PLANE, P, **FIXED), rtol=0.02)
     widths = geometry.fwhm(job_of(tmp_path / "xz.tif", PLANE[:, None], "gaussian:fwhm=0.8um").psfs[0].kernel)
     assert widths == pytest.approx((4, 10), rel=0.03)
+
+
+@pytest.mark.parametrize("options", [{"tile": (1, 32, 32)}, {"resolution": "2,2,2"}])
+def test_options_for_three_axes_keep_a_plane_in_3_d(options):
+    image = from_array(PLANE[None]).labelled("zyx")
+    assert assemble(image, f"confocal:{OPTICS},pixel=0.2,0.08,0.08um", validated(options)).layout.spatial == (0, 1, 2)
 
 
 def test_a_psf_that_was_binned_to_the_detector_is_not_oversampled(tmp_path):

@@ -32,7 +32,7 @@ def plain_metadata(file: Any, series: Any) -> Metadata:
         colors = ["FF0000", "00FF00", "0000FF"]
     names = _channel_names(imagej.get("Labels"), series)
     channels = tuple(Channel(name=name or None, color=color) for name, color in zip_longest(names, colors))
-    falling = tuple(axis for axis in spacing if steps[axis][0] < 0)
+    falling = tuple(axis for axis in spacing if (steps[axis][0] or 0) < 0)
     return Metadata(spacing=spacing, falling=falling, channels=channels)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pisdask.errors import RunError
 from pisdask.images.image import Image
-from pisdask.pipeline.outputs import digests
+from pisdask.inputs import digests
 from pisdask.storage import places
 
 _REST = 100  # times as long as a look took, so that listing a million chunks costs a run little
