@@ -152,6 +152,7 @@ def test_a_run_on_slurm(processes, cli, tmp_path, monkeypatch):
     processes.start("slurmctld", "-D")
     processes.start("slurmd", "-D")
     wait_for(lambda: b"idle" in subprocess.run(["sinfo"], capture_output=True).stdout, 60)
+    cli(*JOB, "--cluster-option", "queue=absent").refused("the queue refuses", "nvalid partition")
     logs = ["--cluster-option", "log_directory=my logs"]
     assert_restored(cli(*JOB, "--cluster-option", "walltime=00:05:00", *logs), tmp_path)
     assert list(tmp_path.glob("my logs/*.out"))
