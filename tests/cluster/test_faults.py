@@ -55,6 +55,7 @@ def failed(outcome, words):
     assert "Traceback" not in outcome.err
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_tile_costs_a_retry_under_tls(processes, tmp_path):
     """The only worker dies, and one that joins later finishes the run."""
     keys = Security.temporary()
@@ -170,6 +171,7 @@ def test_the_tile_shrinks_to_fit_and_a_given_one_is_refused_with_numbers(cli, tm
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+@pytest.mark.slow
 def test_forked_workers_ignore_the_current_folder_are_replaced_and_leave_nothing_behind(processes, tmp_path):
     for name in ("numpy", "tempfile"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('imported from the current folder')")

@@ -111,6 +111,7 @@ def test_a_failed_tile_is_named_and_redone_alone(cli, restore_cli, tmp_path, nam
     assert not list(tmp_path.glob("*work*"))
 
 
+@pytest.mark.slow
 def test_a_killed_run_carries_on_and_listens_only_on_loopback(restore_cli, tmp_path):
     job = [*JOB, "--iterations", 600]
     command = [PISDASK, "restore", *map(str, job), "--workers", "2", "--dashboard-address", "0"]

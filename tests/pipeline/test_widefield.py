@@ -102,6 +102,7 @@ def tuned_stack():
     return decibels(result, scene) - best, (result - SKY).sum() / scene.sum()
 
 
+@pytest.mark.slow
 def test_a_tuned_stack_beats_40_iterations_of_richardson_lucy():
     gain, flux = tuned_stack()
     assert gain > 2
@@ -176,6 +177,7 @@ def test_a_finely_sampled_stack_spends_at_most_30_percent_on_halos():
     assert make_plan(job, tuned, 0.95 * plan.task_bytes).counts == (1, 5, 4)
 
 
+@pytest.mark.slow
 def test_the_command_warns_when_its_memory_limit_makes_halos_wasteful(cli):
     zarr.create_array("in.zarr", shape=(256, 512, 512), chunks=(64, 256, 256), dtype="u2", dimension_names=list("zyx"))
     command = "restore", "in.zarr", "o.zarr", "--psf", "gaussian:sigma=1.2,1,1", *FLAGS, "--iterations", 96, "--dry-run"

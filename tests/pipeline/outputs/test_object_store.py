@@ -54,6 +54,7 @@ def test_a_run_from_and_to_s3_resumes_and_leaks_no_credentials(bucket, cluster, 
     assert not any(word.encode() in written for word in credentials())
 
 
+@pytest.mark.slow
 def test_files_are_read_and_written_by_url(bucket, cli, tmp_path):
     fits.writeto(tmp_path / "a.fits", IMAGE)
     fits.writeto(tmp_path / "a.fits.gz", IMAGE)
