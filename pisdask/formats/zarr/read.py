@@ -116,7 +116,7 @@ def _images(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     coordinates = {word for node in members.values() for word in str(node.attrs.get("coordinates", "")).split()}
     for name, node in members.items():
         if isinstance(node, zarr.Group):
-            yield from _images(node, f"{prefix}{name}/")
+            yield from _images(node, f"{prefix}{name}/") if name != "OME" else ()  # bioformats2raw's notes
         elif node.ndim >= 2 and name not in coordinates:
             yield prefix + name, node
 

@@ -73,8 +73,8 @@ def relabelled(path, written, stated, data=DATA, chunks=(1, 8, 8)):
 
 
 def test_nested_chunks_need_no_separator(tmp_path):
-    sparse = np.zeros((1, 90, 90), "u2")
-    sparse[0, 44, 45] = 7  # in a chunk that no sample finds
+    sparse = np.zeros((1, 33, 33), "u2")
+    sparse[0, 16, 17] = 7  # in a chunk that no sample finds
     for name, data, chunks in (("dense", DATA, (1, 8, 8)), ("sparse", sparse, (1, 1, 1))):
         path = relabelled(tmp_path / name, "/", None, data, chunks)
         for source in (path, shutil.make_archive(path, "zip", path)):
