@@ -28,17 +28,15 @@ def decoded(image: Image, header: Any, path: Path) -> Image:
         header.remove("CASAMBM")
         image = replace(image, meta=image.meta.replace(fits_header=header.tostring(padding=False)))
     softening, offset = (header.get(keyword) for keyword in _SOFTENING)
-    if softening is None and offset is None:
+    if softening is None:  # BOFFSET alone is too common a name to act on
+        if offset is not None and "PS1" in f"{header.get('TELESCOP')} {header.get('FPA.TELESCOPE')}":
+            warn(f"{path} has BOFFSET without BSOFTEN; if its values are logarithms, make them linear first")
         return image
-    if not (is_number(offset) and (softening is None or (is_number(softening) and softening > 0))):
+    if not (is_number(offset) and is_number(softening) and softening > 0):
         raise InputError(
             f"{path} has BSOFTEN = {softening!r:.40} and BOFFSET = {offset!r:.40}, which cannot undo its scaling; mend "
             "those cards, or remove them if its values are linear"
         )
-    if softening is None:  # too common a name to act on
-        if "PS1" in f"{header.get('TELESCOP')} {header.get('FPA.TELESCOPE')}":
-            warn(f"{path} has BOFFSET without BSOFTEN; if its values are logarithms, make them linear first")
-        return image
     for keyword in _SOFTENING:
         header.remove(keyword, remove_all=True)
     image = replace(image, meta=image.meta.replace(fits_header=header.tostring(padding=False)))

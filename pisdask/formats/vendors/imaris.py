@@ -1,4 +1,4 @@
-"""Imaris 5.5 and later, which is HDF5. It follows Bitplane's file format description, and Bio-Formats' reader."""
+"""Imaris 5.5 and later, which is HDF5. It follows Bio-Formats' ImarisHDFReader."""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Nikon's ND2. It follows the nd2 library, and Bio-Formats' ND2Reader for the order of colours."""
+"""Nikon's ND2. It follows the nd2 library, and Laboratory Imaging's limnd2 for the order of colours."""
 
 import mmap
 import re

@@ -37,6 +37,11 @@ def test_softening_that_cannot_be_meant_is_named(cli):
     cli("info", "half.fits").refused("BSOFTEN = 95.0 and BOFFSET = None", "mend")
 
 
+def test_another_instruments_boffset_means_nothing(tmp_path):
+    fits.writeto(tmp_path / "in.fits", IMAGE, fits.Header({"BOFFSET": "off"}))
+    np.testing.assert_array_equal(open_image(tmp_path / "in.fits").read(), IMAGE)
+
+
 def test_a_colour_mosaic_is_refused_wherever_it_would_be_blurred(cli):
     fits.writeto("raw.fits", IMAGE, fits.Header({"BAYERPAT": "RGGB"}))
     assert cli("convert", "raw.fits", "part.fits", "--region", "2:60,3:60").code == 0
