@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from pisdask.errors import InputError, PisdaskWarning, RunError
 
 if TYPE_CHECKING:
-    from pisdask.file_run import restore_file
+    from pisdask.file_run import combine_files, restore_file
     from pisdask.pipeline.from_array import restore
+    from pisdask.pipeline.from_several import combine
     from pisdask.pipeline.measuring import Measurement, measure
     from pisdask.pipeline.outputs.summary import Summary
     from pisdask.psf.varying.psf_grid import PsfGrid
@@ -21,6 +22,8 @@ __all__ = [
     "RunError",
     "Summary",
     "__version__",
+    "combine",
+    "combine_files",
     "measure",
     "restore",
     "restore_file",
@@ -28,6 +31,8 @@ __all__ = [
 
 # Imported on first use, so that `pisdask --help` does not wait for Dask and Numba.
 _HOMES = {
+    "combine": "pipeline.from_several",
+    "combine_files": "file_run",
     "measure": "pipeline.measuring",
     "Measurement": "pipeline.measuring",
     "PsfGrid": "psf.varying.psf_grid",

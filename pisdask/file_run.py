@@ -7,9 +7,11 @@ from typing import Any
 from pisdask.cluster import starting
 from pisdask.monitor.events import Listener, ignore
 from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.from_several import execute_several
 from pisdask.pipeline.outputs.summary import Summary
-from pisdask.report.gathering import report_on_run
+from pisdask.report.gathering import report_on_combination, report_on_run
 from pisdask.report.page import check_report
+from pisdask.settings.combining import parted
 from pisdask.settings.schema import Settings, validated
 from pisdask.storage.places import Location, locate
 
@@ -50,3 +52,31 @@ def run_file(
         check_report(page := locate(settings.report))
         afterwards = partial(report_on_run, page, source)
     return execute(source, target, psf, settings, listener, connect, afterwards, common, batch)
+
+
+def combine_files(inputs: Any, output: Location, psfs: Any, offsets: Any = None, **options: Any) -> Summary:
+    """Combine files into one on a Dask cluster, as `pisdask combine` does, without printing.
+
+    Args:
+        inputs: Files, a pattern, or one file with several stage positions.
+        output: As for `restore_file`.
+        psfs, offsets, **options: As for `combine`.
+
+    Returns:
+        The `Summary` of the run.
+
+    Raises:
+        InputError: An argument cannot be used. Nothing was written.
+        RunError: The run failed; its finished tiles are kept.
+    """
+    summary = run_several(inputs, output, psfs, options | {"offsets": offsets}, ignore)
+    raise_failures(summary)
+    return summary
+
+
+def run_several(inputs: Any, target: Location, psfs: Any, options: Mapping[str, Any], listener: Listener) -> Summary:
+    afterwards = None
+    if page := parted(options)[0].report:
+        check_report(locate(page))
+        afterwards = partial(report_on_combination, locate(page))
+    return execute_several(inputs, target, psfs, options, listener, afterwards)

@@ -45,6 +45,9 @@ WHOLE_FETCH_BYTES = Limit(
 )
 METADATA_BYTES = Limit(2**28, "bytes of metadata in one piece", _SUSPECT)
 
+IMAGES = Limit(10**5, "images to combine", "combine them in parts")
+POSITIONS_BYTES = Limit(2**25, "bytes of positions", "give a text file with one line for each image")
+
 PIPELINE_BYTES = Limit(2**22, "bytes in a pipeline file", "give a TOML file, with a pattern in place of a long list")
 PIPELINE_DEPTH = Limit(16, "levels of brackets or dotted keys", "write each line as key = value")
 PIPELINE_KEYS = Limit(10**4, "keys and tables", "give each option once")
@@ -53,3 +56,5 @@ NAME_BYTES = Limit(255, "bytes in one part of a path", "shorten the name")  # as
 
 # Not a refusal: a larger HDU is read with a warning that its checksum was not tested.
 DATASUM_BYTES = 2**31
+# Nor this: among so many files to combine, each is taken to hold one image.
+SEARCHED_FILES = 256

@@ -78,10 +78,10 @@ def middle_of(region: Region, pixels: float) -> Region:
     return regions.placed(tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, sides, strict=True)), region)
 
 
-def _piece_of(read: Reader, count: int, block: Block) -> Patch:
-    """One of `count` small parts that show a channel's flaws: the block's middle, unless that is all of one value."""
+def _piece_of(read: Reader, pixels: float, block: Block) -> Patch:
+    """One of the small parts that show a channel's flaws: the block's middle, unless that is all of one value."""
     plane, region = block
-    piece = read(plane, middle := middle_of(region, _PIECES_PIXELS / count))
+    piece = read(plane, middle := middle_of(region, pixels))
     if middle == region or _variety(piece):
         return piece
     parts = map(read(plane, region).part, regions.grid(regions.extent(region), regions.extent(middle)))
@@ -96,11 +96,11 @@ def _dim_edges(read: Reader, found: Sequence[Block], shape: Shape, mapper: Mappe
             if there := [(n, box) for n, box in found if box[axis].start <= line.start and line.stop <= box[axis].stop]:
                 plane, region = there[len(there) // 2]
                 strips.append((plane, (*region[:axis], line, *region[axis + 1 :])))
-    return [strip for strip in mapper(partial(_piece_of, read, 1), strips) if any(measure_border([strip]))]
+    return [strip for strip in mapper(partial(_piece_of, read, _PIECES_PIXELS), strips) if any(measure_border([strip]))]
 
 
 def first_look(
-    read: Reader, planes: int, shape: Shape, cell: Shape, mapper: Mapper, attempts: int
+    read: Reader, planes: int, shape: Shape, cell: Shape, mapper: Mapper, attempts: int, pixels: float = _PIECES_PIXELS
 ) -> tuple[list[Patch], list[Block]]:
     """Pieces that hold data, and the blocks to survey. A mosaic that is mostly without any is looked at again."""
     pieces: dict[str, Patch] = {}
@@ -109,7 +109,7 @@ def first_look(
         found = blocks(planes, shape, cell, attempt)
         taken = [found[i] for i in sorted(np.random.default_rng(0).permutation(len(found))[half])]
         if taken:
-            pairs = zip(taken, mapper(partial(_piece_of, read, len(taken)), taken), strict=True)
+            pairs = zip(taken, mapper(partial(_piece_of, read, pixels / len(taken)), taken), strict=True)
             pieces |= {repr(block): piece for block, piece in pairs if np.isfinite(piece.values).any()}
         surveyed += [block for block in taken if repr(block) in pieces and block not in surveyed]
         if sum(bool(_variety(piece)) for piece in pieces.values()) >= _LEAST_PIECES:

@@ -12,13 +12,13 @@ from typing import Any
 import click
 
 import pisdask
-from pisdask.cli import compare, completion, convert, demo, info, psf, report, restore, run, simulate
+from pisdask.cli import combine, compare, completion, convert, demo, info, psf, report, restore, run, simulate
 from pisdask.cli.console import say, verbosity_options
 from pisdask.cluster import fork_server
 from pisdask.errors import InputError, PisdaskWarning, RunError, reason
 
 _GROUPS: dict[str, list[click.Command]] = {
-    "Restore": [demo.demo, restore.restore, run.run],
+    "Restore": [demo.demo, restore.restore, combine.combine, run.run],
     "Judge": [report.report, compare.compare, info.info],
     "Prepare": [psf.psf, convert.convert, simulate.simulate, completion.completion],
 }
@@ -86,5 +86,5 @@ def main(traceback: bool) -> None:
 
 for _command in itertools.chain(*_GROUPS.values()):
     main.add_command(_command)
-for _command in (main, restore.restore, run.run, demo.demo, convert.convert, simulate.simulate):
+for _command in (main, restore.restore, combine.combine, run.run, demo.demo, convert.convert, simulate.simulate):
     verbosity_options(_command)

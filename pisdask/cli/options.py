@@ -1,24 +1,26 @@
 """Click options made from the settings model, which alone parses and checks their values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import click
 
+from pisdask.settings.combining import COMBINING
 from pisdask.settings.schema import METHOD_NAMES, OPTIONS, THREE_WAY, flag
 
+_ALL = OPTIONS | COMBINING
 _GROUPS = {"psf": "PSF", "input": "Files", "output": "Files"}
 F = TypeVar("F", bound=Callable[..., Any])
 FILE = click.Path(readable=False)  # only so that the shell completes it
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 
 
-def setting_options(*names: str) -> Callable[[F], F]:
+def setting_options(*names: str, repeated: Collection[str] = ()) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         for name in reversed(names):
-            option = OPTIONS[name]
-            kind: dict[str, Any] = {"metavar": option.metavar, "multiple": option.repeatable}
+            option = _ALL[name]
+            kind: dict[str, Any] = {"metavar": option.metavar, "multiple": option.repeatable or name in repeated}
             if "FILE" in (option.metavar or ""):
                 kind["type"] = FILE
             elif name == "method" or "|" in (option.metavar or ""):
@@ -58,7 +60,7 @@ class GroupedCommand(click.Command):
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
                 name = str(parameter.name)
-                groups.setdefault(OPTIONS[name].group if name in OPTIONS else _GROUPS.get(name, "Run"), []).append(row)
+                groups.setdefault(_ALL[name].group if name in _ALL else _GROUPS.get(name, "Run"), []).append(row)
         for title, rows in groups.items():
             with formatter.section(title):
                 formatter.write_dl(rows)

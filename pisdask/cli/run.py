@@ -6,11 +6,13 @@ from typing import Any
 
 import click
 
+from pisdask.cli.combine import combined
 from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
 from pisdask.cli.restore import announce
 from pisdask.cluster import fork_server
 from pisdask.errors import InputError, RunError
+from pisdask.settings.combining import COMBINING
 from pisdask.settings.schema import CLUSTER_NAMES, OPTIONS, flag, validated
 
 _EXAMPLES = """\b
@@ -27,18 +29,27 @@ _NOT_SIMULATED = ("output", "truth", "overwrite", "quiet", "verbose")
 @click.option("--output", metavar="FILE", type=FILE, help="Replaces the pipeline's output.")
 @click.option("--tune-once", is_flag=True, help="Use the same tuned settings for all inputs, to compare them.")
 @psf_option(required=False)
-@setting_options(*OPTIONS)
+@setting_options(*OPTIONS, *COMBINING)
 @json_option
 def run(pipeline: str, as_json: bool, **options: Any) -> None:
     """Restore one or many inputs with the settings of a file.
 
-    Its keys are the options of `restore`, and flags override them. Repeat the command to finish what is left.
+    Its keys are the options of `restore`, or with `combine = true` those of `combine`, and flags override them.
+    Repeat the command to finish what is left.
     """
-    from pisdask.pipeline.pipeline_file import overridden, read_pipeline
+    from pisdask.pipeline.pipeline_file import check_files, overridden, read_pipeline
 
     path = Path(pipeline).expanduser().absolute()
     keys = overridden(read_pipeline(path), given(options))
     simulated, tune_once = keys.pop("simulate", None), keys.pop("tune_once", False)
+    if keys.pop("combine", False):
+        if simulated is not None or tune_once:
+            raise InputError(f"{path} combines its inputs into one, so leave out tune_once and [simulate]")
+        check_files(keys)
+        combined(keys.pop("input"), keys.pop("output"), keys.pop("psf"), keys, as_json)
+        return
+    if own := sorted(keys.keys() & COMBINING.keys()):
+        raise InputError(f"{path} gives {own[0]}, which is for combining its inputs; add the line combine = true")
     fork_server.prepare(validated({name: keys[name] for name in (*CLUSTER_NAMES, "dry_run") if name in keys}))
     from pisdask.file_run import run_file
     from pisdask.pipeline import batch

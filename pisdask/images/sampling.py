@@ -12,7 +12,7 @@ BLOCK_SHAPES = {2: (1024, 1024), 3: (32, 192, 192)}  # about a tile, and a store
 Block = tuple[int, Region]  # the number of a plane, and a part of it
 
 
-def even_parts(length: int, side: int) -> list[slice]:
+def even_parts(length: int, side: float) -> list[slice]:
     edges = np.linspace(0, length, max(1, round(length / side)) + 1).round().astype(int)
     return [slice(int(a), int(b)) for a, b in itertools.pairwise(edges)]
 

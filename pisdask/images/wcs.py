@@ -6,18 +6,20 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from astropy.io import fits
 
 from pisdask.images import axes as axis_names
 from pisdask.images.axes import Axes
+from pisdask.images.metadata import Metadata
 from pisdask.units import Size, is_number
 
 TABLE_NAMES = ("WCSDVARR", "D2IMARR", "WCS-TAB")
 _CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT|..LN|..LT)|(RA|DEC)$")
 _SPECTRAL = re.compile(r"FREQ|ENER|WAVN|VRAD|WAVE|VOPT|ZOPT|AWAV|VELO|FELO|BETA|LAMBDA")
-_ARCSEC_KEYWORDS = ("PIXSCALE", "SECPIX", "PIXELSCL", "PIXSCAL1", "SECPIX1")
+ARCSEC_KEYWORDS = ("PIXSCALE", "SECPIX", "PIXELSCL", "PIXSCAL1", "SECPIX1")
 
 
 def read_axes(header: Any, shape: Sequence[int]) -> Axes:
@@ -57,7 +59,7 @@ def read_spacing(header: Any, axes: Axes) -> dict[str, Size]:
         if size and size.kind and size != Size(1, "degree"):
             arcsec = size.over(Size(1, "arcsec"))
             spacing[axis] = Size(arcsec, "arcsec") if arcsec else size
-    for keyword in _ARCSEC_KEYWORDS:
+    for keyword in ARCSEC_KEYWORDS:
         if "x" not in spacing and (size := Size.step(max(_number(header, keyword, 0), 0), "arcsec")):
             spacing["y"] = spacing["x"] = size
     return spacing
@@ -101,3 +103,18 @@ def shifted(text: str, packed: str | None, offsets: Sequence[int]) -> tuple[str,
         for keyword in ("DATASEC", "BIASSEC", "TRIMSEC", "CCDSEC"):
             header.remove(keyword, ignore_missing=True)
         return header.tostring(padding=False), pack_tables(tables)
+
+
+def world_in(meta: Metadata) -> Any:
+    """None without a celestial WCS that astropy can use."""
+    from astropy.wcs import WCS  # few runs need it
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # astropy has many ways of failing
+        header = fits.Header.fromstring(meta.fits_header or "")
+        hdus = fits.HDUList([fits.PrimaryHDU(), *unpack_tables(meta.fits_tables)])
+        try:
+            world = WCS(header, hdus)
+        except ValueError:  # it takes distortions only on two axes
+            world = WCS(header, hdus, naxis=2)
+        return world if world.has_celestial else None
+    return None

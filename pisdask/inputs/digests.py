@@ -4,6 +4,7 @@ import json
 import math
 import re
 import zlib
+from collections.abc import Sequence
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from pisdask import regions
 from pisdask.images.image import Image
 from pisdask.images.metadata import Metadata
+from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape, describe_shape
 from pisdask.storage import places, zarr_stores
 
@@ -85,6 +87,38 @@ def _whole(image: Image) -> Digests:
         block, before = _bytes(image, region), sums.get(number % _SAMPLES, 0)
         sums[number % _SAMPLES] = None if block is None or before is None else zlib.crc32(block, before)
     return [None if total is None else f"{total:08x}" for total in sums.values()]
+
+
+def of_several(images: Sequence[Image]) -> Digests:
+    """Their shapes, and then their pixels: all of them, or where those are too many, a block of each of a few."""
+    found: Digests = [_short(repr([image.shape for image in images]).encode())]
+    if _are_hashed_whole(images):
+        each = [json.dumps(of_pixels(image, regions.whole(image.shape))) for image in images]
+        groups = (each[start::_SAMPLES] for start in range(min(len(each), _SAMPLES)))
+        return found + [None if "null" in (text := "".join(group)) else _short(text.encode()) for group in groups]
+    for number in np.unique(np.linspace(0, len(images) - 1, _SAMPLES).round().astype(int)):
+        image = images[number]
+        middle = [n // 2 for n in _counts(image, _sample_unit(image))]
+        block = _bytes(image, regions.cell(middle, _sample_unit(image), image.shape))
+        found.append(None if block is None else _short(block))
+    return found
+
+
+def _are_hashed_whole(images: Sequence[Image]) -> bool:
+    return sum(math.prod(image.shape) for image in images) <= _WHOLE_PIXELS[0]
+
+
+def files_of_several(images: Sequence[Image]) -> dict[str, str] | None:
+    """As `files`, unless their pixels are few enough to be compared."""
+    marks = [] if _are_hashed_whole(images) else list(filter(None, map(files, images)))
+    return {name: _short(repr([own[name] for own in marks]).encode()) for name in marks[0]} if marks else None
+
+
+def of_psf(psf: Psf) -> str:
+    """Rounded, since another machine's arithmetic may differ in the last digits."""
+    kernel = psf.field.kernels if psf.field else psf.kernel
+    values = np.round(kernel / kernel.max(), 4).tobytes()
+    return blake2b(repr(kernel.shape).encode() + values, digest_size=8).hexdigest()
 
 
 def files(image: Image, parts: list[Path] | None = None) -> dict[str, str] | None:

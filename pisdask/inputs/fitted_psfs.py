@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pisdask.calibration.patch import Patch
 from pisdask.calibration.survey import Reader
 from pisdask.errors import InputError, warn
 from pisdask.images.layout import Layout
+from pisdask.inputs import digests
 from pisdask.inputs.mosaic import Mosaic
 from pisdask.measurement.psf_fit.refine import refined
 from pisdask.measurement.psf_fit.sample import PsfSample
@@ -88,7 +88,7 @@ class FittedPsfs:
         found = {}
         for channel in self.wanted:
             source = self.given.sources(self.mosaic, self.channels)[channel]
-            mark = AUTO if source.reads_image else _digest(self._psf(channel))
+            mark = AUTO if source.reads_image else digests.of_psf(self._psf(channel))
             if not ((fitted := self.known.get(channel)) and fitted.of == mark):
                 fit = self._from_nothing if source.reads_image else self._refined
                 fitted = replace(fit(channel, planes(channel), source.model(self.mosaic, channel)), of=mark)
@@ -146,10 +146,3 @@ class FittedPsfs:
                 registry.as_widths(own.get(axis, 1) for axis in "zyx"[-len(space) :]) for own in factors
             ]
         return {name: values[0] if len(set(values)) == 1 else values for name, values in found.items()}
-
-
-def _digest(psf: Psf) -> str:
-    """Rounded, since another machine's arithmetic may differ in the last digits."""
-    kernel = psf.field.kernels if psf.field else psf.kernel
-    values = np.round(kernel / kernel.max(), 4).tobytes()
-    return blake2b(repr(kernel.shape).encode() + values, digest_size=8).hexdigest()

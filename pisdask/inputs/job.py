@@ -1,7 +1,7 @@
 """A restoration's inputs, checked and put together before any work."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -24,9 +24,11 @@ from pisdask.inputs.maps.uncertainty import NOISE_MAPS
 from pisdask.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.inputs.recipes import MOST_ITERATIONS, ignored, recipe_of, resolution_in_pixels
 from pisdask.inputs.region_option import parse_region
+from pisdask.inputs.several.origins import Origins
 from pisdask.inputs.wishes import aims_of, remarks, with_beam
 from pisdask.measurement.aims import Aims
 from pisdask.measurement.psf_fit.check import CheckedTuning
+from pisdask.model.result import COVERAGE
 from pisdask.monitor.events import Note
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf
@@ -66,6 +68,7 @@ class Job:
     wishes: Aims
     notes: tuple[Note, ...] = ()  # on what was chosen for the user
     known_fits: Mapping[int, Fitted] = field(default_factory=dict)  # of an earlier run, or of a whole batch
+    origins: Origins | None = None  # of an input that is made from several
 
     @property
     def layout(self) -> Layout:
@@ -109,7 +112,8 @@ class Job:
 
     def check_maps(self) -> list[Note]:
         """Refuse a map that leaves nothing to restore, and say what each leaves out. It reads, so stage first."""
-        return [*self.notes, *count_bad_pixels(self.mosaic, self.region, self.settings)]
+        found = self.origins.notes if self.origins else count_bad_pixels(self.mosaic, self.region, self.settings)
+        return [*self.notes, *found]
 
     def staged(self, folder: Path) -> "Job":
         return replace(self, mosaic=self.mosaic.staged(folder))
@@ -154,13 +158,24 @@ def resolve_maps(image: Image, settings: Settings) -> tuple[Settings, list[Note]
 
 def assemble(image: Image, psf: Any, settings: Settings, arrange: Callable[[Image], Image] | None = None) -> Job:
     """`arrange` puts the axes in the order that the output's format needs."""
-    recipe = recipe_of(settings)
+    if COVERAGE in settings.layers:
+        raise InputError("--layers coverage counts the images of `pisdask combine`; leave it out for a single one")
     settings, notes = resolve_maps(image, settings)
     if optics := describe_optics(image.meta):
         notes = [Note("optics", optics), *notes]
-    sources = ChannelPsfs(psf, image, settings, METHODS[recipe.method].needs_one_psf)
+    sources = ChannelPsfs(psf, image, settings, METHODS[settings.method].needs_one_psf)
     mosaic = open_mosaic(sources.image, sources.dimensions, settings, maps_of(settings))
-    region = parse_region(settings.region, mosaic.image)
+    return job_on(mosaic, sources, settings, notes, arrange)
+
+
+def job_on(
+    mosaic: Mosaic,
+    sources: ChannelPsfs,
+    settings: Settings,
+    notes: Sequence[Note],
+    arrange: Callable[[Image], Image] | None,
+) -> Job:
+    recipe, region = recipe_of(settings), parse_region(settings.region, mosaic.image)
     if arrange:
         mosaic, region = mosaic.arranged(arrange, region)
     channels = mosaic.layout.channels_in(region)

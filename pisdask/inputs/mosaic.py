@@ -22,6 +22,8 @@ from pisdask.regions import Region, describe_shape
 from pisdask.settings.schema import Settings, flag
 
 DATA = "data"
+# Further layers of an image that was made from several: where all were saturated, and where one had an outlier.
+CLIPPED, HIT = "clipped", "hit"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ IMAGE = "image"  # the scene with its sky; NaN deep inside gaps, where no data s
 PREDICTION = "prediction"  # `H f + b`
 ERROR = "error"  # the image's standard error
 RESIDUAL = "residual"  # what the image leaves of the data, in standard deviations of their noise
+COVERAGE = "coverage"  # how many of several images count in a pixel; it is known before the solve
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import blake2b
-from pathlib import Path
 from typing import Any
 
 from pisdask.cluster import starting
 from pisdask.cluster.concurrent_jobs import side_by_side
 from pisdask.errors import InputError, RunError, reason, subject
-from pisdask.formats import patterns
-from pisdask.formats.file_names import file_of, joined, split_brackets, split_name
+from pisdask.formats.file_names import file_of, joined
+from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
 from pisdask.formats.opening import images_in
 from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
 from pisdask.pipeline.common_tuning import Item, tuned_once
@@ -22,15 +21,10 @@ from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
+from pisdask.pipeline.pipeline_file import check_files
 from pisdask.settings.schema import validated
-from pisdask.storage.places import as_named, locate
-from pisdask.storage.work_folder import WORK_SUFFIX
+from pisdask.storage.places import locate
 
-_NAME = "{name}"
-_ENDINGS = re.compile(
-    r"(\.(ome|zarr|zip|fits?|fts|fz|gz|bz2|tiff?|btf|npy|companion|czi|nd2|lif|lof|dv|r3d|ims))+$", re.IGNORECASE
-)
-_MAGIC = re.compile(r"[*?[]")
 _OF_THE_CLUSTER = ("dashboard", "tile map")  # topics of notes that are the same for every job
 
 
@@ -43,21 +37,19 @@ class JobResult:
 
 def expand(keys: Mapping[str, Any]) -> list[Item]:
     """One item for each file of a pattern and each image in it, such as stage positions or the fields of a plate."""
-    for name in ("input", "output", "psf"):
-        if not keys.get(name) or (name == "output" and not isinstance(keys[name], str)):
-            raise InputError(f'the pipeline needs one {name}; add a line {name} = "...", or give --{name}')
+    check_files(keys)
     inputs = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
     items = []
-    sources = dict.fromkeys(source for pattern in inputs for source in _images(pattern))
+    sources = dict.fromkeys(source for pattern in inputs for source in images_named(pattern))
     uses = Counter(file for file, _ in sources)
     for source, part in sources:
-        stem = _ENDINGS.sub("", source.name)
+        stem = stem_of(source)
         if part and uses[source] > 1:  # otherwise `{name}.fits[DQ]` can name the input's own file
             stem += "_" + re.sub(r"\W+", "_", part)
         chosen = part or keys.get("series") is not None
         for series in [""] if chosen else images_in(source, whole_set=len(sources) == 1) or [""]:
             name = f"{stem}_{series.replace('/', '_')}" if series else stem
-            own = {key: _filled(value, name) for key, value in keys.items()}
+            own = {key: filled(value, name) for key, value in keys.items()}
             _, output, psf = own.pop("input"), own.pop("output"), own.pop("psf")
             settings = validated(own | ({"series": series} if series else {}))
             items.append(Item(joined(source, part), output, psf, settings, name))
@@ -73,39 +65,12 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
         targets = Counter(locate(target) for target in named if isinstance(target, str))
         if shared := [target for target, count in targets.items() if count > 1]:
             raise InputError(
-                f"{targets[shared[0]]} inputs would share the {name} {shared[0]}; put {_NAME} in it, as in "
-                f"sharp/{_NAME}.fits, and give the inputs different names"
+                f"{targets[shared[0]]} inputs would share the {name} {shared[0]}; put {NAME} in it, as in "
+                f"sharp/{NAME}.fits, and give the inputs different names"
             )
     if not items:
         raise InputError("every input is also an output; choose another output")
     return items
-
-
-def _filled(value: Any, name: str) -> Any:
-    if isinstance(value, list | tuple):
-        return [_filled(item, name) for item in value]
-    return value.replace(_NAME, name) if isinstance(value, str) else value
-
-
-def _images(pattern: str) -> list[tuple[Path, str | None]]:
-    """Closing brackets belong to the pattern if some file matches it so. Otherwise they name an image in each file."""
-    try:
-        return [(file, None) for file in _matches(pattern)]
-    except InputError:
-        files, part = split_brackets(pattern)
-        if part is None:
-            raise
-        return [(file, split_name(joined(file, part))[1]) for file in _matches(files)]
-
-
-def _matches(pattern: str) -> list[Path]:
-    path = as_named(pattern)
-    if not _MAGIC.search(pattern) or path.exists():
-        return [path]
-    folder, rest = patterns.split(path)
-    if not (found := [name for name in patterns.names_in(folder, rest) if WORK_SUFFIX not in name]):
-        raise InputError(f"no file matches the input {pattern}; paths are relative to the pipeline file")
-    return [as_named(folder / name) for name in found]
 
 
 class _Herald:

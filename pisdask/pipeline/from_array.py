@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -72,12 +72,24 @@ def restore(image: Any, psf: Any, **options: Any) -> Any:
 def array_job(image: Any, psf: Any, settings: Settings, caller: str, listing: bool = False) -> Job:
     if isinstance(image, str | os.PathLike):
         raise InputError(f"{caller} takes an array; for a file, use restore_file(input, output, psf)")
-    for name in sorted(_FOR_FILES):
-        if getattr(settings, name) != Settings.model_fields[name].default:
-            raise InputError(f"{name} applies to files and their cluster; leave it out, or use restore_file")
-    check_history(settings.history)
+    check_for_arrays(settings, "restore_file")
     job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
-    job = replace(job, wishes=replace(job.wishes, listing=listing))
+    return logged(replace(job, wishes=replace(job.wishes, listing=listing)))
+
+
+def check_for_arrays(settings: Settings, other: str, allowed: Collection[str] = ()) -> None:
+    """`other` is the function for files."""
+    for name in sorted(_FOR_FILES - {*allowed}):
+        if getattr(settings, name) != Settings.model_fields[name].default:
+            raise InputError(f"{name} applies to files and their cluster; leave it out, or use {other}")
+    check_history(settings.history)
+
+
+def threads_of(settings: Settings) -> int:
+    return (settings.workers or 1) * (settings.threads or 1) if settings.workers or settings.threads else CPU_COUNT
+
+
+def logged(job: Job) -> Job:
     for note in job.check_maps():
         _LOG.info("%s: %s", note.topic, note.text)
     if _LOG.isEnabledFor(logging.INFO):
@@ -115,8 +127,7 @@ class InMemory:
 
 
 def restored_now(job: Job) -> InMemory:
-    settings = job.settings
-    threads = (settings.workers or 1) * (settings.threads or 1) if settings.workers or settings.threads else CPU_COUNT
+    threads = threads_of(settings := job.settings)
     with threads_mapper(threads) as mapper:
         calibrations = {channel: job.calibrate(channel, mapper) for channel in job.requests}
     for topic, text in dict.fromkeys(note for calibration in calibrations.values() for note in calibration.notes):

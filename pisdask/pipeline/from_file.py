@@ -2,8 +2,8 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from pisdask.formats import saving
 from pisdask.formats.file_names import file_of
 from pisdask.formats.opening import open_image
 from pisdask.formats.zarr.pyramid import ome_layout
-from pisdask.images.image import Selection
+from pisdask.images.image import Image, Selection
 from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
@@ -69,6 +69,37 @@ def _only_news(listener: Listener) -> Listener:
     )
 
 
+def checked_outputs(
+    target: Path, image: Image, files: Sequence[Location], settings: Settings, batch: str | None = None
+) -> tuple[Output, dict[str, Output]]:
+    """The output and those of its layers, once nothing that the run writes is in the way of the `files` it reads."""
+    read = list(dict.fromkeys(map(file_of, files)))
+    saving.check_output(target, read)
+    output = Output(target, image, settings.ome_version, settings.shard, batch)
+    output.check(settings.overwrite)  # a refusal must come before anything is created
+    siblings = {}
+    for name, path in sibling_paths(output.path, settings.layers).items():
+        saving.check_output(path, read)
+        siblings[name] = Output(path, image, settings.ome_version, settings.shard, batch)
+        siblings[name].check(settings.overwrite)
+    written = [output.path, *(own.path for own in siblings.values()), *map(locate, filter(None, [settings.report]))]
+    if settings.catalogue is not None:
+        check_catalogue(locate(settings.catalogue), read, written)
+        written.append(locate(settings.catalogue))
+    check_history(settings.history, written)
+    return output, siblings
+
+
+@contextmanager
+def stopping() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"the run stopped ({reason(error)}); mend the cause and repeat the command to carry on"
+        ) from error
+
+
 def execute(
     source: Location,
     target: Location,
@@ -93,19 +124,7 @@ def execute(
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
     (inputs := InputWatch()).add(image)
     files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
-    saving.check_output(locate(target), map(file_of, files))
-    output = Output(locate(target), image, settings.ome_version, settings.shard, batch)
-    output.check(settings.overwrite)  # a refusal must come before anything is created
-    siblings = {}
-    for name, path in sibling_paths(output.path, settings.layers).items():
-        saving.check_output(path, map(file_of, files))
-        siblings[name] = Output(path, image, settings.ome_version, settings.shard, batch)
-        siblings[name].check(settings.overwrite)
-    written = [output.path, *(own.path for own in siblings.values()), *map(locate, filter(None, [settings.report]))]
-    if settings.catalogue is not None:
-        check_catalogue(locate(settings.catalogue), map(file_of, files), written)
-        written.append(locate(settings.catalogue))
-    check_history(settings.history, written)
+    output, siblings = checked_outputs(locate(target), image, files, settings, batch)
     earlier = [] if settings.overwrite else runs_at(output.path)
     known = shared or next((run.record.psf_fits for run in earlier if not run.is_spoilt), {})
 
@@ -119,7 +138,7 @@ def execute(
     if any(len(own) != len(job.requests) for own in values.values()):
         raise InputError(f"{source} has other channels than those that were tuned once; run it in a batch of its own")
     with ExitStack() as stack:
-        try:
+        with stopping():
             if settings.dry_run:
                 scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pisdask-")))
             else:
@@ -132,10 +151,6 @@ def execute(
                 stages = Stages(job, output, siblings, _only_news(listener), marks, inputs, stages.start)
             about = {"sources": sources(job, source), "tuned_once": list(common)}
             summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
-        except OSError as error:
-            raise RunError(
-                f"the run stopped ({reason(error)}); mend the cause and repeat the command to carry on"
-            ) from error
         summary = replace(summary, seconds=round(time.perf_counter() - started, 3))
         if afterwards and not (settings.dry_run or summary.tiles_failed):
             afterwards(job, output.path)

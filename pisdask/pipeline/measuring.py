@@ -1,18 +1,19 @@
 """Measuring an array: its restoration with errors, residuals and sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError, gathered
-from pisdask.model.result import ERROR, IMAGE, RESIDUAL
+from pisdask.inputs.job import Job
+from pisdask.model.result import COVERAGE, ERROR, IMAGE, RESIDUAL
 from pisdask.pipeline.catalogue.columns import Columns
 from pisdask.pipeline.catalogue.merging import merged
-from pisdask.pipeline.from_array import array_job, restored_now
+from pisdask.pipeline.from_array import InMemory, array_job, restored_now
 from pisdask.pipeline.outputs.summary import resolved_settings
-from pisdask.settings.schema import LAYER_NAMES, validated
+from pisdask.settings.schema import validated
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Measurement:
     blurred result, in standard deviations of the noise. A layer that `layers` left out is None.
     `sources` is an astropy `Table` with the columns of `--catalogue`. `settings` has every `auto` resolved.
     `warnings` says what is doubtful about the result, and `psf_fitted` is as in a `Summary`.
+    From `combine`, `coverage` counts the images in each pixel, and `images` is as in a `Summary`.
     """
 
     image: NDArray[np.float32]
@@ -32,6 +34,8 @@ class Measurement:
     settings: dict[str, Any]
     warnings: list[str]
     psf_fitted: dict[str, Any]
+    coverage: NDArray[np.float32] | None = None
+    images: list[dict[str, Any]] = field(default_factory=list)
 
 
 def measure(image: Any, psf: Any, **options: Any) -> Measurement:
@@ -49,14 +53,18 @@ def measure(image: Any, psf: Any, **options: Any) -> Measurement:
     Raises:
         InputError: An argument cannot be used; the message says why.
     """
-    from astropy.table import Table  # astropy takes half a second to import
-
-    settings = validated({"layers": LAYER_NAMES} | options)
+    settings = validated({"layers": (ERROR, RESIDUAL)} | options)
     if settings.catalogue is not None:
         raise InputError("catalogue applies to files; use restore_file, or write the result's table with sources.write")
     with gathered() as told:
         job = array_job(image, psf, settings, "measure", listing=True)
         made = restored_now(job)
+    return measured(job, made, told)
+
+
+def measured(job: Job, made: InMemory, told: list[str]) -> Measurement:
+    from astropy.table import Table  # astropy takes half a second to import
+
     columns = Columns(job)(np.concatenate(list(merged(made.plan, job.layout.spatial, made.rows.__getitem__))))
     sources = Table(
         {own.name: own.values for own in columns}, units={own.name: own.unit for own in columns if own.unit}
@@ -71,4 +79,6 @@ def measure(image: Any, psf: Any, **options: Any) -> Measurement:
         found,
         list(dict.fromkeys(told + made.warnings)),
         job.fitted.options(),
+        planes.get(COVERAGE),
+        job.origins.rows if job.origins else [],
     )

@@ -12,13 +12,25 @@ from pisdask import limits
 from pisdask.errors import InputError
 from pisdask.psf.readers.base import is_file
 from pisdask.settings import values as read
+from pisdask.settings.combining import COMBINING, ROW
 from pisdask.settings.schema import MAP_NAMES, NONE, OPTIONS
 from pisdask.settings.toml_text import BACKSLASH, read_toml
 
 VERSION = 1
-_OWN_KEYS = ("version", "input", "output", "psf", "simulate", "tune_once")
-_TABLES = ("solver", "measurements", "camera", "noise_map", "bad_pixels", "selection", "tiling", "cluster", "run")
-_PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history", "catalogue")
+_OWN_KEYS = ("version", "input", "output", "psf", "simulate", "tune_once", "combine")
+_TABLES = (
+    "combining",
+    "solver",
+    "measurements",
+    "camera",
+    "noise_map",
+    "bad_pixels",
+    "selection",
+    "tiling",
+    "cluster",
+    "run",
+)
+_PATHS = ("output", *MAP_NAMES, "scheduler_file", "report", "history", "catalogue", "grid")
 _CLUSTER_KEYS = {"scheduler", "scheduler_file", "cluster"}
 
 
@@ -30,7 +42,7 @@ def read_pipeline(path: Path) -> dict[str, Any]:
         if is_table:
             check_key(path, _name(key), _TABLES, "table")
         for name, item in value.items() if is_table else [(key, value)]:
-            check_key(path, name := _name(name), [*_OWN_KEYS, *OPTIONS])
+            check_key(path, name := _name(name), [*_OWN_KEYS, *OPTIONS, *COMBINING])
             if name in found:
                 raise InputError(f"{path} gives {name} twice; keep one")
             found[name] = _checked(path, name, item)
@@ -49,6 +61,12 @@ def overridden(keys: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, A
     return {name: value for name, value in keys.items() if name not in dropped} | dict(flags)
 
 
+def check_files(keys: Mapping[str, Any]) -> None:
+    for name in ("input", "output", "psf"):
+        if not keys.get(name) or (name == "output" and not isinstance(keys[name], str)):
+            raise InputError(f'the pipeline needs one {name}; add a line {name} = "...", or give --{name}')
+
+
 def check_key(path: Path, key: str, known: Collection[str], kind: str = "key") -> None:
     if key not in known:
         key = key[:80]
@@ -62,8 +80,8 @@ def _name(key: str) -> str:
 
 
 def _checked(path: Path, name: str, value: Any) -> Any:
-    if name == "tune_once" and not isinstance(value, bool):
-        raise InputError(f"{path} gives tune_once as {value!r:.200}; give true or false, without quotes")
+    if name in ("tune_once", "combine") and not isinstance(value, bool):
+        raise InputError(f"{path} gives {name} as {value!r:.200}; give true or false, without quotes")
     for item in value if isinstance(value, list) else [value]:
         if name in ("input", "psf", *_PATHS) and not (isinstance(item, str) and item):
             raise InputError(f"{path} gives {name} as {item!r:.200}; give a name in quotes")
@@ -82,6 +100,8 @@ def _placed(path: Path, name: str, value: Any) -> Any:
     is_path = is_file(value) if name == "psf" else name in ("input", *_PATHS)
     if name == "background":
         is_path = not read.is_levels(value) and read.is_map(value)
+    if name in ("offsets", "affines"):
+        is_path = not (read.is_auto(value) or ROW.fullmatch(value))
     if not is_path:
         return value
     limits.NAME_BYTES.check(max(len(part.encode()) for part in value.split("/")), f"the {name} of {path}")

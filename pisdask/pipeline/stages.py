@@ -67,7 +67,7 @@ class Stages:
         start: Start | None = None,
     ) -> None:
         self._job, self._output, self._listener, self._inputs = job, output, listener, inputs
-        self._tuning_seconds = 0.0
+        self._tuning_seconds, self._images = 0.0, job.origins.rows if job.origins else []
         image = job.mosaic.image
         blurred = "".join(image.axes[axis] for axis in job.layout.spatial)
         sizes = f"{describe_shape(image.shape)} {image.dtype}"
@@ -100,11 +100,16 @@ class Stages:
             self._say("padding", f"{share} of the pixels hold no data, and came back as they were")
         if record.outliers:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
+            if self._job.origins:
+                found = (
+                    f"what only one image shows was left out of {record.outliers} pixel{'s' * (record.outliers > 1)}"
+                )
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
         poor = judge(fits, record.causes, tuned, Setup.of(self._job), self._say)
         poor += lost_sources(record.lost_sources)
-        summary = replace(summary, **self._extras.summary())
+        summary = replace(summary, **self._extras.summary(), images=self._images)
+        poor += self._job.origins.warnings if self._job.origins else []
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
@@ -143,6 +148,7 @@ class Stages:
             tuning_solves=0.0 if self._earlier else max(calibration.solves for calibration in calibrations.values()),
             warnings=tuning_warnings(calibrations.values()),
             psf_fitted=self._job.fitted.options(),
+            images=self._images,
         )
 
     def rehearse(self) -> Summary:

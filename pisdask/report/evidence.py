@@ -50,6 +50,21 @@ class ChannelEvidence:
 
 
 @dataclass(frozen=True, eq=False)
+class Fields:
+    """The images that were combined. Each has an outline as SVG points, a line for its shift, and its fit.
+
+    The shifts are drawn `magnified` times too long. `rows` are those of the images that are listed, by their numbers.
+    """
+
+    box: tuple[float, ...]
+    outlines: list[tuple[str, str, float | None]]
+    magnified: float
+    rows: dict[int, dict[str, Any]]
+    shading: Floats | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
 class Evidence:
     source: str
     output: str
@@ -60,3 +75,4 @@ class Evidence:
     channels_total: int
     advice: Callable[[bool], str]  # for residuals that are too high, or too low
     has_haze: bool
+    fields: Fields | None

@@ -20,6 +20,7 @@ from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.images.image import Image, Selection
 from pisdask.inputs.job import Job, assemble, maps_of
 from pisdask.inputs.maps.own import as_it_was
+from pisdask.inputs.several.combination import Combination
 from pisdask.measurement.psf_fit.check import TOLD
 from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.poor_fit import Setup, advice
@@ -33,9 +34,12 @@ from pisdask.psf.varying.overview import Sheet
 from pisdask.regions import extent
 from pisdask.report.crops import Viewer
 from pisdask.report.evidence import ChannelEvidence, Evidence, StarMap
+from pisdask.report.fields import fields_of
 from pisdask.report.page import check_report, write_report
+from pisdask.settings.combining import PER_INPUT, parted
 from pisdask.settings.schema import MAP_NAMES, OPTIONS, Settings, flag, validated
 from pisdask.storage.places import Location
+from pisdask.tuning.channel import in_turn
 
 _MOST_CHANNELS = 4
 _STACKS = (("dim_0", "y", "x"), ("z", "y", "x"))
@@ -46,11 +50,11 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     """`moved` says where the input, the PSF or a map is now, if not where the run found it."""
     check_report(target)
     record = _finished(output)[1]
+    if record.alignment:
+        _report_on_combined(output, target, record, moved)
+        return
     given = record.settings | _followed(record.sources, moved.get("input")) | moved
-    for name in ("input", "psf", *MAP_NAMES, "background"):
-        value = given.get(name, "array" if name == "input" else None)
-        if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
-            raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
+    _check_files(given, output)
     source, psf = given.pop("input"), given.pop("psf")
     settings = as_it_was(validated(given), record.fingerprint["pixels"], None)
     try:
@@ -60,6 +64,37 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     with warnings.catch_warnings(action="ignore", category=PisdaskWarning), tempfile.TemporaryDirectory() as folder:
         job = _job_of(record, output, image, psf, settings, Path(folder))
         _write(target, job, output, {"input": source, "psf": psf} | given, image.shape)
+
+
+def _check_files(given: dict[str, Any], output: Path) -> None:
+    for name in ("input", "psf", *MAP_NAMES, "background"):
+        value = given.get(name, "array" if name == "input" else None)
+        if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
+            raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
+
+
+def _report_on_combined(output: Path, target: Path, record: Record, moved: dict[str, Any]) -> None:
+    _check_files(given := record.settings | record.sources | moved, output)
+    options = {name: value for name, value in given.items() if name not in ("input", "psf")}
+    with warnings.catch_warnings(action="ignore", category=PisdaskWarning), tempfile.TemporaryDirectory() as folder:
+        try:
+            combination = Combination(given["input"], given["psf"], parted(options))
+        except InputError as error:
+            raise InputError(f"the report needs the run's inputs, and {error}, or give a pattern as --input") from None
+        combination.stage(Path(folder))
+        if changed := differences(
+            *({"pixels": own["pixels"]} for own in (record.fingerprint, combination.fingerprint))
+        ):
+            raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
+        arrange = ome_layout if saving.is_pyramid(output, combination.grid.image) else None
+        job = combination.job(in_turn, record.alignment, arrange=arrange)
+        report_on_combination(target, replace(job, known_fits=record.psf_fits), output)
+
+
+def report_on_combination(target: Path, job: Job, output: Path) -> None:
+    assert job.origins
+    with warnings.catch_warnings(action="ignore", category=PisdaskWarning):
+        _write(target, job, output, _finished(output)[1].settings | job.origins.sources, job.mosaic.image.shape)
 
 
 def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Settings, folder: Path) -> Job:
@@ -120,12 +155,16 @@ def _finished(output: Path) -> tuple[Image, Record]:
 def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: regions.Shape) -> None:
     """`given` holds the input and all options that repeat the run."""
     result, record = _finished(output)
-    source, options = str(given["input"]), {name: value for name, value in given.items() if name != "input"}
+    inputs = given["input"] if job.origins else [str(given["input"])]
+    source, options = (
+        inputs[0] if len(inputs) == 1 else f"{len(inputs)} images",
+        {name: value for name, value in given.items() if name != "input"},
+    )
     for tuned in record.calibrations.values():
         for name in tuned_values(tuned) if tuned.course else ():
             if set(record.fingerprint.get(name, ())) == {None}:  # one frame's value would not repeat the run
                 options.pop(name, None)
-    command = shlex.join(["pisdask", "restore", source, str(output), *_flags(options)])
+    command = shlex.join(["pisdask", "combine" if job.origins else "restore", *inputs, str(output), *_flags(options)])
     channels = list(_channels(job, _aligned(result, job), record))
     size = regions.describe_shape(shape)
     advise = partial(
@@ -133,7 +172,7 @@ def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: r
     )
     spreads = any(geometry.is_cone(psf.kernel) for psf in job.psfs.values()) or any(p.haze for p in job.blurs.values())
     run = source, output.name, size, command, record.stored()
-    write_report(Evidence(*run, channels, len(job.requests), advise, spreads), target)
+    write_report(Evidence(*run, channels, len(job.requests), advise, spreads, fields_of(job)), target)
 
 
 def _aligned(result: Image, job: Job) -> Image:
@@ -177,13 +216,16 @@ def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEviden
 
 def _flags(options: dict[str, Any]) -> Iterator[str]:
     for name, value in options.items():
+        if name in ("offsets", "affines") and isinstance(value, list):
+            yield from (f"{flag(name)}={','.join(f'{at:.10g}' for at in row)}" for row in value)
+            continue
         values = [
             item if isinstance(item, str | int | float) else "ARRAY"
             for item in (value if isinstance(value, list) else [value])
         ]
         if isinstance(value, bool):
             yield flag(name if value else f"no_{name}")
-        elif name == "psf" or OPTIONS[name].repeatable:
+        elif name in ("psf", *PER_INPUT) or (name in OPTIONS and OPTIONS[name].repeatable):
             yield from (word for item in values for word in (flag(name), str(item)))
         else:
             yield from (flag(name), ",".join(map(str, values)))

@@ -54,3 +54,14 @@ def sizes(widths: Sequence[float]) -> str:
 
 def span(plane: NDArray[Any]) -> str:
     return "from {:.3g} to {:.3g}, typically {:.3g}".format(*np.nanquantile(plane, [0, 1, 1 / 2]))
+
+
+def octaves(ratio: float) -> float:
+    return float(np.log2(max(ratio, 1e-3)))
+
+
+def numbers(values: Any, form: str) -> str:
+    """One, or one for each axis or channel."""
+    return ", ".join(
+        "–" if own is None else format(own, form) for own in (values if isinstance(values, list) else [values])
+    )

@@ -31,7 +31,7 @@ def shows_seams(evidence: Evidence) -> bool:
 
 
 def verdicts(evidence: Evidence) -> list[str]:
-    found = []
+    found = [f"{text}." for text in evidence.fields.warnings] if evidence.fields else []
     for channel in evidence.channels:
         texts = _of_channel(channel, shows_seams(evidence))
         found += [f"{channel.name}: " * (evidence.channels_total > 1) + text for text in texts]

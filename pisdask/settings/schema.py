@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -12,10 +12,11 @@ from pisdask.errors import InputError
 from pisdask.settings import values as read
 
 T = TypeVar("T")
+M = TypeVar("M", bound=BaseModel)
 METHOD_NAMES = ("pis", "pis-classic", "rl", "rltv", "gis", "pidsplit", "vstsr", "spiral")
 _PAPER = "The paper's methods"
 _MEASURING = "Measurements"
-LAYER_NAMES = ("error", "residual")
+LAYER_NAMES = ("error", "residual", "coverage")
 _NOISE = "Noise map (one at most; by default the one in the input's file, unless you give `--error none`)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
 
@@ -159,7 +160,9 @@ class Settings(BaseModel):
         tuple[str, ...],
         BeforeValidator(read.some_of(*LAYER_NAMES)),
         Option(
-            _MEASURING, "error,residual", "Also write each pixel's standard error, and the residuals over the noise."
+            _MEASURING,
+            "error,residual",
+            "Also write each pixel's standard error, and the residuals over the noise. `combine` offers coverage too.",
         ),
     ] = ()
     catalogue: Annotated[
@@ -342,10 +345,12 @@ class Settings(BaseModel):
         return [flag(name) for name in CLUSTER_NAMES if getattr(self, name)]
 
 
-OPTIONS: dict[str, Option] = {
-    name: next(item for item in field.metadata if isinstance(item, Option))
-    for name, field in Settings.model_fields.items()
-}
+def options_in(model: type[BaseModel]) -> dict[str, Option]:
+    fields = model.model_fields.items()
+    return {name: next(item for item in field.metadata if isinstance(item, Option)) for name, field in fields}
+
+
+OPTIONS = options_in(Settings)
 THREE_WAY = ("psf_refine",)  # flags that have a `--no-` form, since their default is neither
 CLUSTER_NAMES = tuple(name for name, option in OPTIONS.items() if option.group == "Cluster")
 
@@ -355,13 +360,17 @@ def flag(name: str) -> str:
 
 
 def validated(options: Mapping[str, Any]) -> Settings:
+    return checked(Settings, options, OPTIONS)
+
+
+def checked(model: type[M], options: Mapping[str, Any], known: Collection[str]) -> M:
     for name in options:
-        if name not in OPTIONS:
-            near = difflib.get_close_matches(name, OPTIONS, 1)
-            advice = f"did you mean {near[0]}?" if near else f"the options are {', '.join(OPTIONS)}"
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            advice = f"did you mean {near[0]}?" if near else f"the options are {', '.join(known)}"
             raise InputError(f"there is no option {name!r}; {advice}")
     try:
-        return Settings(**options)
+        return model(**options)
     except ValidationError as error:
         problem = error.errors()[0]
         name = str(problem["loc"][0])

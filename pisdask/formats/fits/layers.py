@@ -15,7 +15,7 @@ from pisdask.formats.reader_parts.raw import RawPixels
 from pisdask.images.image import Image
 from pisdask.storage import checksums, places, provenance
 
-NAMES = {"error": "ERR", "residual": "RESID"}
+NAMES = {"error": "ERR", "residual": "RESID", "coverage": "COVERAGE"}
 _SUM = "PISDCRC"
 _STORED = np.dtype(">f4")
 

@@ -21,6 +21,7 @@ from pisdask.regions import Shape
 Lanes: TypeAlias = Any
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH, WIDE = (16, 32) if "+avx512f" in _FEATURES else (8, 16)
+NARROW = 8  # on every processor
 LINE = 16  # floats in a cache line
 FLAGS = ("contract", "nnan", "ninf", "nsz")
 _INDEX = ir.IntType(32)
@@ -110,6 +111,19 @@ def load(builder: Any, array: Any, at: Any) -> Any:
 @_primitive(_Vector(WIDE), _PLACE)
 def load_wide(builder: Any, array: Any, at: Any) -> Any:
     return builder.load(address(builder, array, at, WIDE), align=4)
+
+
+@_primitive(_Vector(NARROW), _PLACE)
+def load_narrow(builder: Any, array: Any, at: Any) -> Any:
+    return builder.load(address(builder, array, at, NARROW), align=4)
+
+
+@_primitive(types.float32, (_Vector,))
+def total(builder: Any, value: Any) -> Any:
+    """Of its lanes, by halves."""
+    while (half := value.type.count // 2) >= 1:
+        value = builder.fadd(*(picked(builder, value, value, list(range(at, at + half))) for at in (0, half)))
+    return builder.extract_element(value, _INDEX(0))
 
 
 @_primitive(types.void, (*_PLACE, _Vector))

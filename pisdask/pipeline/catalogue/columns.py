@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -46,23 +45,11 @@ class Columns:
 
     @cached_property
     def _world(self) -> Any:
-        """None without a celestial WCS that astropy can use."""
         if (meta := self._image.meta).fits_header is None:
             return None
-        from astropy.io import fits  # astropy takes half a second to import
-        from astropy.wcs import WCS
+        from pisdask.images.wcs import world_in  # astropy takes half a second to import
 
-        from pisdask.images.wcs import unpack_tables
-
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # astropy has many ways of failing
-            header, tables = fits.Header.fromstring(meta.fits_header), unpack_tables(meta.fits_tables)
-            hdus = fits.HDUList([fits.PrimaryHDU(), *tables])
-            try:
-                world = WCS(header, hdus)
-            except ValueError:  # it takes distortions only on two axes
-                world = WCS(header, hdus, naxis=2)
-            return world if world.has_celestial else None
-        return None
+        return world_in(meta)
 
     def _on_sky(self, places: dict[str, Any]) -> list[Column]:
         if (world := self._world) is None:

@@ -21,7 +21,7 @@ from pisdask.formats.zarr.read import ZarrPixels
 from pisdask.images.beam import rebeamed
 from pisdask.images.image import Image
 from pisdask.inputs.job import Job
-from pisdask.model.result import RESIDUAL
+from pisdask.model.result import COVERAGE, RESIDUAL
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
@@ -112,7 +112,7 @@ class Output:
         history = (*image.meta.history, f"Restored by pisdask {record.versions['pisdask']}: {settings}")
         # The input's display range would clip the result's peaks.
         channels = tuple(channel.model_copy(update={"window": None}) for channel in image.meta.channels)
-        unit = None if record.layer == RESIDUAL else image.meta.unit
+        unit = None if record.layer in (RESIDUAL, COVERAGE) else image.meta.unit
         pixels, meta = ZarrPixels(self._array), image.meta.replace(history=history, channels=channels, unit=unit)
         meta = meta.replace(fits_header=rebeamed(meta, job.beam).header)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())

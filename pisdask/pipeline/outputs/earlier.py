@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from pisdask.errors import InputError, warn
@@ -40,10 +41,7 @@ def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: List
         return _checked(job, output, Start(run, replaces=True))
     if not alike:
         if runs:
-            raise InputError(
-                f"{output.path} holds a run that differs in {'; '.join(changes[0])}; "
-                "add --overwrite to start afresh, or choose another output"
-            )
+            raise differing(output.path, changes[0])
         return _checked(job, output, Start())
     run = alike[0]
     if run.record.status == "complete":
@@ -51,6 +49,13 @@ def decide(job: Job, output: Output, fingerprint: dict[str, Any], listener: List
         return _mending(job, output, run)
     replaces = not run.waiting or ownership.identity(output.path) == run.record.replaces
     return _checked(job, output, Start(run, replaces))
+
+
+def differing(path: Path, changes: list[str]) -> InputError:
+    return InputError(
+        f"{path} holds a run that differs in {'; '.join(changes)}; add --overwrite to start afresh, or choose another "
+        "output"
+    )
 
 
 def _is_done(run: StoredRun, output: Output) -> bool:

@@ -19,6 +19,7 @@ from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
 from pisdask.inputs.recipes import options_of
+from pisdask.joint.alignment import Alignment
 from pisdask.measurement.aims import Aims
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
@@ -42,6 +43,7 @@ class Record(BaseModel):
     settings: dict[str, Any]
     calibrations: dict[int, Calibration]
     psf_fits: dict[int, Fitted] = {}
+    alignment: Alignment | None = None  # of the images that its input was made from
     tuned_once: list[str] = []  # the options whose values are those of its whole batch
     tiles_total: int
     tiles_failed: int = 0  # when it last ended
@@ -63,6 +65,10 @@ class Record(BaseModel):
             raise ValueError("its versions, calibrations or fits are not whole")
         if len(self.settings["tile"]) != len(self.settings["halo"]) or "psf" not in self.settings:
             raise ValueError("its settings are not whole")
+        if self.alignment and not self.alignment.is_whole(
+            len(self.sources.get("input", ())), len(self.settings["tile"])
+        ):
+            raise ValueError("its images' alignment is not whole")
         json.dumps(self.settings, allow_nan=False)
         if not all(map(_is_in_range, self.calibrations.values())):
             raise ValueError("its tuning is out of range")
@@ -160,13 +166,15 @@ def fingerprint(job: Job) -> dict[str, Any]:
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
     found |= measuring_options(job.wishes)
-    found["pixels"] = pixel_digests(job)
+    found |= job.origins.fingerprint if job.origins else {"pixels": pixel_digests(job)}
     meta = job.mosaic.image.cropped(job.region).meta
     found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
     return dict(json.loads(json.dumps(found)))
 
 
 def pixel_digests(job: Job) -> dict[str, digests.Digests]:
+    if job.origins:
+        return job.origins.digests()
     layers = zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True)
     return {name: digests.of_pixels(layer, job.region) for name, layer in layers}
 
@@ -183,6 +191,8 @@ def measuring_options(aims: Aims) -> dict[str, Any]:
 
 def file_marks(job: Job) -> dict[str, dict[str, str]]:
     """The part `files` of a fingerprint, for layers too large to hash. `job` must not be staged."""
+    if job.origins:
+        return job.origins.marks
     layers = zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True)
     marks = {name: digests.files(layer) for name, layer in layers if not digests.is_hashed_whole(layer, job.region)}
     return {name: mark for name, mark in marks.items() if mark}

@@ -40,6 +40,7 @@ class Summary:
     `warnings` says what is doubtful about the result, each with its likely cause and remedy.
     `layers` says where each layer is, and `catalogue` where the sources are, in `catalogue_rows` rows.
     `psf_fitted` has the options `psf` and `psf_stretch` that give a fitted PSF again, where there is one.
+    `images` says what `combine` found of each of its inputs.
     """
 
     output: str
@@ -61,6 +62,7 @@ class Summary:
     catalogue: str | None = None
     catalogue_rows: int | None = None
     psf_fitted: dict[str, Any] = field(default_factory=dict)
+    images: list[dict[str, Any]] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -79,14 +81,15 @@ def tuned_values(calibration: Calibration) -> dict[str, Any]:
 
 
 def _own_values(job: Job, calibration: Calibration) -> dict[str, Any]:
-    unused = set(_OF_PIS) - METHODS[job.recipe.method].reads
+    """The camera that `combine` is given is that of its images, and not the one that they amount to."""
+    unused = set(_OF_PIS) - METHODS[job.recipe.method].reads | set(_TUNED[:3] if job.origins else ())
     return {name: value for name, value in tuned_values(calibration).items() if name not in unused}
 
 
 def as_flags(job: Job, calibration: Calibration) -> str:
     """A channel's tuned values as they would be typed."""
     values = _own_values(job, calibration)
-    if "background" in maps_of(job.settings):
+    if "background" in (job.origins.sources if job.origins else maps_of(job.settings)):
         del values["background"]
     return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items())
 
@@ -122,4 +125,8 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
         resolved["psf_origin"] = list(settings.psf_origin)
     if any(settings.psf_oversampling):
         resolved["psf_oversampling"] = _one_or_all([value or "auto" for value in settings.psf_oversampling])
+    if origins := job.origins:
+        del resolved["padding"]
+        files = {name: _one_or_all(own) for name, own in origins.sources.items() if name != "input"}
+        resolved |= files | origins.options
     return resolved

@@ -14,10 +14,10 @@ from pisdask.calibration.flaws.border import find_border
 from pisdask.calibration.flaws.padding import zero_areas
 from pisdask.calibration.flaws.saturation import raised_to_clip
 from pisdask.calibration.flaws.screening import Screened
-from pisdask.inputs.mosaic import DATA, Decoder, single
+from pisdask.inputs.mosaic import CLIPPED, DATA, HIT, Decoder, single
 from pisdask.measurement.aims import Aims
 from pisdask.measurement.causes import Causes, merged
-from pisdask.model.result import ERROR, IMAGE, PREDICTION, Result
+from pisdask.model.result import COVERAGE, ERROR, IMAGE, PREDICTION, Result
 from pisdask.operators.islands import boxes_around
 from pisdask.operators.simd.pointwise import strips
 from pisdask.psf.prepare import Psf
@@ -66,6 +66,7 @@ class ScreenedTile:
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
         clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
+        clipped = clipped | (layers[CLIPPED] > 0) if CLIPPED in layers else clipped
         clipped = clipped & np.isfinite(layers[DATA]) if clipped.any() else clipped
         return cls(tuned, screened, core, layers, padding, clipped, decoder.nodata)
 
@@ -104,9 +105,12 @@ class ScreenedTile:
             planes = {name: np.full(given.shape, np.nan, np.float32) for name in (IMAGE, *aims.layers)}
         else:
             planes = {IMAGE: self._image(result, psf, shape, aims.keep_noise)}
+            solved = (name for name in aims.layers if name != COVERAGE)
             planes |= {
-                name: result.planes[name][core] / np.float32(self.gain if name == ERROR else 1) for name in aims.layers
+                name: result.planes[name][core] / np.float32(self.gain if name == ERROR else 1) for name in solved
             }
+        if COVERAGE in aims.layers:
+            planes[COVERAGE] = self.layers[COVERAGE][core].copy()
         image = planes[IMAGE]
         if self.screened.patch.exposure is not None:
             image[~(self.layers["exposure"][core] > 0)] = np.nan
@@ -160,9 +164,8 @@ class ScreenedTile:
             offset = self.tuned.photometry.camera.offset
             after = (after.astype(float) - offset) * patch.exposure + offset
         before, later = (_total(values, good) for values in (given, after))
-        outliers, padding = (
-            int(np.count_nonzero(flags)) for flags in (self.screened.outliers[self.core], self.padding[self.core])
-        )
+        hit = self.screened.outliers | (self.layers[HIT] > 0) if HIT in self.layers else self.screened.outliers
+        outliers, padding = (int(np.count_nonzero(flags[self.core])) for flags in (hit, self.padding))
         return Account(before, later, outliers, padding)
 
 

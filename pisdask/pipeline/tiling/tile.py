@@ -74,12 +74,14 @@ class Restorer:
     aims: Aims = Aims()
     history: bool = False
     factor: float = 1.0  # from the input's unit to the output's, where that rests on the beam
+    area: float = 1.0  # in pixels, of the one whose light the values are
 
     @classmethod
     def of(cls, job: Job, calibrations: dict[int, Calibration]) -> "Restorer":
         psfs = job.blurs | ({_COMMON: mean_psf(list(job.blurs.values()))} if job.aims.linked else {})
         history, factor = job.settings.history is not None, rebeamed(job.mosaic.image.meta, job.beam).factor
-        return cls(job.mosaic.decoder, job.recipe, psfs, calibrations, job.aims, history, factor)
+        area = job.origins.area if job.origins else 1.0
+        return cls(job.mosaic.decoder, job.recipe, psfs, calibrations, job.aims, history, factor, area)
 
     def near(self, region: Region) -> "Restorer":
         """With only as much of a varying PSF as tiles within `region` need, since every task carries a copy."""
@@ -110,7 +112,7 @@ class Restorer:
                     account += Account(causes=causes_in(band.view, usable, values, own.core, layout.plane_shape, fit))
             if result and result.listed:
                 widths = np.array(geometry.fwhm(part.psf.kernel))
-                gain = own.gain / self.factor
+                gain = own.gain / self.factor * self.area
                 rows.append(rows_of(result.listed, layout, part.outer, part.tile, gain, own.flaws(), widths))
         worst = max((fit for fit in fits if fit is not None), default=None)
         outcome = Outcome(account, worst, results[0].history if results else [])

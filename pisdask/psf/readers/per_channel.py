@@ -14,7 +14,7 @@ from pisdask.images.layout import LaidOut
 from pisdask.psf import geometry
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf, RawPsf, prepared
-from pisdask.psf.readers import from_grid, from_model, from_pixels, from_psfex, from_stars
+from pisdask.psf.readers import from_grid, from_model, from_pixels, from_prepared, from_psfex, from_stars
 from pisdask.psf.readers.bands import with_channels
 from pisdask.psf.readers.base import PsfInput, Reading
 from pisdask.psf.varying.field import Field
@@ -29,6 +29,7 @@ READERS: tuple[Callable[[Any, Image, Settings], Reading | None], ...] = (
     from_model.read,
     from_stars.read,
     from_grid.read,
+    from_prepared.read,
 )
 
 
@@ -156,7 +157,7 @@ def _needed(field: Field, mosaic: LaidOut) -> Region:
 def sources_of(psf: Any) -> list[Any]:
     """A list of files, specs or arrays is one PSF per channel; nested lists of numbers are one array."""
     several = isinstance(psf, list | tuple) and all(
-        isinstance(p, str | os.PathLike | PsfGrid) or _is_array(p) for p in psf
+        isinstance(p, str | os.PathLike | PsfGrid | Psf) or _is_array(p) for p in psf
     )
     several = several and not all(isinstance(p, list) for p in psf)
     if psf is None or (isinstance(psf, list | tuple) and not psf):

@@ -1,0 +1,147 @@
+"""One channel of one image, on the scale that all of them share: 0 at the first one's level, and 1 for its noise."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pisdask import regions
+from pisdask.arrays import Flags, Floats, Kernel
+from pisdask.calibration.patch import LARGEST
+from pisdask.joint.frame import Frame, TurnedPsf
+from pisdask.joint.placement import Placement
+from pisdask.joint.sensor import Sensor
+from pisdask.operators.blur.separable import filtered, gaussian_taps
+from pisdask.operators.resampling import REACH
+from pisdask.regions import Region
+
+_FILLS = (1, 16)  # the variances of the means that stand in for missing pixels, nearest first
+
+
+@dataclass(frozen=True)
+class Shading:
+    """The logarithm of a flat field, as Legendre coefficients along y and x. It dims the light above `dark`.
+
+    A run's record stores it, so the names of its fields are part of that format.
+    """
+
+    terms: tuple[tuple[float, ...], ...]
+    dark: float
+
+    def on(self, part: Region, shape: regions.Shape) -> Floats:
+        lines = [(2 * np.r_[own] + 1) / n - 1 for own, n in zip(part[-2:], shape[-2:], strict=True)]
+        down, across = (legendre.legvander(line, len(self.terms) - 1) for line in lines)
+        return np.exp((down @ np.array(self.terms) @ across.T).astype(np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`weight` is the inverse variance at the usual level, and 0 at bad pixels. `there` is false outside the data.
+
+    Bad `values` are 0, unless they are `clipped`. `hit` are the outliers that the image shows by itself.
+    """
+
+    part: Region
+    values: Floats
+    weight: Floats
+    there: Flags
+    clipped: Flags
+    hit: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """Its own values are `background + throughput * unit * shared`, with `slopes` from its middle to its edges."""
+
+    frame: Frame
+    channel: int
+    placement: Placement
+    sensor: Sensor
+    unit: float
+    background: float
+    throughput: float = 1.0
+    slopes: Kernel = field(default_factory=lambda: np.zeros(2))
+    shading: Shading | None = None
+    scatter: float = 1.0  # the variance by which it differs from the others, over that of the noise
+
+    @property
+    def psf(self) -> TurnedPsf:
+        return self.frame.psfs[self.channel]
+
+    @property
+    def photon(self) -> float:
+        """What one adds to a pixel."""
+        photometry = self.sensor.photometry
+        return 1 / (photometry.camera.gain * photometry.exposure * self.throughput * self.unit)
+
+    @property
+    def weight(self) -> float:
+        """That it usually gives to a pixel of the grid."""
+        return (self.throughput * self.unit / self.noise) ** 2 / self.placement.area
+
+    @property
+    def noise(self) -> float:
+        """Of a usual pixel, in its own units."""
+        return math.sqrt(self.sensor.variance(self._level, self.sensor.photometry.exposure))
+
+    @property
+    def _level(self) -> float:
+        """At which its noise is taken. A background far below its own values is no guide to that."""
+        return max(self.background, (self.sensor.level + 3 * self.sensor.photometry.camera.zero) / 4)
+
+    def samples(self, plane: int, part: Region) -> Samples:
+        sensor, raw = self.sensor, self.frame.pixels.raw(self.channel, plane, part)
+        screened = sensor.flaws.screen(raw.patch, sensor.photometry, self.psf.native)
+        patch, flat, dark = screened.patch, screened.patch.exposure, sensor.photometry.camera.offset
+        if self.shading:
+            flat, dark = self.shading.on(part, self.placement.shape), self.shading.dark
+        clipped, scale = raw.clipped | screened.saturated, self.throughput * self.unit
+        with np.errstate(all="ignore"):  # of bad pixels
+            values = np.where(clipped, raw.given, patch.values)
+            if flat is not None:
+                values = (values - np.float32(dark)) / flat + np.float32(dark)
+            if patch.background is not None:
+                sky = patch.background
+                sky = (sky - dark) / flat + dark if sensor.photometry.exposed and flat is not None else sky
+                values -= sky - np.float32(sensor.backdrop)
+            values -= self._sky(part)
+            values *= np.float32(1 / scale)
+            weight = (scale**2 / sensor.variance(self._level, 1.0 if flat is None else flat.astype(float))).astype("f4")
+            known = np.abs(values) < math.sqrt(LARGEST)
+            weight = np.where(known & ~clipped, weight if patch.depth is None else weight * patch.depth, np.float32(0))
+        values[~known] = 0
+        there = ~(raw.absent | screened.padding)
+        return Samples(part, values, weight, there, clipped & known, screened.outliers)
+
+    def _sky(self, part: Region) -> Floats:
+        if not self.slopes.any():
+            return np.array(self.background, np.float32)
+        lines = [(2 * np.r_[own] + 1) / n - 1 for own, n in zip(part[-2:], self.placement.shape[-2:], strict=True)]
+        down, across = (self.background / 2 + slope * line for slope, line in zip(self.slopes, lines, strict=True))
+        return np.add.outer(down.astype(np.float32), across.astype(np.float32))
+
+    def on_grid(self, plane: int, box: Region) -> tuple[Floats, Floats]:
+        """Its values at the grid's pixels, and their weight, which is 0 wherever a bad pixel has a share in them."""
+        values, weight = np.zeros((2, *regions.extent(box)), np.float32)
+        inner = self.placement.footprint(box)
+        if min(regions.extent(inner)) and min(regions.extent(part := self.placement.seeing(inner, REACH))):
+            own, warp, at = self.samples(plane, part), self.placement.onto_grid(part, inner), regions.within(inner, box)
+            values[at] = warp.read(filled(own.values, own.weight > 0))
+            usual, good = warp.blend(own.weight, own.weight > 0)
+            weight[at] = np.where(good > 9 / 10, usual / np.float32(self.placement.area), 0)
+        return values, weight
+
+
+def smoothed(array: Floats, variances: Kernel | float) -> Floats:
+    return filtered(array, [gaussian_taps(own, 1e-3) for own in np.broadcast_to(variances, array.ndim).tolist()])
+
+
+def filled(values: Floats, known: Flags) -> Floats:
+    """With the mean of the nearest known pixels in the others, fading to 0 far from any."""
+    if known.all():
+        return values
+    values, total, weight = np.where(known, values, np.float32(0)), np.float32(0), np.float32(1)
+    for variance in reversed(_FILLS):
+        total, weight = total / 100 + smoothed(values, variance), weight / 100 + smoothed(known, variance)
+    return np.where(known, values, total / weight)
