@@ -23,10 +23,10 @@ from pisdask.calibration.noise.camera import (
     rounded,
     zero_of_counts,
 )
-from pisdask.calibration.noise.depth import measure_depth
+from pisdask.calibration.noise.depth import DepthRule, measure_depth
 from pisdask.calibration.noise.levels import MARGIN, Places, measure_levels
 from pisdask.calibration.noise.smooth import has_plateaus, is_filtered, is_noise_free, measure_smooth
-from pisdask.calibration.noise.spectrum import measure_spectrum
+from pisdask.calibration.noise.spectrum import known_correlation, measure_spectrum
 from pisdask.calibration.patch import Camera, Patch, Photometry
 from pisdask.model.pixel_noise import Correlation
 
@@ -44,13 +44,26 @@ _NEGATIVE = (
 
 
 @dataclass(frozen=True)
+class KnownNoise:
+    """The variance map holds at `level`, and each further `light` adds as much again.
+
+    `spectra` are as in a `Correlation`.
+    """
+
+    level: float
+    light: float
+    spectra: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
 class Checks:
-    """Which flaws to look for."""
+    """Which flaws to look for, and the noise if that is `known`."""
 
     padding: bool = True
     saturation: bool = True
     outliers: bool = True
     correlation: bool = True
+    known: KnownNoise | None = None
 
 
 @dataclass(frozen=True)
@@ -81,10 +94,11 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
         saturation, top = measure_top([part.patch.values for part in screened()])
         flaws = replace(flaws, saturation=saturation, top=top)
     if pieces[0].variance is not None:
-        flaws = replace(flaws, depth=measure_depth([part.patch for part in screened()]))
+        depth = measure_depth([part.patch for part in screened()], sources=not checks.known)
+        flaws = replace(flaws, depth=depth)
     if not any(np.isfinite(part.patch.values).any() for part in screened()):
         flaws = Flaws(depth=flaws.depth)
-    noise = _noise_of(screened(), psf, checks)
+    noise = _noise_of(screened(), psf, checks, flaws.depth)
     if noise.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
         flaws = Flaws(depth=flaws.depth)
     sample = screened()
@@ -94,7 +108,7 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
         before, sample = sample, screened()
         if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(before, sample, strict=True)):
             break
-        noise = _noise_of(sample, psf, checks)
+        noise = _noise_of(sample, psf, checks, flaws.depth)
     flaws, photometry = replace(flaws, correlation=noise.correlation), replace(photometry, camera=noise.camera(given))
     if rough := flaws.outliers and given != NOTHING_GIVEN and _is_rougher(sample, noise.camera(), photometry.camera):
         flaws = replace(flaws, outliers=False)
@@ -102,7 +116,8 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     # Read noise puts the zero below no light. A black level may really hide lower values, though.
     if noise.span.least >= 0 > photometry.camera.zero and not noise.span.is_piled:
         photometry = replace(photometry, non_negative=True)
-    notes = tuple(_notes(flaws, photometry, pieces, sample)) + (("outliers", _ROUGH),) * rough
+    notes = tuple(own for own in _notes(flaws, photometry, pieces, sample) if not (checks.known and own[0] == "noise"))
+    notes += (("outliers", _ROUGH),) * rough
     negative = noise.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
     warnings = (_NEGATIVE,) * negative + (_SMOOTH,) * noise.is_smooth
     return Diagnosis(flaws, photometry, noise.kind, notes, warnings, noise.span.least == noise.span.most)
@@ -117,9 +132,12 @@ class _Noise:
     is_smooth: bool = False
 
 
-def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks) -> _Noise:
+def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks, depth: DepthRule) -> _Noise:
     pieces = [(part.patch.values, part.patch.depth) for part in sample]
     span = Range.of([values for values, _ in pieces])
+    if known := checks.known:
+        camera = partial(camera_of, depth.variance / known.light, known.level - known.light)
+        return _Noise("camera", span, camera, known_correlation(known.spectra, psf) if checks.correlation else None)
     places = Places.of(pieces, span.least, span.most)
     least = min(span.least, 0.0)
     free = _Noise("noise-free", span, partial(camera_of, (span.most - least) / _NOISE_FREE_PEAK or 1.0, least))

@@ -19,6 +19,7 @@ from pisdask.joint.exposure import Exposure, Shading
 from pisdask.joint.frame import Frame
 from pisdask.joint.network import solve_network
 from pisdask.joint.sensor import Sensor, measure_sensor, spread_over
+from pisdask.joint.shift_fit import SURE, Match
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.regions import Shape
 
@@ -28,7 +29,6 @@ _TASKS = 256  # at most, in one round
 _ALL_BINS, _BINS = 2**18, (12, 256)  # of all windows together, and of one at least and at most
 _FIELD_PIXELS, _LEAST_FIELDS = 2**25, 12  # that are read for a scan's shading
 _SEARCH = (12, 128)  # pixels, at least and at most, by which a stated place may be off
-_SURE = 1 / 50  # of a pixel, or of a throughput: no two images agree better, whatever their noise
 
 
 @dataclass(frozen=True)
@@ -129,18 +129,29 @@ def align(frames: Sequence[Frame], pairs: Sequence[Pair], wanted: Wanted, mapper
     )
     rough = Alignment({channel: Levels(tuple(next(sensors) for _ in groups)) for channel in channels})
     bins = int(np.clip(_ALL_BINS // max(len(pairs), 1), *_BINS))
-    compared = {}
-    for channel in channels:
-        exposures = [rough.exposure(frame, number, channel) for number, frame in enumerate(frames)]
-        found = in_batches(
-            mapper, partial(compared_pair, wanted, bins), [(exposures[a], exposures[b]) for a, b in pairs]
-        )
-        compared[channel] = [(pair, one) for pair, own in zip(pairs, found, strict=True) for one in own]
-    shifts, errors = (
-        _places(frames, [one for own in compared.values() for one in own]) if wanted.positions else ((), ())
-    )
-    levels = {channel: _levels(frames, rough, channel, own, wanted, mapper) for channel, own in compared.items()}
-    return Alignment(levels, shifts, errors)
+
+    def compared(so_far: Alignment, channel: int, pairs: Sequence[Pair], bins: int) -> list[tuple[Pair, Comparison]]:
+        exposures = [so_far.exposure(frame, number, channel) for number, frame in enumerate(frames)]
+        tasks = [(exposures[one], exposures[other]) for one, other in pairs]
+        found = in_batches(mapper, partial(compared_pair, wanted, bins), tasks)
+        return [(pair, one) for pair, own in zip(pairs, found, strict=True) for one in own]
+
+    first = {channel: compared(rough, channel, pairs, bins) for channel in channels}
+    found = Alignment({channel: _levels(frames, rough, channel, own, wanted, mapper) for channel, own in first.items()})
+    if not wanted.positions:
+        return found
+    matches = [(pair, own.match) for each in first.values() for pair, own in each if own.match]
+    found = _placed(found, len(frames), matches)
+    if not (wanted.scan and found.shifts):
+        return found
+    # A scan's overlaps are thin. Its levels are known by now, so a slope of light no longer passes for one of shading.
+    doubtful = {pair for pair, match in matches if np.linalg.eigvalsh(match.information)[0] < (2 / SURE) ** 2}
+    matches, shifts = [own for own in matches if own[0] not in doubtful], np.array(found.shifts)
+    for channel, each in first.items():
+        again = compared(found, channel, sorted(doubtful & {pair for pair, own in each if own.match}), 0)
+        moved = ((pair, own.match, shifts[pair[0]] - shifts[pair[1]]) for pair, own in again if own.match)
+        matches += [(pair, replace(match, shift=match.shift + before)) for pair, match, before in moved]
+    return _placed(found, len(frames), matches)
 
 
 def _sensor(checks: Checks, task: tuple[Sequence[Frame], int, Given]) -> Sensor:
@@ -155,26 +166,26 @@ def _radii(exposure: Exposure, wanted: Wanted) -> Shape:
 
 
 def compared_pair(wanted: Wanted, bins: int, pair: tuple[Exposure, Exposure]) -> list[Comparison]:
-    """In the middle plane of a series."""
-    plane = pair[0].frame.pixels.planes // 2
-    return [compare(pair, plane, window, _radii(pair[0], wanted), bins) for window in windows_of(*pair)]
+    """In the middle plane of a series. Without `bins`, it only refines their shift."""
+    plane, radii = pair[0].frame.pixels.planes // 2, _radii(pair[0], wanted) if bins else None
+    return [compare(pair, plane, window, radii, bins) for window in windows_of(*pair)]
 
 
-def _places(
-    frames: Sequence[Frame], compared: Sequence[tuple[Pair, Comparison]]
-) -> tuple[tuple[tuple[float, ...], ...], tuple[float | None, ...]]:
+def _placed(found: Alignment, count: int, matches: Sequence[tuple[Pair, Match]]) -> Alignment:
     """An error is how well the image is tied to its neighbours, by their noise and by what they still differ."""
-    matches, size = [(pair, own.match) for pair, own in compared if own.match], len(frames[0].placement.shape)
+    if not matches:
+        return replace(found, shifts=(), errors=())
+    size = len(matches[0][1].shift)
     pairs = np.array([pair for pair, _ in matches], int).reshape(-1, 2)
     shifts = np.array([match.shift for _, match in matches]).reshape(-1, size)
     information = np.array([match.information for _, match in matches]).reshape(-1, size, size)
-    network = solve_network(len(frames), pairs, shifts, information, _SURE)
-    known = np.linalg.solve(np.eye(size) + _SURE**2 * information, information)
+    network = solve_network(count, pairs, shifts, information, SURE)
+    known = np.linalg.solve(np.eye(size) + SURE**2 * information, information)
     sure = np.trace(known, axis1=1, axis2=2) / size
     odd = np.einsum("ni,nij,nj->n", network.left, known, network.left) / size
-    weights, odd = (np.bincount(pairs.ravel(), np.repeat(own, 2), len(frames)) for own in (sure, odd))
+    weights, odd = (np.bincount(pairs.ravel(), np.repeat(own, 2), count) for own in (sure, odd))
     errors = [rounded(math.sqrt(max(b, 1) / a), 2) if a else None for a, b in zip(weights, odd, strict=True)]
-    return tuple(map(tuple, (network.values.round(3) + 0).tolist())), tuple(errors)
+    return replace(found, shifts=tuple(map(tuple, (network.values.round(3) + 0).tolist())), errors=tuple(errors))
 
 
 def _levels(
@@ -223,7 +234,7 @@ def _evidence(exposures: Sequence[Exposure], compared: Sequence[tuple[Pair, Comp
     pairs = np.array([pair for pair, _ in compared], int).reshape(-1, 2)
     matched = np.array([own.match is not None for _, own in compared], bool)
     ratios = np.log([[own.match.ratio] for _, own in compared if own.match]).reshape(-1, 1)
-    start = solve_network(len(exposures), pairs[matched], ratios, np.full((len(ratios), 1, 1), 100), _SURE).values
+    start = solve_network(len(exposures), pairs[matched], ratios, np.full((len(ratios), 1, 1), 100), SURE).values
     noise = np.array([own.sensor.noise / own.unit for own in exposures])
     return Evidence(bins, np.repeat(pairs, sizes, 0), np.repeat(matched, sizes), start[:, 0], noise)
 

@@ -1,29 +1,25 @@
 """Two images where they overlap: by how much they are shifted, and their means in the same places."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel, Rows
 from pisdask.images.sampling import even_parts
 from pisdask.joint.correlation import best_lag, compressed, detail_of
 from pisdask.joint.exposure import Exposure, filled, smoothed
-from pisdask.model.scene import PSF_DOUBT
-from pisdask.operators import resampling
+from pisdask.joint.shift_fit import MARGIN, Facing, Match, fit_shift
 from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.psf import geometry
 from pisdask.regions import Region, Shape
-from pisdask.significance import SIGNIFICANT
 from pisdask.tolerances import SLIGHT_LIGHT
 
 _WINDOW = {2: 2**17, 3: 2**19}  # pixels
 _MOST_WINDOWS = 4
 _WINDOWS_APART = 4  # an overlap gets one for so many times its size
 _LEAST_BIN = 6  # pixels a side
-_STEPS = 5
 _VOTES = 32  # the most striking pixels, which give a first ratio of brightness
 
 
@@ -38,19 +34,6 @@ class Bins(Rows):
     @classmethod
     def none(cls) -> "Bins":
         return cls(np.zeros((0, 2)), np.zeros((0, 2)), np.zeros((0, 2, 2)))
-
-
-@dataclass(frozen=True, eq=False)
-class Match:
-    """The second image shows things `shift` further on, and the first shows them `ratio` times as bright.
-
-    `information` is the shift's inverse covariance. `misfit` is the variance of what then differs, over the noise's.
-    """
-
-    shift: Kernel
-    information: Kernel
-    ratio: float
-    misfit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,36 +60,36 @@ def windows_of(first: Exposure, second: Exposure) -> list[Region]:
     return [tuple(slice(int(at), int(at + n)) for at, n in zip(start, wanted, strict=True)) for start in starts]
 
 
-def compare(pair: tuple[Exposure, Exposure], plane: int, window: Region, radii: Shape, bins: int) -> Comparison:
-    """The shift is sought within `radii`, and is 0 where those are. About so many `bins` are kept."""
-    reach = np.array([own.placement.bounds for own in pair])
-    ends = zip(window, radii, reach[:, 0].min(0), reach[:, 1].max(0), strict=True)
+def compare(pair: tuple[Exposure, Exposure], plane: int, window: Region, radii: Shape | None, bins: int) -> Comparison:
+    """The shift is sought within `radii`, and about so many `bins` are kept.
+
+    Without radii the two are already known to match, at nearly their places and levels.
+    """
+    reach, room = np.array([own.placement.bounds for own in pair]), [max(r, MARGIN) for r in radii or [0] * len(window)]
+    ends = zip(window, room, reach[:, 0].min(0) - MARGIN, reach[:, 1].max(0) + MARGIN, strict=True)
     box = tuple(slice(max(w.start - r, math.floor(a)), min(w.stop + r, math.ceil(b) + 1)) for w, r, a, b in ends)
     (a, weight_a), (b, weight_b) = (own.on_grid(plane, box) for own in pair)
-    a, b = filled(a, weight_a > 0), filled(b, weight_b > 0)
+    a, b, kernels = filled(a, weight_a > 0), filled(b, weight_b > 0), []
     variances = np.clip(np.maximum(*(own.psf.variances for own in pair)) / 2, 1, 4)
     if pair[0].psf is not pair[1].psf or pair[0].psf.psf.field:  # each gets the other's blur
         kernels = [geometry.cropped(own.frame.psf_in(own.channel, window), SLIGHT_LIGHT / 10) for own in pair]
         a, b = _blurred(a, kernels[1]), _blurred(b, kernels[0])
-        weight_a, weight_b = (own * (smoothed(own > 0, variances) > 4 / 5) for own in (weight_a, weight_b))
-    else:
-        kernels = []
-    details = detail_of(a, weight_a > 0, variances), detail_of(b, weight_b > 0, variances)
-    lag = best_lag(*details, radii)
-    steps = np.array(lag or [0] * a.ndim)
-    here, there = _facing(regions.within(window, box), steps, a.shape)
+        weight_a *= _blurred(np.sign(weight_a), kernels[1]) > 1 - 2 * SLIGHT_LIGHT
+        weight_b *= _blurred(np.sign(weight_b), kernels[0]) > 1 - 2 * SLIGHT_LIGHT
+    details = [detail_of(a, weight_a > 0, variances), detail_of(b, weight_b > 0, variances)] if radii else []
+    lag = best_lag(details[0], details[1], radii) if radii else (0,) * a.ndim
+    here, there = _facing(regions.within(window, box), steps := np.array(lag or [0] * a.ndim), a.shape)
     good, match = (weight_a[here] > 0) & (weight_b[there] > 0), None
-    noises = [np.divide(1, own, out=np.zeros_like(own), where=good) for own in (weight_a[here], weight_b[there])]
+    own, other = (np.divide(1, own, out=np.zeros_like(own), where=good) for own in (weight_a[here], weight_b[there]))
+    around = np.pad(b, MARGIN, "edge")[tuple(slice(part.start, part.stop + 2 * MARGIN) for part in there)]
+    one, two = (own.photon * own.placement.area for own in pair)
+    facing = Facing(a[here], around, good, (own, other), (one, two), _noise_left(kernels, a.ndim), variances)
     if lag is not None:
-        around = np.pad(b, resampling.REACH + 1, "edge")[
-            tuple(slice(p.start, p.stop + 2 * resampling.REACH + 2) for p in there)
-        ]
-        fit = _Fit(a[here], around, good, noises, pair, (details[0][0][here], details[1][0][there]), variances)
-        match = fit.match(steps, kernels, np.array(radii) > 0)
-    shift = match.shift if match else steps
-    second = fit.shifted(shift - steps) if match else b[there]
-    corner = [part.start for part in regions.placed(here, box)]
-    return Comparison(match, _binned(pair, (a[here], second), noises, good, corner, shift, bins))
+        ratio = _ratio(details[0][0][here], details[1][0][there], good) if radii else 1.0
+        match = fit_shift(facing, ratio, np.greater(pair[0].placement.shape, 2), levelled=not radii)
+    fraction, corner = match.shift if match else 0 * steps, [part.start for part in regions.placed(here, box)]
+    found = _binned(pair, facing, fraction, corner, steps, bins) if radii and good.any() else Bins.none()
+    return Comparison(match and replace(match, shift=steps + fraction), found)
 
 
 def _blurred(values: Floats, kernel: Kernel) -> Floats:
@@ -123,79 +106,11 @@ def _facing(window: Region, lag: Kernel, shape: Shape) -> tuple[Region, Region]:
     return here, tuple(slice(p.start + k, p.stop + k) for p, k in zip(here, lag.tolist(), strict=True))
 
 
-class _Fit:
-    """The first image as the second one, shifted, times a plane plus a plane.
-
-    Slopes are taken from one image and weights from the other, so that their noise cannot hold the shift back.
-    `around` is the second image with a margin.
-    """
-
-    def __init__(
-        self,
-        first: Floats,
-        around: Floats,
-        good: Flags,
-        noises: list[Floats],
-        pair: tuple[Exposure, Exposure],
-        details: tuple[Floats, Floats],
-        variances: Kernel,
-    ) -> None:
-        self._first, self._around, self._good, self._variances = first, around, good, variances
-        votes = np.where(good, math.prod(np.maximum(compressed(own, good), 0) for own in details), 0).ravel()
-        best = np.argpartition(-votes, min(_VOTES, votes.size - 1))[:_VOTES]
-        best = best[votes[best] > 0]
-        self._ratio = float(np.median(details[0].ravel()[best] / details[1].ravel()[best])) if len(best) else 1.0
-        light = np.maximum(np.minimum(first, self._ratio * self.shifted(np.zeros(first.ndim))), 0)
-        photons = pair[0].photon * pair[0].placement.area + self._ratio * pair[1].photon * pair[1].placement.area
-        self._noise = noises[0] + np.float32(self._ratio**2) * noises[1] + np.float32(photons) * light + ~good
-        common = np.minimum(np.abs(details[0]), np.float32(self._ratio) * np.abs(details[1]))
-        self._doubt = smoothed((4 * PSF_DOUBT * common) ** 2, variances)
-
-    def shifted(self, shift: Kernel) -> Floats:
-        values = self._around
-        for axis, (at, n) in enumerate(zip(shift.tolist(), self._first.shape, strict=True)):
-            whole = math.floor(at)
-            values = ndimage.correlate1d(values, resampling.taps_at(at - whole), axis)
-            values = values[(slice(None),) * axis + (slice(start := resampling.REACH + 2 + whole, start + n),)]
-        return values
-
-    def match(self, lag: Kernel, kernels: list[Kernel], free: Flags) -> Match | None:
-        first, good, count = self._first, self._good, self._first.ndim
-        if min(first.shape[-2:]) < 3 or not good.any():
-            return None
-        free = free & (np.array(first.shape) > 2)
-        planes = [
-            np.ones(first.shape, "f4"),
-            *np.broadcast_arrays(*np.ix_(*(np.linspace(-1, 1, n, dtype="f4") for n in first.shape))),
-        ]
-        slopes = [np.gradient(first, axis=axis) for axis in np.flatnonzero(free)]
-        share = _noise_left(kernels, count)
-        shift, terms, moves = np.zeros(count), np.zeros(2 * len(planes)), len(slopes)
-        terms[0], middle = self._ratio, np.float32(np.median(self.shifted(shift)[good]))
-        terms[len(planes)] = np.median(first[good])
-        for _ in range(_STEPS):
-            second = self.shifted(shift) - middle
-            guide = smoothed(second, self._variances / 2)
-            columns = np.array([*slopes, *(second * own for own in planes), *planes]).reshape(moves + len(terms), -1)
-            left = np.where(good, first - (terms.astype("f4") @ columns[moves:]).reshape(first.shape), np.float32(0))
-            odd = smoothed(left, 1) ** 2 / (np.float32(share) * self._noise + self._doubt)
-            usual = max(float(np.median(odd[good])) * 2, 1)
-            weight = good / (self._noise + self._doubt) / (1 + odd / np.float32(usual * SIGNIFICANT**2)) ** 2
-            guides = [np.gradient(guide, axis=axis) for axis in np.flatnonzero(free)]
-            guides = np.array([*guides, *(guide * own for own in planes), *planes]).reshape(columns.shape)
-            weighted = guides * weight.ravel()
-            scales = np.sqrt(np.einsum("ij,ij->i", weighted, guides, dtype=float)) + np.finfo(float).tiny ** (1 / 4)
-            inverse = np.linalg.pinv((weighted @ columns.T) / np.outer(scales, scales), 1e-6) / np.outer(scales, scales)
-            step = inverse @ (weighted @ left.ravel())
-            shift[free] = np.clip(shift[free] + np.clip(step[:moves], -1 / 2, 1 / 2), -1, 1)
-            terms += step[moves:]
-            if np.abs(step[:moves]).max(initial=0) < 1 / 200 and abs(step[moves]) < abs(terms[0]) / 20:
-                break
-        covariance = (inverse @ (weighted @ guides.T) @ inverse.T)[:moves, :moves] * usual
-        information = np.zeros((count, count))
-        information[np.ix_(free, free)] = np.linalg.pinv(covariance)
-        misfit = float(np.minimum(odd[good], SIGNIFICANT**2).mean())
-        return Match(lag + shift, information, self._ratio, misfit) if np.isfinite(information).all() else None
+def _ratio(first: Floats, second: Floats, good: Flags) -> float:
+    """Of two images' detail, where it stands out most in both."""
+    votes = (np.maximum(compressed(first, good), 0) * np.maximum(compressed(second, good), 0) * good).ravel()
+    best = np.argpartition(-votes, min(_VOTES, votes.size - 1))[:_VOTES]
+    return float(np.median(first.ravel()[best] / second.ravel()[best])) if len(best := best[votes[best] > 0]) else 1.0
 
 
 def _noise_left(kernels: list[Kernel], count: int) -> float:
@@ -205,16 +120,9 @@ def _noise_left(kernels: list[Kernel], count: int) -> float:
 
 
 def _binned(
-    pair: tuple[Exposure, Exposure],
-    values: tuple[Floats, Floats],
-    noises: list[Floats],
-    good: Flags,
-    corner: list[int],
-    shift: Kernel,
-    most: int,
+    pair: tuple[Exposure, Exposure], facing: Facing, fraction: Kernel, corner: list[int], lag: Kernel, most: int
 ) -> Bins:
-    if not good.any():
-        return Bins.none()
+    good = facing.good
     side = max(_LEAST_BIN, round((good.size / most) ** (1 / good.ndim)))
     starts = [[part.start for part in even_parts(n, min(side, max(n // 2, _LEAST_BIN)))] for n in good.shape]
 
@@ -224,12 +132,10 @@ def _binned(
             array = np.add.reduceat(array, line, axis, float)
         return array.ravel()
 
-    count = sums(good)
+    count, arrays = sums(good), (facing.first, facing.second(fraction), *facing.noises)
     kept = count >= max(count.max() / 2, 1)
-    means = (
-        np.array([sums(own)[kept] for own in (*values, *noises, *np.indices(good.shape, sparse=True))]) / count[kept]
-    )
-    light = np.array([own.photon * own.placement.area for own in pair])[:, None] * np.maximum(means[:2], 0)
+    means = np.array([sums(own)[kept] for own in (*arrays, *np.indices(good.shape, sparse=True))]) / count[kept]
+    variances = np.maximum(means[2:4] + np.array(facing.photons)[:, None] * means[:2], means[2:4] / 10) / count[kept]
     centres = means[4:].T + corner
-    places = [own.placement.scaled(own.placement.to_view(centres + n * shift)) for n, own in enumerate(pair)]
-    return Bins(means[:2].T, ((means[2:4] + light) / count[kept]).T, np.stack(places, 1))
+    places = [own.placement.scaled(own.placement.to_view(centres + n * (lag + fraction))) for n, own in enumerate(pair)]
+    return Bins(means[:2].T, variances.T, np.stack(places, 1))

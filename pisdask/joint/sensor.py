@@ -23,6 +23,7 @@ _SOURCES = 0.9  # the quantile from which on brighter pixels add nothing to the 
 class Sensor:
     """`level` is the usual value at an exposure of 1, and `backdrop` that of a background image.
 
+    It is `plain` if it has photon noise, and nothing doubtful was found.
     A run's record stores it, so the names of its fields are part of that format.
     """
 
@@ -30,6 +31,7 @@ class Sensor:
     photometry: Photometry = Photometry(Camera())
     level: float = 0.0
     backdrop: float = 0.0
+    plain: bool = False
 
     def variance(self, level: float, flat: np.ndarray | float) -> np.ndarray | float:
         """Of a pixel that has this `level` once it is divided by its `flat`. No light counts as a tenth of a photon."""
@@ -64,7 +66,13 @@ def measure_sensor(frames: Sequence[Frame], channel: int, given: Given, checks: 
     usual = np.minimum(values, np.quantile(values, _SOURCES) or np.inf).mean()
     skies = [p.background[np.isfinite(p.values)] for p in patches if p.background is not None]
     backdrop = float(np.median(np.concatenate(skies))) if skies else 0.0
-    return Sensor(seen.flaws, seen.photometry, rounded(offset + usual, 8), backdrop)
+    return Sensor(
+        seen.flaws,
+        seen.photometry,
+        rounded(offset + usual, 8),
+        backdrop,
+        seen.kind != "noise-free" and not seen.warnings,
+    )
 
 
 def _pieces(frame: Frame, channel: int, pixels: float) -> list[Patch]:

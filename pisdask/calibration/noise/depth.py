@@ -88,8 +88,8 @@ def _without_placeholders(logarithms: Floats, noise: float) -> Floats:
     return np.where((low < logarithms) & (logarithms < high), logarithms, np.nan)
 
 
-def measure_depth(pieces: Sequence[Patch]) -> DepthRule:
-    """Depth knows nothing of the sky, so the right share of the sources leaves it smoothest across them."""
+def measure_depth(pieces: Sequence[Patch], sources: bool = True) -> DepthRule:
+    """Depth knows nothing of the sky, so the right share of the `sources`, if it may hold any, leaves it smoothest."""
     if not any(np.isfinite(piece.values).any() for piece in pieces):
         return DepthRule()
     jumps = np.abs(np.concatenate([np.diff(piece.values.astype(float)).ravel() for piece in pieces]))
@@ -104,7 +104,7 @@ def measure_depth(pieces: Sequence[Patch]) -> DepthRule:
     def blank(rule: DepthRule, pairs: NDArray[np.intp] | slice = slice(None)) -> Floats:
         return np.asarray(mapped[:, pairs] - np.log(rule.growth(lights[rule.smoothing][:, pairs])))
 
-    shares = (_TRIED / np.median(contrast[chosen])).tolist() if len(chosen) else []
+    shares = (_TRIED / np.median(contrast[chosen])).tolist() if len(chosen) and sources else []
     rules = [DepthRule(level=level)] + [DepthRule(1, share, level, width) for width in _SMOOTHINGS for share in shares]
     best = min(rules, key=lambda rule: np.ptp(blank(rule, chosen), 0).sum())
     best = min(best, replace(best, linear=True), key=lambda rule: np.nansum(np.ptp(blank(rule), 0)))

@@ -159,6 +159,14 @@ def share_of(lines: Iterable[Sequence[float] | Values]) -> float:
     return math.prod(float(np.trapezoid(line) / (len(line) - 1) if len(line) > 1 else line[0]) for line in lines)
 
 
+def known_correlation(spectra: Sequence[Sequence[float]], psf: Kernel) -> Correlation | None:
+    """None for curves that are as flat as a gain is sure."""
+    lines = [np.array(line) for line in spectra]
+    if max(np.abs(line - 1).max() for line in lines) < 1 / 8:
+        return None
+    return correlation_of(lines, transfer_of(psf, tuple(2 * len(line) - 2 for line in lines)))
+
+
 def correlation_of(lines: Sequence[Values], transfer: Values) -> Correlation:
     spectra = tuple(tuple(rounded(value, 3) for value in line) for line in lines)
     return Correlation(

@@ -17,12 +17,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask import regions
+from pisdask.calibration.diagnosis import KnownNoise
 from pisdask.images.image import Image, Pixels
 from pisdask.images.layout import Layout
 from pisdask.images.sampling import even_parts
 from pisdask.inputs.mosaic import CLIPPED, DATA, HIT, Decoder, Mosaic
 from pisdask.joint.alignment import Alignment
 from pisdask.joint.coadd import Coadder
+from pisdask.joint.coadd_noise import noise_of
 from pisdask.joint.common_psf import CommonPsf
 from pisdask.joint.exposure import Exposure
 from pisdask.joint.frame import Frame
@@ -65,6 +67,10 @@ class Coadd:
 
     def exposures(self, channel: int, numbers: Sequence[int]) -> list[Exposure]:
         return [self.alignment.exposure(self.frames[number], number, channel) for number in numbers]
+
+    def noise(self, channel: int) -> KnownNoise | None:
+        exposures = self.exposures(channel, range(len(self.frames)))
+        return noise_of(self.coadders[channel], exposures, self.alignment.levels[channel].level)
 
     @cached_property
     def _packed(self) -> bytes:
