@@ -13,7 +13,7 @@ from pisdask.calibration.diagnosis import Checks
 from pisdask.calibration.noise.camera import Given, rounded
 from pisdask.calibration.survey import Mapper
 from pisdask.joint import vignetting
-from pisdask.joint.brightness import Evidence, Scan, fit_brightness
+from pisdask.joint.brightness import Evidence, Scan, are_alike, fit_brightness
 from pisdask.joint.comparison import Bins, Comparison, compare, windows_of
 from pisdask.joint.exposure import Exposure, Shading
 from pisdask.joint.frame import Frame
@@ -206,6 +206,7 @@ def _levels(
     if not (wanted.levels or wanted.shading):
         return replace(levels, throughputs=(1.0,) * count, backgrounds=(levels.level,) * count)
     scan = _scan(exposures, wanted, mapper) if wanted.scan else None
+    compared = [(pair, own) for pair, own in compared if own.match or are_alike(own.bins, scan)]
     fitted = fit_brightness(_evidence(exposures, compared), scan)
     backgrounds = [own.background + unit * more for own, more in zip(exposures, fitted.backgrounds, strict=True)]
     shading = None

@@ -61,6 +61,20 @@ class Brightness:
     dark: float
 
 
+def are_alike(bins: Bins, scan: Scan | None) -> bool:
+    """Whether an overlap with nothing to match may yet show one place. A scan's must differ as shading could make it."""
+    if not (scan and len(bins)):
+        return True
+    light, design = bins.means - scan.dark, np.column_stack([np.ones(len(bins)), bins.places[:, 0]])
+    mean, gap = light.mean(1), light[:, 0] - light[:, 1]
+    left = gap - (scaled := design * mean[:, None]) @ np.linalg.lstsq(scaled, gap)[0]
+    odd = left**2 / (bins.variances.sum(1) + (PSF_DOUBT * mean) ** 2)
+    return bool(
+        np.mean(odd) < SIGNIFICANT
+        and np.median(np.abs(gap) - np.abs(mean) * 2 / 3 - np.sqrt(bins.variances.sum(1))) < 0
+    )
+
+
 def fit_brightness(evidence: Evidence, scan: Scan | None) -> Brightness:
     """By Gauss-Newton steps. The slopes are those at the mean of a bin's two values, which their noise leaves alone."""
     bins, pairs, count = evidence.bins, evidence.pairs, len(evidence.start)

@@ -62,6 +62,7 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
 
     Those planes are nearly 1 and 0 if the images are `levelled`. Residuals are weighted by the slopes of the images'
     mean, whose noise is independent of theirs. Curvatures come from both images, so that noise adds nothing to them.
+    None if they then differ nearly everywhere.
     """
     first, good, axes = pair.first, pair.good, np.flatnonzero(free & (np.array(pair.first.shape) > 2)).tolist()
     if not good.any():
@@ -116,8 +117,11 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
             break
     information = np.zeros((first.ndim,) * 2)
     information[np.ix_(axes, axes)] = _inverse(covariance)
+    # Focus and aberrations differ from field to field, by more than a PSF is known.
+    odd = smoothed(left, 1) ** 2 / (np.float32(pair.share) * noise + 9 * doubt)
     misfit = float(np.minimum(odd[good], SIGNIFICANT**2).mean())
-    return Match(shift, information, ratio, misfit) if np.isfinite([*information.flat, *shift]).all() else None
+    sound = np.isfinite([*information.flat, *shift]).all() and misfit < SIGNIFICANT**2 * 2 / 3
+    return Match(shift, information, ratio, misfit) if sound else None
 
 
 def _inverse(matrix: Kernel) -> Kernel:

@@ -101,9 +101,7 @@ class Stages:
         if record.outliers:
             found = f"{record.outliers} hot, dead or hit pixel{'s were' if record.outliers > 1 else ' was'} filled in"
             if self._job.origins:
-                found = (
-                    f"what only one image shows was left out of {record.outliers} pixel{'s' * (record.outliers > 1)}"
-                )
+                found = f"in {record.outliers} of the pixels, an outlier or what only one image shows was left out"
             self._say("outliers", f"{found}; --outliers keep takes them as data")
         tuned = record.calibrations.values()
         poor = judge(fits, record.causes, tuned, Setup.of(self._job), self._say)

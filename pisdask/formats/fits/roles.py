@@ -14,7 +14,7 @@ _WORDS = {
     "variance": "VAR VARIANCE STAT VARIANCEUNCERTAINTY",
     "weight": "IVAR INVVAR INVERSEVARIANCE WHT WGT WEIGHT WEIGHTS",
     "mask": "DQ MASK MSK MASKBITS FLG FLAG FLAGS",
-    OTHER: "CON CTX SAMP TIME AREA RESID",
+    OTHER: "CON CTX SAMP TIME AREA RESID COVERAGE",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _TYPE_CARDS = ("EXTTYPE", "IMAGETYP", "IMTYPE")  # HSC and the Legacy Surveys leave their extensions unnamed

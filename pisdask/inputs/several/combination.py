@@ -272,10 +272,12 @@ class Combination:
         quorum = 0 if self.settings.outliers else 2 if self._wanted.scan or len(self._fine) == 3 else 1
         coadd = Coadd(frames, alignment, self._layout, self._psfs.shared, quorum, folder)
         mosaic = coadd.mosaic(self.grid.image, self.members[0].image.pixels.file())
-        own = (*_OF_IMAGES, *_OF_PSFS * (not self._psfs.shared), *["background"] * ("background" in self._maps))
-        settings = self.settings.model_copy(
-            update={name: Settings.model_fields[name].default for name in own} | {"padding": "data"}
+        own = (
+            *{*_OF_IMAGES} - {"padding"},
+            *_OF_PSFS * (not self._psfs.shared),
+            *["background"] * ("background" in self._maps),
         )
+        settings = self.settings.model_copy(update={name: Settings.model_fields[name].default for name in own})
         psf = self.members[0].psf if self._psfs.shared else [_common(coadd, channel) for channel in self._channels]
         with gathered(held_back=self._psfs.shared):  # the PSF's warnings were given
             sources = ChannelPsfs(psf, mosaic.image, settings, METHODS[settings.method].needs_one_psf)

@@ -50,7 +50,7 @@ def notes_on(rows: Sequence[dict[str, Any]], coadd: Coadd, wanted: Wanted) -> It
     if errors := [row["shift_error"] for row in rows if row["shift_error"]]:
         most = np.abs([row["shift"] for row in rows]).max()
         yield Note("positions", f"refined by up to {most:.2f} px, typically to within {np.median(errors):.2g} px")
-    if wanted.scan and (lone := _unmatched(rows, wanted)):
+    if wanted.scan and errors and (lone := _unmatched(rows, wanted)):
         yield Note("positions", lone)
     if wanted.levels:
         throughputs, backgrounds = (_span([row[name] for row in rows]) for name in ("throughput", "background"))

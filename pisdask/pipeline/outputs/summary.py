@@ -126,7 +126,6 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     if any(settings.psf_oversampling):
         resolved["psf_oversampling"] = _one_or_all([value or "auto" for value in settings.psf_oversampling])
     if origins := job.origins:
-        del resolved["padding"]
         files = {name: _one_or_all(own) for name, own in origins.sources.items() if name != "input"}
         resolved |= files | origins.options
     return resolved
