@@ -22,8 +22,9 @@ from pisdask.regions import Region, describe_shape
 from pisdask.settings.schema import Settings, flag
 
 DATA = "data"
-# Further layers of an image that was made from several: where all were saturated, and where one had an outlier.
-CLIPPED, HIT = "clipped", "hit"
+# A layer of an image that was made from several. Its bits say where all were saturated, where one had an outlier,
+# where none reaches, and where those that do are much sharper or blurrier than its PSF.
+FLAGS, CLIPPED, HIT, OUTSIDE, MISMATCHED = "flags", 1, 2, 4, 8
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy  # loads its slow subpackages on first use
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel
-from pisdask.joint.common_psf import CommonPsf, Filter, Target
-from pisdask.joint.exposure import Exposure, filled, smoothed
+from pisdask.joint.common_psf import UNEVEN, CommonPsf, Filter, Target
+from pisdask.joint.exposure import Exposure, convolved, filled, smoothed
 from pisdask.joint.intruders import Witnesses
 from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.operators.blur.separable import filtered
 from pisdask.operators.resampling import REACH, Warp
 from pisdask.regions import Region, Shape
 
-_HELD = 8  # times the box's pixels. Further images are read again for each step, so that memory stays bounded.
+_HELD = 2**22  # pixels. Further images are read again for each step, so that memory stays bounded.
+_FILTERS = 16  # that are kept
 _MARGIN = 16  # pixels around a box, besides the filters' reach
 _STEPS = (2, 4, 12)  # for one PSF, for several, and for images with coarser pixels than the grid's
+_SEEN = 2 / 5  # of an image, from which a pixel of the grid has data
 _SPARSE = 5 / 4  # pixels of the grid, from which an image's are coarser
 
 
@@ -32,16 +35,20 @@ _SPARSE = 5 / 4  # pixels of the grid, from which an image's are coarser
 class Coadded:
     """`weight` is the inverse variance of `values`, and `coverage` counts the images that they come from.
 
-    Where that is 0, some image has a bad pixel `there`, or none has any. `clipped` values are only a lower limit.
-    `hit` counts the images that had an outlier.
+    Where that is 0, some image has a bad pixel `there`, or the place is only `inside` one, or not even that.
+    `clipped` values are a lower limit. Where one image had an outlier, the pixel was `hit`.
+    `sharpness` is the weighted mean of their PSFs' sums of squares. Where that is `uneven`, the PSF is not quite right.
     """
 
     values: Floats
     weight: Floats
     coverage: Floats
     there: Flags
+    inside: Flags
     clipped: Flags
-    hit: Floats
+    hit: Flags
+    uneven: Flags
+    sharpness: Floats
 
 
 class _Piece:
@@ -76,6 +83,8 @@ class _Piece:
     @cached_property
     def weight(self) -> Floats:
         """Of its own pixels, but 0 for those that lie outside the box."""
+        if self.sampler.shift:
+            return self.samples.weight
         inside = self.sampler.blend(np.ones(regions.extent(self._foot), np.float32))[0] > 1 / 3
         return np.asarray(self.samples.weight * inside)
 
@@ -89,7 +98,7 @@ class _Pieces:
         parts = ((own, own.placement.seeing(foot), foot) for own, foot in feet if min(regions.extent(foot)))
         self._parts = [own for own in parts if min(regions.extent(own[1]))]
         self._held: dict[int, _Piece] = {}
-        self._room = _HELD * math.prod(self.shape)
+        self._room = _HELD
         self._left_out: dict[int, tuple[Kernel, Floats]] = {}
 
     def __len__(self) -> int:
@@ -157,35 +166,42 @@ class Coadder:
             return found
         if not self.common:
             return replace(found, values=self._solved(pieces, start, None)[inner])
-        nodes = ((self.common.target(node), self.common.cell(node), share) for node, share in self.common.around(core))
+        nodes = [(self.common.target(node), self.common.cell(node), share) for node, share in self.common.around(core)]
+        ratio = found.sharpness / sum(share * np.float32(target.sharpness) for target, _, share in nodes)
         values = sum(share * self._solved(pieces, start, (target, cell))[inner] for target, cell, share in nodes)
-        return replace(found, values=np.asarray(values))
+        uneven = (np.abs(ratio - 1) > UNEVEN / 2) & (found.coverage > 0)
+        # Where only blurrier images see a place, matching them has raised its noise.
+        return replace(found, values=np.asarray(values), weight=found.weight * np.minimum(ratio, 1), uneven=uneven)
 
     def _mean(self, pieces: _Pieces) -> Coadded:
         """The plain weighted one, without holes."""
         sums, floor = np.zeros((3, *pieces.shape), np.float32), np.zeros((2, *pieces.shape), np.float32)
-        there, hit = np.zeros((2, *pieces.shape), np.float32)
+        there, inside, hit, sharpness, usual = np.zeros((5, *pieces.shape), np.float32)
         judged = self.quorum and len(pieces) > self.quorum
         witnesses = Witnesses(pieces.shape, self.variances + 1, self.quorum) if judged else None
         for piece, left_out in pieces.without_intruders(witnesses) if witnesses else ((own, None) for own in pieces):
             own, at = piece.samples, piece.at
             sums[:, *at] += piece.heard
-            seen, struck = piece.blended(own.there, own.hit)
+            seen, spanned, struck = piece.blended(own.there, np.ones_like(own.hit), own.hit)
             there[at] += seen
+            inside[at] += spanned
             hit[at] += struck if left_out is None else np.maximum(struck, left_out * seen)
+            usual[at] += (seen := seen * np.float32(piece.exposure.weight))
+            sharpness[at] += seen * np.float32(piece.exposure.psf.sharpness)
             if own.clipped.any():
                 floor[:, *at] += piece.blended(own.values * own.clipped, own.clipped)
         total, weight, coverage = sums
         clipped = (floor[1] > 1 / 100) & (coverage < 9 / 10)
-        good = (coverage > 2 / 5) & (weight > 0) & ~clipped
+        good = (coverage > _SEEN) & (weight > 0) & ~clipped
         with np.errstate(all="ignore"):
-            values = total / weight
+            values, sharpness = total / weight, np.nan_to_num(sharpness / usual)
             if clipped.any():
                 values[clipped] = ((np.nan_to_num(values) * coverage + floor[0]) / (coverage + floor[1]))[clipped]
-        return Coadded(filled(values, good | clipped), weight, coverage * good, there > 2 / 5, clipped, hit)
+        flags = there > _SEEN, inside > _SEEN, clipped, hit > 1 / 3, np.zeros_like(good)
+        return Coadded(filled(values, good | clipped), weight, coverage * good, *flags, sharpness)
 
     def _solved(self, pieces: _Pieces, start: Coadded, node: tuple[Target, Region] | None) -> Floats:
-        """By Richardson's iteration, with Nesterov's momentum where it is slow."""
+        """By Richardson's iteration, with Nesterov's momentum."""
         sparse = self.steps.max() > _SPARSE
         values, ahead, filters = start.values, start.values, dict[Exposure, Filter]()
         bound = start.weight
@@ -195,7 +211,7 @@ class Coadder:
                 exposure, own = piece.exposure, None
                 if node:
                     own = filters.get(exposure) or node[0].filter_to(exposure.frame.psf_in(exposure.channel, node[1]))
-                    if len(filters) < _HELD:
+                    if len(filters) < _FILTERS:
                         filters[exposure] = own
                     if not number:
                         gains = gains if gains.ndim else np.zeros((len(own.gains), *pieces.shape), np.float32)
@@ -207,32 +223,35 @@ class Coadder:
                 with np.errstate(all="ignore"):
                     pace = np.where(start.coverage > 0, 1 / np.maximum(bound, smoothed(bound, 2)), np.float32(0))
             before, values = values, ahead + pace * slope
-            ahead = values + np.float32(number / (number + 3)) * (values - before) if sparse else values
-        return values
+            ahead = values + np.float32(number / (number + 3)) * (values - before)
+        return convolved(values, node[0].finish) if node and node[0].finish is not None else values
 
 
 def _add_slope(piece: _Piece, values: Floats, own: Filter | None, slope: Floats) -> None:
     """Of its squared residuals. Coarse pixels are spread over the gaps between them, which bounds the step."""
-    foot = piece.at
-    scene = values[foot]
-    if own:
-        radii = [n // 2 for n in own.kernel.shape]
-        wide = regions.grown(foot, radii, values.shape)
-        ends = [(r - (f.start - w.start), r - (w.stop - f.stop)) for r, f, w in zip(radii, foot, wide, strict=True)]
-        padded = np.pad(values[wide], ends, "edge")
-        inner = tuple(slice(r, r + n) for r, n in zip(radii, regions.extent(foot), strict=True))
-        FftConvolver(own.kernel, regions.whole(padded.shape), inner)(padded, blurred := np.empty_like(padded))
-        scene = blurred[inner]
-    left = piece.weight * (piece.samples.values - piece.sampler.read(scene))
-    back = piece.sampler.spread(left, scene.shape)
+    part, kernel = piece.at, own.kernel if own else np.ones((1,) * values.ndim)
+    if shift := piece.sampler.shift:  # one convolution then does it all
+        kernel = scipy.signal.fftconvolve(kernel, shift[1])
+        part = tuple(
+            slice(at.start + n, at.start + n + side)
+            for at, n, side in zip(part, shift[0], piece.sampler.shape, strict=True)
+        )
+    outer = tuple(slice(at.start - n // 2, at.stop + n // 2) for at, n in zip(part, kernel.shape, strict=True))
+    held = regions.grown(outer, [0] * values.ndim, values.shape)
+    scene = np.pad(
+        values[held], [(h.start - o.start, o.stop - h.stop) for h, o in zip(held, outer, strict=True)], "edge"
+    )
+    inner, whole, blurred = regions.within(part, outer), regions.whole(scene.shape), scene
+    if kernel.size > 1:
+        FftConvolver(kernel, whole, inner)(scene, blurred := np.empty_like(scene))
+    left = piece.weight * (piece.samples.values - (blurred[inner] if shift else piece.sampler.read(blurred[inner])))
+    back = left if shift else piece.sampler.spread(left, regions.extent(part))
     if (steps := piece.exposure.placement.steps).max() > _SPARSE:
         back = filtered(back, [_tent(step) for step in steps.tolist()])
-    if not own:
-        slope[foot] += back
-        return
-    padded[inner] = back
-    FftConvolver(own.kernel, inner, regions.whole(padded.shape), -1)(padded, blurred)
-    slope[wide] += blurred[tuple(slice(a, n - b) for (a, b), n in zip(ends, padded.shape, strict=True))]
+    blurred[inner] = back
+    if kernel.size > 1:
+        FftConvolver(kernel, inner, whole, -1)(blurred, scene)
+    slope[held] += scene[regions.within(held, outer)]
 
 
 def _tent(step: float) -> Kernel:

@@ -27,8 +27,9 @@ from pisdask.tolerances import SLIGHT_LIGHT
 _FAINT = 1 / 100  # of a transfer function, below which the images are simply averaged
 _WIDTHS = 4  # of the widest PSF, that a filter reaches
 _PROBES = 5
-_LEAST_CELL = {2: 128, 3: 48}  # pixels between nodes
+_LEAST_CELL = 40  # pixels between nodes
 _MOST_CELLS = {2: 32, 3: 8}
+UNEVEN = 1 / 6  # of the sharpness, by which a place may differ from its nodes; the steps mend that
 _STEP = 1 / 10  # the share of a PSF's light that may move from one node to the next
 
 
@@ -41,21 +42,31 @@ class Filter:
 
 
 class Target:
-    """At one node. `members` yields each PSF with its weight, and may be called again, so that none need be kept."""
+    """At one node. `members` yields each PSF with its weight and sharpness, and may be called again, so that none need be kept."""
 
-    def __init__(self, members: Callable[[], Iterator[tuple[Kernel, float]]], radii: Shape, sides: Shape) -> None:
+    def __init__(
+        self, members: Callable[[], Iterator[tuple[Kernel, float, float]]], radii: Shape, sides: Shape
+    ) -> None:
         self._radii, self._sides = radii, sides
         self._size = [fft.next_fast_len(n + 2 * radius, True) for n, radius in zip(sides, radii, strict=True)]
-        total, mean, power = 0.0, 0, 0
-        for kernel, weight in members():
+        total, mean, power, sharpness = 0.0, np.zeros(()), np.zeros(()), 0.0
+        for kernel, weight, own_sharpness in members():
+            sharpness += weight * own_sharpness
             own = self._transfer(kernel)
             total, mean, power = total + weight, mean + weight * own, power + weight * np.abs(own) ** 2
+        self.sharpness = sharpness / total
         # The mean's phase is taken out, so that equal PSFs need no filter.
         self._mean, floor = np.conj(mean / total), _FAINT**2
         square = np.abs(self._mean) ** 2
         self._norm = np.sqrt(square * (power / total + 2 * floor) + floor**2)
-        self.kernel = np.maximum(self._kernel((power / total + floor) * self._mean.conj() / self._norm, sides), 0)
-        peaks = sorted((-own.max(), own.argmax()) for own in (np.abs(self._ratio(kernel)) for kernel, _ in members()))
+        exact = (power / total + floor) * self._mean.conj() / self._norm
+        self.kernel = np.maximum(self._kernel(exact, sides), 0)
+        # A PSF has no negative light. Where that of crossed views would, the image is filtered to do without.
+        lacking = self._transfer(self.kernel / self.kernel.sum()) - exact
+        self.finish = None
+        if np.abs(lacking).max() > SLIGHT_LIGHT / 4:
+            self.finish = self._taps(1 + lacking * exact.conj() / (np.abs(exact) ** 2 + 25 * floor))
+        peaks = sorted((-own.max(), own.argmax()) for own in (np.abs(self._ratio(kernel)) for kernel, *_ in members()))
         self._probes = [0, *(at for _, at in peaks[:_PROBES])]
 
     def _transfer(self, kernel: Kernel) -> NDArray[Any]:
@@ -68,11 +79,13 @@ class Target:
     def _ratio(self, kernel: Kernel) -> NDArray[Any]:
         return np.asarray((self._transfer(kernel) * self._mean + _FAINT**2) / self._norm)
 
+    def _taps(self, transfer: NDArray[Any]) -> Kernel:
+        """What lies beyond their reach is spread evenly, which changes none of the higher frequencies."""
+        taps = self._kernel(transfer, [2 * radius + 1 for radius in self._radii])
+        return np.asarray(taps + (1 - taps.sum()) / taps.size)
+
     def filter_to(self, kernel: Kernel) -> Filter:
-        ratio = self._ratio(kernel)
-        taps = self._kernel(ratio, [2 * radius + 1 for radius in self._radii])
-        # What lies beyond its reach is spread evenly, which changes none of the higher frequencies.
-        return Filter(taps + (1 - taps.sum()) / taps.size, np.abs(ratio.ravel()[self._probes]) ** 2)
+        return Filter(self._taps(ratio := self._ratio(kernel)), np.abs(ratio.ravel()[self._probes]) ** 2)
 
 
 class CommonPsf:
@@ -90,12 +103,6 @@ class CommonPsf:
         )
         self.nodes = self._chosen_nodes()
 
-    def _lines(self, cells: Sequence[int]) -> tuple[Kernel, ...]:
-        axes = zip(self._shape, cells, strict=True)
-        return tuple(
-            np.linspace(0, n - 1, count + 1).round() if count else np.array([(n - 1) / 2]) for n, count in axes
-        )
-
     def _shares(self, axis: int, line: Kernel) -> Kernel:
         """For each image and node, how much of the node's weight along `axis` lies within the image."""
         places = np.unique(np.concatenate([np.linspace(-1 / 2, self._shape[axis] - 1 / 2, 257), line]))
@@ -106,33 +113,29 @@ class CommonPsf:
 
     def _chosen_nodes(self) -> tuple[Kernel, ...]:
         """As few as follow the sharpness of what sees each place, and every PSF's own change."""
-        count = len(self._shape)
-        most = [min(2 ** max(n // _LEAST_CELL[count], 1).bit_length() // 2, _MOST_CELLS[count]) for n in self._shape]
-        lines, letters = self._lines(most), "abc"[:count]
+        count, letters = len(self._shape), "abc"[: len(self._shape)]
+        lines = [np.linspace(0, n - 1, 2 + min(n // _LEAST_CELL, 4 * _MOST_CELLS[count])).round() for n in self._shape]
         shares = [self._shares(axis, line) for axis, line in enumerate(lines)]
-        sharpness = np.log([np.sum(own.psf.mean**2) for own in self._exposures])
-        weight, total = (
-            np.einsum(
-                f"n,{','.join('n' + own for own in letters)}->{letters}", self._weights * of, *shares, optimize=True
-            )
-            for of in (1, sharpness)
-        )
-        seen, cells = weight > 0, []
-        levels = np.divide(total, weight, out=np.full_like(total, np.nan), where=seen)
+        product = f"n,{','.join('n' + own for own in letters)}->{letters}"
+        sharpness = [own.psf.sharpness for own in self._exposures]
+        weight, total = (np.einsum(product, self._weights * of, *shares, optimize=True) for of in (1, sharpness))
+        levels, nodes = np.log(np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)), []
         for axis, line in enumerate(lines):
-            changes = max(own.psf.change(axis) for own in self._exposures) * self._shape[axis]
-            own_change = max(own.psf.change(axis) * np.ptp(own.placement.bounds[:, axis]) for own in self._exposures)
-            wanted = math.ceil(changes / _STEP) if own_change > SLIGHT_LIGHT else 0
-            tried = [0, *(2**n for n in range(most[axis].bit_length()))]
-            cells.append(next((n for n in tried if n >= wanted and _follows(levels, seen, axis, line, n)), most[axis]))
-        return self._lines(cells)
+            changes = [(own.psf.change(axis), np.ptp(own.placement.bounds[:, axis])) for own in self._exposures]
+            steepest = max((slope for slope, side in changes if slope * side > SLIGHT_LIGHT), default=0)
+            cells = min(math.ceil(steepest * self._shape[axis] / _STEP), (len(line) + 1) // 3, _MOST_CELLS[count])
+            rows = np.moveaxis(levels, axis, -1).reshape(-1, len(line))
+            chosen = _following(rows[np.isfinite(rows).any(1)], cells, _MOST_CELLS[count])
+            nodes.append(line[chosen] if chosen else line[[0, -1]].mean(keepdims=True))
+        return tuple(nodes)
 
     def cell(self, node: Shape) -> Region:
-        """The part of the grid that is nearest to it."""
-        edges = (
-            np.r_[0, (line[1:] + line[:-1]) / 2, n].astype(int) for line, n in zip(self.nodes, self._shape, strict=True)
-        )
-        return tuple(slice(int(line[at]), int(line[at + 1])) for line, at in zip(edges, node, strict=True))
+        """The part of the grid over which an image's own PSF is averaged for it."""
+        found = []
+        for line, at, n in zip(self.nodes, node, self._shape, strict=True):
+            reach = n / 2 if len(line) == 1 else np.diff([line[0], *line, line[-1]])[at : at + 2].min() / 4
+            found.append(slice(math.floor(line[at] - reach), math.ceil(line[at] + reach) + 1))
+        return tuple(found)
 
     def around(self, box: Region) -> Iterator[tuple[Shape, Kernel]]:
         """Each node that matters in `box`, with its weight there."""
@@ -150,8 +153,8 @@ class CommonPsf:
             key = own if own.psf.psf.field else own.psf
             groups[key] = own, groups.get(key, (own, 0))[1] + (weights[number] or 1)
 
-        def members() -> Iterator[tuple[Kernel, float]]:
-            return ((own.frame.psf_in(own.channel, box), weight) for own, weight in groups.values())
+        def members() -> Iterator[tuple[Kernel, float, float]]:
+            return ((own.frame.psf_in(own.channel, box), weight, own.psf.sharpness) for own, weight in groups.values())
 
         return Target(members, self.radii, self._sides)
 
@@ -162,9 +165,21 @@ class CommonPsf:
         return Psf(found.kernel, (), found.field, all(own.psf.psf.own for own in self._exposures))
 
 
-def _follows(levels: Kernel, seen: NDArray[np.bool_], axis: int, line: Kernel, cells: int) -> bool:
-    """Whether so many cells along `axis` leave little of the `levels` unexplained, where those are `seen`."""
-    hats = Field(np.zeros(0), (np.linspace(line[0], line[-1], cells + 1),)).shares(0, line)
-    rows = zip(*(np.moveaxis(own, axis, -1).reshape(-1, len(line)) for own in (levels, seen)), strict=True)
-    left = [row[kept] - hats[kept] @ np.linalg.lstsq(hats[kept], row[kept])[0] for row, kept in rows if kept.any()]
-    return bool(np.abs(np.concatenate(left or [[0]])).max() < _STEP)
+def _following(rows: Kernel, cells: int, most: int) -> list[int]:
+    """The places along `rows` from which they can be interpolated, among them the ends of so many even `cells`.
+
+    None if the rows are about level. NaN is where no image lies.
+    """
+    places = np.arange(rows.shape[1])
+    if not cells and np.nanmean((rows - np.nanmean(rows, 1, keepdims=True)) ** 2) < UNEVEN**2:
+        return []
+    rows = np.array(
+        [np.interp(places, places[known], row[known]) for row, known in zip(rows, np.isfinite(rows), strict=True)]
+    )
+    chosen = {round(at) for at in np.linspace(0, places[-1], max(cells, 1) + 1).tolist()}
+    while len(chosen) <= most:
+        hats = Field(np.zeros(0), (np.array(sorted(chosen), float),)).shares(0, places)
+        if (left := np.mean((rows - rows[:, sorted(chosen)] @ hats.T) ** 2, 0)).max() < (UNEVEN / 2) ** 2:
+            break
+        chosen.add(int(left.argmax()))
+    return sorted(chosen)

@@ -9,9 +9,8 @@ from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel, Rows
 from pisdask.images.sampling import even_parts
 from pisdask.joint.correlation import best_lag, compressed, detail_of
-from pisdask.joint.exposure import Exposure, filled, smoothed
+from pisdask.joint.exposure import Exposure, convolved, filled, smoothed
 from pisdask.joint.shift_fit import MARGIN, Facing, Match, fit_shift
-from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.psf import geometry
 from pisdask.regions import Region, Shape
 from pisdask.tolerances import SLIGHT_LIGHT
@@ -20,6 +19,7 @@ _WINDOW = {2: 2**17, 3: 2**19}  # pixels
 _MOST_WINDOWS = 4
 _WINDOWS_APART = 4  # an overlap gets one for so many times its size
 _LEAST_BIN = 6  # pixels a side
+_MOST_MISFIT = (3, 16)  # of a match that could be a few spots' luck, and of any. It is counted up to 25.
 _VOTES = 32  # the most striking pixels, which give a first ratio of brightness
 
 
@@ -68,16 +68,18 @@ def compare(pair: tuple[Exposure, Exposure], plane: int, window: Region, radii: 
     reach, room = np.array([own.placement.bounds for own in pair]), [max(r, MARGIN) for r in radii or [0] * len(window)]
     ends = zip(window, room, reach[:, 0].min(0) - MARGIN, reach[:, 1].max(0) + MARGIN, strict=True)
     box = tuple(slice(max(w.start - r, math.floor(a)), min(w.stop + r, math.ceil(b) + 1)) for w, r, a, b in ends)
-    (a, weight_a), (b, weight_b) = (own.on_grid(plane, box) for own in pair)
+    (a, weight_a, clipped_a), (b, weight_b, clipped_b) = (own.on_grid(plane, box) for own in pair)
     a, b, kernels = filled(a, weight_a > 0), filled(b, weight_b > 0), []
     variances = np.clip(np.maximum(*(own.psf.variances for own in pair)) / 2, 1, 4)
     if pair[0].psf is not pair[1].psf or pair[0].psf.psf.field:  # each gets the other's blur
         kernels = [geometry.cropped(own.frame.psf_in(own.channel, window), SLIGHT_LIGHT / 10) for own in pair]
-        a, b = _blurred(a, kernels[1]), _blurred(b, kernels[0])
-        weight_a *= _blurred(np.sign(weight_a), kernels[1]) > 1 - 2 * SLIGHT_LIGHT
-        weight_b *= _blurred(np.sign(weight_b), kernels[0]) > 1 - 2 * SLIGHT_LIGHT
+        a, b = convolved(a, kernels[1]), convolved(b, kernels[0])
+        for weight, clipped, (own, other) in ((weight_a, clipped_a, kernels), (weight_b, clipped_b, kernels[::-1])):
+            # What a pixel lacks spreads too. A clipped star may lack a lot, and its wings show every flaw of the PSF.
+            lacking = 1 - np.sign(weight) + (10**5 * convolved(clipped, own) if clipped.any() else 0)
+            weight *= convolved(lacking, other) < 2 * SLIGHT_LIGHT
     details = [detail_of(a, weight_a > 0, variances), detail_of(b, weight_b > 0, variances)] if radii else []
-    lag = best_lag(details[0], details[1], radii) if radii else (0,) * a.ndim
+    lag, beyond_doubt = best_lag(details[0], details[1], radii) if radii else ((0,) * a.ndim, True)
     here, there = _facing(regions.within(window, box), steps := np.array(lag or [0] * a.ndim), a.shape)
     good, match = (weight_a[here] > 0) & (weight_b[there] > 0), None
     own, other = (np.divide(1, own, out=np.zeros_like(own), where=good) for own in (weight_a[here], weight_b[there]))
@@ -87,16 +89,11 @@ def compare(pair: tuple[Exposure, Exposure], plane: int, window: Region, radii: 
     if lag is not None:
         ratio = _ratio(details[0][0][here], details[1][0][there], good) if radii else 1.0
         match = fit_shift(facing, ratio, np.greater(pair[0].placement.shape, 2), levelled=not radii)
+    if match and match.misfit > _MOST_MISFIT[beyond_doubt]:
+        match = None
     fraction, corner = match.shift if match else 0 * steps, [part.start for part in regions.placed(here, box)]
     found = _binned(pair, facing, fraction, corner, steps, bins) if radii and good.any() else Bins.none()
     return Comparison(match and replace(match, shift=steps + fraction), found)
-
-
-def _blurred(values: Floats, kernel: Kernel) -> Floats:
-    padded = np.pad(values, [(n // 2,) * 2 for n in kernel.shape], "edge")
-    inner = tuple(slice(n // 2, n // 2 + m) for n, m in zip(kernel.shape, values.shape, strict=True))
-    FftConvolver(kernel / kernel.sum(), regions.whole(padded.shape), inner)(padded, out := np.zeros_like(padded))
-    return out[inner]
 
 
 def _facing(window: Region, lag: Kernel, shape: Shape) -> tuple[Region, Region]:

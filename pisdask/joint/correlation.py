@@ -29,13 +29,13 @@ def compressed(detail: Floats, known: Flags, knee: float = _KNEES[0]) -> Floats:
     return np.arcsinh(detail / np.float32(knee * usual)) if usual else detail
 
 
-def best_lag(first: tuple[Floats, Flags], second: tuple[Floats, Flags], radii: Shape) -> Shape | None:
+def best_lag(first: tuple[Floats, Flags], second: tuple[Floats, Flags], radii: Shape) -> tuple[Shape | None, bool]:
     """The `lag` within `radii` at which `second[p + lag]` is most like `first[p]`, unless that could be chance.
 
-    Each is a `detail_of` with where it is known. The correlation is normalised over the pixels that both know.
+    With whether it is beyond all doubt. Each is a `detail_of` with where it is known. The correlation is normalised over the pixels that both know.
     """
     if min(first[1].sum(), second[1].sum()) < _LEAST_PIXELS:
-        return None
+        return None, False
     size = [fft.next_fast_len(n + radius, True) for n, radius in zip(first[0].shape, radii, strict=True)]
     lags = [np.arange(-radius, radius + 1) for radius in radii]
 
@@ -54,7 +54,7 @@ def best_lag(first: tuple[Floats, Flags], second: tuple[Floats, Flags], radii: S
         one, other, one_squared, other_squared = spectra(a, b, a * a, b * b)
         energies = summed(one_squared, masks[1]), summed(masks[0], other_squared)
         if not (least := [float(own.max()) / 1000 for own in energies])[0] > 0 < least[1]:
-            return None
+            return None, False
         alike = summed(one, other) / np.sqrt(np.maximum(energies[0], least[0]) * np.maximum(energies[1], least[1]))
         # By Bartlett's formula, so many pixels make one independent sample.
         powers = np.abs(one) ** 2, np.abs(other) ** 2
@@ -66,5 +66,5 @@ def best_lag(first: tuple[Floats, Flags], second: tuple[Floats, Flags], radii: S
         lag = tuple(int(line[at]) for line, at in zip(lags, peak, strict=True))
         inside = all(abs(at) < radius or not radius for at, radius in zip(lag, radii, strict=True))
         if inside and score[peak] ** 2 > SIGNIFICANT**2 + 2 * np.log(1 + score.size / area):
-            return lag
-    return None
+            return lag, bool(score[peak] > 3 * SIGNIFICANT)
+    return None, False

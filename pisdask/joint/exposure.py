@@ -12,6 +12,7 @@ from pisdask.calibration.patch import LARGEST
 from pisdask.joint.frame import Frame, TurnedPsf
 from pisdask.joint.placement import Placement
 from pisdask.joint.sensor import Sensor
+from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.operators.blur.separable import filtered, gaussian_taps
 from pisdask.operators.resampling import REACH
 from pisdask.regions import Region
@@ -121,20 +122,32 @@ class Exposure:
         down, across = (self.background / 2 + slope * line for slope, line in zip(self.slopes, lines, strict=True))
         return np.add.outer(down.astype(np.float32), across.astype(np.float32))
 
-    def on_grid(self, plane: int, box: Region) -> tuple[Floats, Floats]:
-        """Its values at the grid's pixels, and their weight, which is 0 wherever a bad pixel has a share in them."""
-        values, weight = np.zeros((2, *regions.extent(box)), np.float32)
+    def on_grid(self, plane: int, box: Region) -> Floats:
+        """Its values at the grid's pixels, their weight, and the share of clipped pixels in them.
+
+        The weight is 0 wherever a bad pixel has much of a share.
+        """
+        values, weight, clipped = found = np.zeros((3, *regions.extent(box)), np.float32)
         inner = self.placement.footprint(box)
         if min(regions.extent(inner)) and min(regions.extent(part := self.placement.seeing(inner, REACH))):
             own, warp, at = self.samples(plane, part), self.placement.onto_grid(part, inner), regions.within(inner, box)
-            values[at] = warp.read(filled(own.values, own.weight > 0))
+            values[at] = warp.read(filled(own.values, (own.weight > 0) | own.clipped))
             usual, good = warp.blend(own.weight, own.weight > 0)
             weight[at] = np.where(good > 9 / 10, usual / np.float32(self.placement.area), 0)
-        return values, weight
+            clipped[at] = warp.blend(own.clipped)[0] if own.clipped.any() else 0
+        return found
 
 
 def smoothed(array: Floats, variances: Kernel | float) -> Floats:
     return filtered(array, [gaussian_taps(own, 1e-3) for own in np.broadcast_to(variances, array.ndim).tolist()])
+
+
+def convolved(values: Floats, kernel: Kernel) -> Floats:
+    """With its edges continued, and a kernel that is scaled to a sum of 1."""
+    padded = np.pad(values, [(n // 2,) * 2 for n in kernel.shape], "edge")
+    inner = tuple(slice(n // 2, n // 2 + m) for n, m in zip(kernel.shape, values.shape, strict=True))
+    FftConvolver(kernel / kernel.sum(), regions.whole(padded.shape), inner)(padded, out := np.zeros_like(padded))
+    return out[inner]
 
 
 def filled(values: Floats, known: Flags) -> Floats:

@@ -54,6 +54,10 @@ class TurnedPsf:
         return turned(self.psf.kernel, self.turn)
 
     @cached_property
+    def sharpness(self) -> float:
+        return float(np.sum(self.mean**2))
+
+    @cached_property
     def variances(self) -> Kernel:
         """Of the Gaussian that is as wide as its core on the grid."""
         return np.asarray((np.array(geometry.fwhm(self.mean)) / FWHM_PER_SIGMA) ** 2)

@@ -32,7 +32,9 @@ class Witnesses:
     def hear(self, exposure: Exposure, at: Region, total: Floats, weight: Floats, cover: Floats) -> None:
         """An image's weighted values in the part `at` of the box, their weight, and the share of good pixels."""
         values, weight, cover = self._blurred(exposure, total, weight, cover)
-        weight *= (sure := cover > 2 / 3)
+        # Its bad pixels could hold this much more of a star than of the blur.
+        denser = np.sqrt(np.maximum(self._variances / exposure.psf.variances - 1, 1).prod())
+        weight *= (sure := cover > 1 - 1 / (6 * denser))
         self._total[at] += weight * values
         self._weight[at] += weight
         self._count[at] += sure
@@ -63,7 +65,7 @@ class Witnesses:
         )
         rise = (scene - wide) * known
         # A PSF's error moves a share of each source's light, and a flaw that darkens one image overrules no other.
-        slack = np.maximum(rise, 0) / 2 + smoothed(np.abs(rise), _WIDER * self._variances) + np.maximum(scene, 0) / 20
+        slack = (np.maximum(rise, 0) + smoothed(np.abs(rise), _WIDER * self._variances)) / 4 + np.maximum(scene, 0) / 20
         self._limit = np.maximum(scene, np.minimum(top, 0)) + slack
         return True
 

@@ -62,7 +62,6 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
 
     Those planes are nearly 1 and 0 if the images are `levelled`. Residuals are weighted by the slopes of the images'
     mean, whose noise is independent of theirs. Curvatures come from both images, so that noise adds nothing to them.
-    None if they then differ nearly everywhere.
     """
     first, good, axes = pair.first, pair.good, np.flatnonzero(free & (np.array(pair.first.shape) > 2)).tolist()
     if not good.any():
@@ -71,10 +70,11 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
     planes = np.array(np.broadcast_arrays(np.float32(1), *lines))
     shift, second = np.zeros(first.ndim), np.float32(ratio) * pair.second(np.zeros(first.ndim))
     middle, level = (np.float32(np.median(own[good][::7])) for own in (second, first))
-    common = smoothed(np.minimum(first - level, second - middle) + (level + middle) / 2, pair.variances)
+    lights = [smoothed(own, 2 * pair.variances) for own in (first, second)]
+    common = np.minimum(*(smoothed(own, pair.variances) for own in (first - level, second - middle)))
     own, other = (
-        np.maximum(scale**2 * noise + np.float32(scale * photon) * common, scale**2 * noise / 10)
-        for scale, noise, photon in zip((1, ratio), pair.noises, pair.photons, strict=True)
+        np.maximum(scale**2 * noise + np.float32(scale * photon) * light, scale**2 * noise / 10)
+        for scale, noise, photon, light in zip((1, ratio), pair.noises, pair.photons, lights, strict=True)
     )
     noise = np.where(good, own + other, np.float32(1))
     doubt = smoothed((4 * PSF_DOUBT * (common - smoothed(common, 3 * pair.variances))) ** 2, pair.variances)
@@ -120,8 +120,7 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
     # Focus and aberrations differ from field to field, by more than a PSF is known.
     odd = smoothed(left, 1) ** 2 / (np.float32(pair.share) * noise + 9 * doubt)
     misfit = float(np.minimum(odd[good], SIGNIFICANT**2).mean())
-    sound = np.isfinite([*information.flat, *shift]).all() and misfit < SIGNIFICANT**2 * 2 / 3
-    return Match(shift, information, ratio, misfit) if sound else None
+    return Match(shift, information, ratio, misfit) if np.isfinite([*information.flat, *shift]).all() else None
 
 
 def _inverse(matrix: Kernel) -> Kernel:

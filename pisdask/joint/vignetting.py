@@ -16,7 +16,7 @@ from pisdask.joint.exposure import Exposure
 _DEGREE = 6
 _ORDERS = np.array([(down, total - down) for total in range(1, _DEGREE + 1) for down in range(total + 1)])
 # Of each term of its logarithm. Optics darken the corners, and each further order is much weaker.
-SPREADS = np.where(_ORDERS.sum(1) == 1, 1 / 10, 1 / 4 / 3.0 ** (_ORDERS.sum(1) - 2))
+SPREADS = np.where(_ORDERS.sum(1) == 1, 1 / 10, 1 / 4 / 5.0 ** (_ORDERS.sum(1) - 2))
 _BINS = 12  # a side
 _ALIKE = 16  # bins, over which a scene may well be equally bright
 _MOST_PLANES = 4
@@ -41,18 +41,21 @@ def coefficients(terms: Kernel) -> Kernel:
 
 
 def coarse_field(exposure: Exposure, plane: int) -> Kernel | None:
-    """Its mean in a few bins across y and x. None unless each of them has data."""
+    """Its usual level in a few bins across y and x. None unless each of them has data."""
     shape = exposure.placement.shape
     if min(shape[-2:]) < _BINS:
         return None
     depth = [slice(at := max(n - _MOST_PLANES, 0) // 2, min(at + _MOST_PLANES, n)) for n in shape[:-2]]
-    sums = np.zeros((2, _BINS, _BINS))
-    for row, rows in enumerate(_parts(shape[-2])):
+    found = []
+    for rows in _parts(shape[-2]):
         own = exposure.samples(plane, (*depth, rows, *regions.whole(shape[-1:])))
-        for total, array in zip(sums, (own.values * (own.weight > 0), own.weight > 0), strict=True):
-            line = array.reshape(-1, shape[-1]).sum(0, float)
-            total[row] = np.add.reduceat(line, [part.start for part in _parts(shape[-1])])
-    return (sums[0] / sums[1]).ravel() if sums[1].all() else None
+        sums = np.array([own.values * (own.weight > 0), own.weight > 0]).reshape(2, -1, shape[-1]).sum(1, float)
+        for columns in _parts(shape[-1]):  # The median of its columns passes over small, bright things.
+            total, count = sums[:, columns]
+            if not count.any():
+                return None
+            found.append(np.median(total[count > 0] / count[count > 0]))
+    return np.array(found)
 
 
 def _parts(length: int) -> list[slice]:

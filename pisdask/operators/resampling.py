@@ -1,12 +1,13 @@
 """Reading one array at the places of another's pixels, and the adjoint of that."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from pisdask.arrays import Floats, Kernel
-from pisdask.operators.simd.compiled import kernel, packed, part
+from pisdask.operators.simd.compiled import Steps, kernel, packed, part
 from pisdask.operators.simd.lanes import NARROW, item, load_narrow, store, total
 from pisdask.regions import Shape
 
@@ -31,88 +32,90 @@ def taps_at(fraction: float) -> Floats:
 
 
 @part
-def _places(matrix: Kernel, bend: Floats, z: int, y: int, places: Kernel) -> None:
-    """Of one row's pixels, along each axis."""
+def _cells(matrix: Kernel, bend: Floats, z: int, y: int, sides: Steps, cells: Steps, beyond: int) -> None:
+    """For one row's pixels, among `sides` that are padded by `REACH`: the first tap's index, and each axis's phase.
+
+    Places are held to a pixel before the first, and to `beyond` after the last.
+    """
+    cells[0] = 0
     for axis in range(3):
-        start, step = matrix[axis, 0] * z + matrix[axis, 1] * y + matrix[axis, 3], matrix[axis, 2]
-        for x in range(places.shape[1]):
-            places[axis, x] = start + step * x
-    for axis in range(len(bend)):
-        for x in range(places.shape[1]):
-            places[axis + 1, x] += bend[axis, y, x]
-
-
-@part
-def _cell(place: float, padded: int) -> tuple[int, int]:
-    """The first tap's index along an axis that has `REACH` more pixels at each end, and where its taps are listed."""
-    place = min(max(place + 1, 0.0), float(padded - _TAPS))
-    return int(place), int((place - int(place)) * _PHASES + 1 / 2) * _TAPS
+        start, step = matrix[axis, 0] * z + matrix[axis, 1] * y + matrix[axis, 3] + 1, matrix[axis, 2]
+        last, bent = float(sides[axis] - _TAPS + beyond), len(bend) > 0 and axis > 0
+        if last < 0:  # a plane has no depth
+            cells[1] = 0
+            continue
+        for x in range(cells.shape[1]):
+            place = min(max(start + step * x + (bend[axis - 1, y, x] if bent else 0.0), 0.0), last)
+            whole = np.int32(place)
+            cells[0, x] = cells[0, x] * sides[axis] + whole
+            cells[axis + 1, x] = np.int32((place - whole) * _PHASES + 1 / 2)
 
 
 @kernel(f"f4[:, :, ::1], {_MAP}, f4[:, ::1], f4[:, :, ::1]")
 def _gather(source: Floats, matrix: Kernel, bend: Floats, table: Floats, out: Floats) -> None:
-    planes, rows, columns = source.shape
-    places = np.empty((3, out.shape[-1]))
+    sides, cells = np.array(source.shape), np.empty((4, out.shape[2]), np.int64)
+    row, plane = sides[2], sides[1] * sides[2] * (sides[0] > 1)
     for z in range(out.shape[0]):
         for y in range(out.shape[1]):
-            _places(matrix, bend, z, y, places)
+            _cells(matrix, bend, z, y, sides, cells, 0)
             for x in range(out.shape[2]):
-                depth, down, across = places[0, x], places[1, x], places[2, x]
-                i, u = _cell(depth, planes) if planes > 1 else (1 - REACH, 0)
-                (j, v), (k, w) = _cell(down, rows), _cell(across, columns)
-                sums = load_narrow(table, 0) * np.float32(0)
+                u, v, sums = cells[1, x] * _TAPS, cells[2, x] * _TAPS, np.float32(0)
                 for m in range(0 if u else REACH - 1, _TAPS if u else REACH):
-                    at, share = ((i + m) * rows + j) * columns + k, item(table, u + m)
-                    for n in range(_TAPS):
-                        sums += load_narrow(source, at + n * columns) * (share * item(table, v + n))
-                out[z, y, x] = total(sums * load_narrow(table, w))
+                    at = cells[0, x] + m * plane
+                    even, odd = (
+                        load_narrow(source, at) * item(table, v),
+                        load_narrow(source, at + row) * item(table, v + 1),
+                    )
+                    for n in range(2, _TAPS, 2):
+                        even += load_narrow(source, at + n * row) * item(table, v + n)
+                        odd += load_narrow(source, at + (n + 1) * row) * item(table, v + n + 1)
+                    sums += total((even + odd) * load_narrow(table, cells[3, x] * _TAPS)) * item(table, u + m)
+                out[z, y, x] = sums
 
 
 @kernel(f"f4[:, :, ::1], {_MAP}, f4[:, ::1], f4[:, :, ::1]")
 def _scatter(values: Floats, matrix: Kernel, bend: Floats, table: Floats, out: Floats) -> None:
-    planes, rows, columns = out.shape
-    places = np.empty((3, values.shape[-1]))
+    sides, cells = np.array(out.shape), np.empty((4, values.shape[2]), np.int64)
+    row, plane = sides[2], sides[1] * sides[2] * (sides[0] > 1)
     for z in range(values.shape[0]):
         for y in range(values.shape[1]):
-            _places(matrix, bend, z, y, places)
+            _cells(matrix, bend, z, y, sides, cells, 0)
             for first in range(_TAPS):  # so that no sum has to wait for the one before it
                 for x in range(first, values.shape[2], _TAPS):
-                    depth, down, across = places[0, x], places[1, x], places[2, x]
-                    i, u = _cell(depth, planes) if planes > 1 else (1 - REACH, 0)
-                    (j, v), (k, w) = _cell(down, rows), _cell(across, columns)
-                    line = load_narrow(table, w) * values[z, y, x]
+                    u, v = cells[1, x] * _TAPS, cells[2, x] * _TAPS
                     for m in range(0 if u else REACH - 1, _TAPS if u else REACH):
-                        at, share = ((i + m) * rows + j) * columns + k, item(table, u + m)
+                        at = cells[0, x] + m * plane
+                        line = load_narrow(table, cells[3, x] * _TAPS) * (values[z, y, x] * item(table, u + m))
                         for n in range(_TAPS):
-                            place = at + n * columns
-                            store(out, place, load_narrow(out, place) + line * (share * item(table, v + n)))
+                            store(out, at + n * row, load_narrow(out, at + n * row) + line * item(table, v + n))
+
+
+@part
+def _between(source: Floats, at: int, row: int, down: float, across: float) -> float:
+    top, low = item(source, at), item(source, at + row)
+    top += across * (item(source, at + 1) - top)
+    return top + down * (low + across * (item(source, at + row + 1) - low) - top)  # type: ignore[no-any-return]
 
 
 @kernel(f"f4[:, :, :, ::1], {_MAP}, f4[:, :, :, ::1]")
-def _blend(source: Floats, matrix: Kernel, bend: Floats, out: Floats) -> None:
-    """`source` has a border of zeros, except along an axis of one plane."""
-    count, planes, rows, columns = source.shape
-    one = np.uint64(1)
-    places = np.empty((3, out.shape[-1]))
+def _blend(sources: Floats, matrix: Kernel, bend: Floats, out: Floats) -> None:
+    sides, cells = np.array(sources.shape[1:]), np.empty((4, out.shape[3]), np.int64)
+    row, plane, unit = sides[2], sides[1] * sides[2] * (sides[0] > 1), np.float32(1 / _PHASES)
     for z in range(out.shape[1]):
         for y in range(out.shape[2]):
-            _places(matrix, bend, z, y, places)
-            for x in range(out.shape[3]):
-                depth, down, across = places[0, x], places[1, x], places[2, x]
-                depth, down, across = depth + 1 if planes > 1 else 0.0, down + 1, across + 1
-                if not (0 <= down < rows - 1 and 0 <= across < columns - 1 and 0 <= depth < max(planes - 1, 1)):
-                    continue
-                i, j, k = np.uint64(depth), np.uint64(down), np.uint64(across)
-                u, v, w = np.float32(depth - i), np.float32(down - j), np.float32(across - k)
-                for n in range(count):
-                    value = np.float32(0)
-                    for m in range(2 if u else 1):
-                        at = i + np.uint64(m)
-                        top, low = source[n, at, j, k], source[n, at, j + one, k]
-                        top += w * (source[n, at, j, k + one] - top)
-                        low += w * (source[n, at, j + one, k + one] - low)
-                        value += (u if m else np.float32(1) - u) * (top + v * (low - top))
-                    out[n, z, y, x] = value
+            _cells(matrix, bend, z, y, sides, cells, 1)
+            for n in range(len(sources)):
+                start = n * sides.prod() + (REACH - 1) * (plane + row + 1)
+                for x in range(out.shape[3]):
+                    u, v, w = (
+                        np.float32(cells[1, x]) * unit,
+                        np.float32(cells[2, x]) * unit,
+                        np.float32(cells[3, x]) * unit,
+                    )
+                    value = _between(sources, start + cells[0, x], row, v, w)
+                    out[n, z, y, x] = (
+                        value + u * (_between(sources, start + cells[0, x] + plane, row, v, w) - value) if u else value
+                    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +133,15 @@ class Warp:
         matrix[-count:, -count - 1 :] = np.column_stack([self.matrix, self.offset])
         return matrix, np.zeros((0, 0, 0), np.float32) if self.bend is None else packed(self.bend)
 
+    @cached_property
+    def shift(self) -> tuple[Shape, Kernel] | None:
+        """If it only shifts: its whole pixels, and the kernel whose convolution does the rest."""
+        if self.bend is not None or np.abs(self.matrix - np.eye(len(self.shape))).max() * max(self.shape) > 1 / _PHASES:
+            return None
+        whole = np.floor(self.offset).astype(int)
+        lines = (np.append(taps_at(fraction)[::-1], 0) for fraction in (self.offset - whole).tolist())
+        return tuple(whole.tolist()), np.asarray(math.prod(np.ix_(*lines)))
+
     def read(self, source: Floats) -> Floats:
         """Accurate to the highest frequencies that a sampled PSF passes. The edges of `source` are continued."""
         out = np.empty(self.shape, np.float32)
@@ -144,10 +156,10 @@ class Warp:
 
     def blend(self, *sources: Floats) -> Floats:
         """Read each linearly, with zeros beyond it. Unlike `read`, that never rings."""
-        stack = np.zeros((len(sources), *(n + 2 for n in sources[0].shape)), np.float32)
+        stack = np.zeros((len(sources), *(n + _TAPS for n in sources[0].shape)), np.float32)
         for layer, source in zip(stack, sources, strict=True):
-            layer[(slice(1, -1),) * source.ndim] = source
-        out, deep = np.zeros((len(sources), *self.shape), np.float32), len(self.shape) == 3
+            layer[(slice(REACH, -REACH),) * source.ndim] = source
+        out, deep = np.empty((len(sources), *self.shape), np.float32), len(self.shape) == 3
         _blend(stack if deep else stack[:, None], *self._map, out if deep else out[:, None])
         return out
 

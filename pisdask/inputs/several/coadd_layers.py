@@ -21,7 +21,7 @@ from pisdask.calibration.diagnosis import KnownNoise
 from pisdask.images.image import Image, Pixels
 from pisdask.images.layout import Layout
 from pisdask.images.sampling import even_parts
-from pisdask.inputs.mosaic import CLIPPED, DATA, HIT, Decoder, Mosaic
+from pisdask.inputs.mosaic import CLIPPED, DATA, FLAGS, HIT, MISMATCHED, OUTSIDE, Decoder, Mosaic
 from pisdask.joint.alignment import Alignment
 from pisdask.joint.coadd import Coadder
 from pisdask.joint.coadd_noise import noise_of
@@ -32,7 +32,7 @@ from pisdask.model.result import COVERAGE, ERROR
 from pisdask.regions import Region
 from pisdask.storage.block_cache import BlockCache
 
-_KIND = np.dtype([(DATA, "f4"), ("mask", "u1"), (ERROR, "f4"), (COVERAGE, "f4"), (CLIPPED, "u1"), (HIT, "u1")])
+_KIND = np.dtype([(DATA, "f4"), ("mask", "u1"), (ERROR, "f4"), (COVERAGE, "f4"), (FLAGS, "u1")])
 _SIDES = {2: (512, 512), 3: (64, 128, 128)}  # of a block
 _MARGINS_A_SIDE = 4
 _KEPT_PIXELS = 2**25  # Tuning reads all of a smaller mosaic, so its blocks are kept for the tiles.
@@ -117,8 +117,8 @@ class Coadd:
         good = found.coverage > 0
         made[DATA] = np.where(found.there | good, found.values * np.float64(levels.unit) + levels.level, np.nan)
         made[ERROR] = levels.unit / np.sqrt(np.where(good, found.weight, np.nan), dtype=float)
-        made["mask"], made[COVERAGE], made[CLIPPED] = found.there & ~good, found.coverage, found.clipped
-        made[HIT] = found.hit > 1 / 3
+        made["mask"], made[COVERAGE] = found.there & ~good, found.coverage
+        made[FLAGS] = found.clipped * CLIPPED + found.hit * HIT + ~found.inside * OUTSIDE + found.uneven * MISMATCHED
         return made
 
     def read(self, region: Region) -> NDArray[Any]:
@@ -165,6 +165,6 @@ class _Layer(Pixels):
         """A mosaic asks for its layers in turn, and they are made together."""
         key, held = (id(self.coadd), regions.describe_region(region)), vars(_latest).pop("held", None)
         made: NDArray[Any] = held[1] if held and held[0] == key and self.name != DATA else self.coadd.read(region)
-        if self.name != HIT:
+        if self.name != FLAGS:
             _latest.held = key, made
         return made[self.name]

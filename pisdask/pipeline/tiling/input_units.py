@@ -14,7 +14,7 @@ from pisdask.calibration.flaws.border import find_border
 from pisdask.calibration.flaws.padding import zero_areas
 from pisdask.calibration.flaws.saturation import raised_to_clip
 from pisdask.calibration.flaws.screening import Screened
-from pisdask.inputs.mosaic import CLIPPED, DATA, HIT, Decoder, single
+from pisdask.inputs.mosaic import CLIPPED, DATA, FLAGS, HIT, MISMATCHED, OUTSIDE, Decoder, single
 from pisdask.measurement.aims import Aims
 from pisdask.measurement.causes import Causes, merged
 from pisdask.model.result import COVERAGE, ERROR, IMAGE, PREDICTION, Result
@@ -66,7 +66,7 @@ class ScreenedTile:
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
         clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
-        clipped = clipped | (layers[CLIPPED] > 0) if CLIPPED in layers else clipped
+        clipped = _or_flagged(clipped, layers, CLIPPED)
         clipped = clipped & np.isfinite(layers[DATA]) if clipped.any() else clipped
         return cls(tuned, screened, core, layers, padding, clipped, decoder.nodata)
 
@@ -94,7 +94,10 @@ class ScreenedTile:
 
     def flaws(self) -> dict[str, Flags]:
         """The pixels that raise each flag of a source."""
-        absent, bad = self._absent(), ~np.isfinite(self.screened.patch.values)
+        absent, bad = (
+            _or_flagged(self._absent(), self.layers, OUTSIDE | MISMATCHED),
+            ~np.isfinite(self.screened.patch.values),
+        )
         return {"saturated": self.clipped, "edge": absent, "masked": bad & ~absent & ~self.clipped}
 
     def planes(self, result: Result | None, psf: Psf, shape: Shape, aims: Aims) -> dict[str, Floats]:
@@ -151,6 +154,7 @@ class ScreenedTile:
             return 0
         core, image, prediction = self.core, result.planes[IMAGE], result.planes[PREDICTION][self.core]
         gathered = self.missing & (image[core] - prediction > SIGNIFICANT * np.sqrt(np.abs(prediction) + 1))
+        gathered = ~_or_flagged(~gathered, self.layers, OUTSIDE, core)
         if not gathered.any():
             return 0
         return int(np.count_nonzero(gathered & (image == ndimage.maximum_filter(np.nan_to_num(image), 3))[core]))
@@ -164,9 +168,13 @@ class ScreenedTile:
             offset = self.tuned.photometry.camera.offset
             after = (after.astype(float) - offset) * patch.exposure + offset
         before, later = (_total(values, good) for values in (given, after))
-        hit = self.screened.outliers | (self.layers[HIT] > 0) if HIT in self.layers else self.screened.outliers
+        hit = _or_flagged(self.screened.outliers, self.layers, HIT)
         outliers, padding = (int(np.count_nonzero(flags[self.core])) for flags in (hit, self.padding))
         return Account(before, later, outliers, padding)
+
+
+def _or_flagged(found: Flags, layers: dict[str, Floats], bit: int, part: Region = ()) -> Flags:
+    return found | (np.nan_to_num(layers[FLAGS][part]).astype(np.uint8) & bit > 0) if FLAGS in layers else found
 
 
 def _total(values: Floats, good: Flags) -> float:
