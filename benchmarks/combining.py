@@ -35,7 +35,7 @@ def part(light, at, side):
 
 
 def exposures(folder, count, side, distorted=False):
-    """Their files and the options for their PSFs. They are dithered by up to 40 px, and their headers are 0.3 px off."""
+    """Their files and the options for their PSFs. They are dithered by up to 40 px, and headers are 0.3 px off."""
     rng, scene, words = np.random.default_rng(1), 3000 * draw("stars", regions.whole((side + 2 * ROOM,) * 2), 1), []
     lights = [signal.oaconvolve(scene, model(f"moffat:fwhm={fwhm}"), "same") for fwhm in SEEING]
     for n in range(count):
@@ -120,9 +120,8 @@ def peer(folder, python):
     def report(name, seconds, image, places):
         image, places = image[16:1870, 16:1870], np.subtract(places, places[0])
         error = np.sqrt(np.mean((image - scene[16:1870, 16:1870]) ** 2))
-        print(
-            f"{name}: {seconds:.1f} s, places off by {np.sqrt(np.mean((places - true) ** 2)):.3f} px, error {error:.1f} photons"
-        )
+        off = np.sqrt(np.mean((places - true) ** 2))
+        print(f"{name}: {seconds:.1f} s, places off by {off:.3f} px, error {error:.1f} photons")
         return error
 
     error = report(

@@ -125,8 +125,9 @@ class Job:
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
         request = self.requests[channel]
-        if self.origins:
-            request = replace(request, checks=replace(request.checks, known=self.origins.coadd.noise(channel)))
+        if self.origins:  # each image's padding is already left out
+            checks = replace(request.checks, padding=False, known=self.origins.coadd.noise(channel))
+            request = replace(request, checks=checks)
         parts = request, self.blurs[channel], self.layout, frames
         softening = along_axes(self.settings.softening, self.mosaic, list(self.requests), "softening", 0.0)[channel]
         return CheckedTuning(*parts, None if channel in self.fitted.fits else self.psfs[channel], softening)

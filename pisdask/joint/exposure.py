@@ -33,7 +33,7 @@ class Shading:
     def on(self, part: Region, shape: regions.Shape) -> Floats:
         lines = [(2 * np.r_[own] + 1) / n - 1 for own, n in zip(part[-2:], shape[-2:], strict=True)]
         down, across = (legendre.legvander(line, len(self.terms) - 1) for line in lines)
-        return np.exp((down @ np.array(self.terms) @ across.T).astype(np.float32))
+        return np.asarray(np.exp((down @ np.array(self.terms) @ across.T).astype(np.float32)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,8 @@ class Exposure:
                 values -= sky - np.float32(sensor.backdrop)
             values -= self._sky(part)
             values *= np.float32(1 / scale)
-            weight = (scale**2 / sensor.variance(self._level, 1.0 if flat is None else flat.astype(float))).astype("f4")
+            variance = sensor.variance(self._level, 1.0 if flat is None else flat.astype(float))
+            weight = np.asarray(scale**2 / variance, np.float32)
             known = np.abs(values) < math.sqrt(LARGEST)
             weight = np.where(known & ~clipped, weight if patch.depth is None else weight * patch.depth, np.float32(0))
         values[~known] = 0
@@ -120,7 +121,7 @@ class Exposure:
             return np.array(self.background, np.float32)
         lines = [(2 * np.r_[own] + 1) / n - 1 for own, n in zip(part[-2:], self.placement.shape[-2:], strict=True)]
         down, across = (self.background / 2 + slope * line for slope, line in zip(self.slopes, lines, strict=True))
-        return np.add.outer(down.astype(np.float32), across.astype(np.float32))
+        return np.asarray(np.add.outer(down.astype(np.float32), across.astype(np.float32)))
 
     def on_grid(self, plane: int, box: Region) -> Floats:
         """Its values at the grid's pixels, their weight, and the share of clipped pixels in them.
@@ -154,7 +155,7 @@ def filled(values: Floats, known: Flags) -> Floats:
     """With the mean of the nearest known pixels in the others, fading to 0 far from any."""
     if known.all():
         return values
-    values, total, weight = np.where(known, values, np.float32(0)), np.float32(0), np.float32(1)
+    values, total, weight = np.where(known, values, np.float32(0)), np.zeros((), "f4"), np.ones((), "f4")
     for variance in reversed(_FILLS):
         total, weight = total / 100 + smoothed(values, variance), weight / 100 + smoothed(known, variance)
     return np.where(known, values, total / weight)

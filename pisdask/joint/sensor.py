@@ -16,6 +16,7 @@ from pisdask.tuning.channel import in_turn
 
 _PIXELS = 2**19  # of all pieces
 _MOST_FRAMES = 16
+_COUNTS = Photometry(Camera())
 _SOURCES = 0.9  # the quantile from which on brighter pixels add nothing to the usual level
 
 
@@ -28,7 +29,7 @@ class Sensor:
     """
 
     flaws: Flaws = Flaws()
-    photometry: Photometry = Photometry(Camera())
+    photometry: Photometry = _COUNTS
     level: float = 0.0
     backdrop: float = 0.0
     plain: bool = False

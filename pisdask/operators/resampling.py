@@ -91,7 +91,7 @@ def _scatter(values: Floats, matrix: Kernel, bend: Floats, table: Floats, out: F
 
 
 @part
-def _between(source: Floats, at: int, row: int, down: float, across: float) -> float:
+def _between(source: Floats, at: int, row: int, down: np.float32, across: np.float32) -> float:
     top, low = item(source, at), item(source, at + row)
     top += across * (item(source, at + 1) - top)
     return top + down * (low + across * (item(source, at + row + 1) - low) - top)  # type: ignore[no-any-return]

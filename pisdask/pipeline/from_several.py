@@ -18,7 +18,7 @@ from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.job import Job
 from pisdask.inputs.several.combination import Combination
-from pisdask.joint.alignment import in_batches
+from pisdask.joint.matching.alignment import in_batches
 from pisdask.model.result import IMAGE
 from pisdask.monitor.events import Listener
 from pisdask.monitor.tuning_rounds import counting, in_rounds
@@ -32,7 +32,7 @@ from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.record import differences, file_marks
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.outputs.worker_access import vetted
-from pisdask.pipeline.stages import Stages
+from pisdask.pipeline.stages import Stages, guard
 from pisdask.settings.combining import parted
 from pisdask.solvers.edition import EDITION
 from pisdask.storage.places import Location, locate
@@ -95,7 +95,7 @@ def execute_several(
     starting.check_cluster(settings)
     written = [path, *sibling_paths(path, settings.layers).values(), locate(settings.catalogue or path)]
     combination = Combination(inputs, psfs, parts, (watched := InputWatch()).add, written)
-    output, siblings = checked_outputs(path, combination.grid.image, combination.files, settings)
+    output, siblings = checked_outputs(path, combination.grid.image, combination.identity.files, settings)
     with ExitStack() as stack, stopping():
         cluster = stack.enter_context(starting.SharedCluster())
         if settings.dry_run:
@@ -106,8 +106,8 @@ def execute_several(
         runs = [run.record for run in runs_at(path) if not run.is_spoilt]
         known = next((own for own in runs if combination.has_aligned(own.alignment)), None)
         if runs and not (known or settings.overwrite):
-            old = {name: own for name, own in runs[0].fingerprint.items() if name in combination.fingerprint}
-            raise differing(path, differences(old, combination.fingerprint) or ["the options for its images"])
+            old = {name: own for name, own in runs[0].fingerprint.items() if name in combination.identity.fingerprint}
+            raise differing(path, differences(old, combination.identity.fingerprint) or ["the options for its images"])
         for note in combination.notes():
             listener(note)
         if known and settings.overwrite and (known.status == "complete" or known.edition != EDITION):
@@ -117,16 +117,16 @@ def execute_several(
         if known or settings.dry_run:
             with threads_mapper(CPU_COUNT) as here:
                 mapper = in_rounds(counting(here), listener)
-                job = job_of(mapper, known and known.alignment, most_pairs=_REHEARSED_PAIRS)
+                job = job_of(mapper, known.alignment if known else None, most_pairs=_REHEARSED_PAIRS)
                 job = replace(_aligned(job, None), known_fits=known.psf_fits if known else {})
         else:
-            with cluster.connected(settings, lambda: (output.claim.check(), watched.glance())[1]) as watch:
+            with cluster.connected(settings, partial(guard, output, watched)) as watch:
                 watch.await_workers()
                 watch.vet(combination.members[0].reader().mosaic.check_visible)
                 mapper = vetted(in_rounds(partial(on_workers, watch), listener))
                 job = _aligned(job_of(mapper), mapper)
         stages = Stages(job, output, siblings, listener, partial(file_marks, job), watched)
-        about = {"sources": combination.sources, "alignment": job.origins and job.origins.coadd.alignment}
+        about = {"sources": combination.identity.sources, "alignment": job.origins and job.origins.coadd.alignment}
         summary = stages.rehearse() if settings.dry_run else stages.perform(cluster.connected, about)
         summary = replace(summary, seconds=round(time.perf_counter() - started, 3))
         if afterwards and not (settings.dry_run or summary.tiles_failed):

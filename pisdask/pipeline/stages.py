@@ -89,10 +89,6 @@ class Stages:
     def _say(self, topic: str, text: str) -> None:
         self._listener(Note(topic, text))
 
-    def _guard(self) -> None:
-        self._output.claim.check()
-        self._inputs.glance()
-
     def _judged(self, summary: Summary, record: Record) -> Summary:
         fits = [fit for row in record.fits for fit in row]
         if record.padding:
@@ -163,7 +159,7 @@ class Stages:
         if done and done.status == "complete":
             return self._judged(self._revisit(connect, done), done)
         tiles = done.tiles_total if done else check_room(job, starting.task_room(job.settings)).total
-        with connect(job.settings, self._guard) as watch:
+        with connect(job.settings, partial(guard, self._output, self._inputs)) as watch:
             summary, record = self._restore(watch, self._board(watch, tiles), about)
             if output.pyramid and not summary.tiles_failed:
                 output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
@@ -194,7 +190,7 @@ class Stages:
             self._say("warning", message)
         if extras.pending:
             self._say("output", f"adding {' and '.join([*extras.layers, *['sources'] * extras.listing])}")
-            with connect(job.settings, self._guard) as watch:
+            with connect(job.settings, partial(guard, self._output, self._inputs)) as watch:
                 board, room = self._board(watch, done.tiles_total), starting.task_room(job.settings, watch)
                 plan = self._plan(done.calibrations, room, watch.threads)
                 shard = extras.shard or shard_of(plan, self._planes, room, output.shard)
@@ -294,6 +290,12 @@ class Stages:
         if not tally.failed:
             extras.finish(record, plan, partial(self._on_cluster, watch), layers)
         return tally, record
+
+
+def guard(output: Output, inputs: InputWatch) -> None:
+    """Raises once another command has taken the output, or an input has changed."""
+    output.claim.check()
+    inputs.glance()
 
 
 def _counted(summary: Summary, tally: Tally) -> Summary:

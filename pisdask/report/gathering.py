@@ -83,7 +83,7 @@ def _report_on_combined(output: Path, target: Path, record: Record, moved: dict[
             raise InputError(f"the report needs the run's inputs, and {error}, or give a pattern as --input") from None
         combination.stage(Path(folder))
         if changed := differences(
-            *({"pixels": own["pixels"]} for own in (record.fingerprint, combination.fingerprint))
+            *({"pixels": own["pixels"]} for own in (record.fingerprint, combination.identity.fingerprint))
         ):
             raise InputError(f"{' and '.join(changed)} changed since {output} was made; give the files of that run")
         arrange = ome_layout if saving.is_pyramid(output, combination.grid.image) else None
@@ -94,7 +94,9 @@ def _report_on_combined(output: Path, target: Path, record: Record, moved: dict[
 def report_on_combination(target: Path, job: Job, output: Path) -> None:
     assert job.origins
     with warnings.catch_warnings(action="ignore", category=PisdaskWarning):
-        _write(target, job, output, _finished(output)[1].settings | job.origins.sources, job.mosaic.image.shape)
+        _write(
+            target, job, output, _finished(output)[1].settings | job.origins.identity.sources, job.mosaic.image.shape
+        )
 
 
 def _job_of(record: Record, output: Path, image: Image, psf: Any, settings: Settings, folder: Path) -> Job:

@@ -42,7 +42,7 @@ def _flat(row: Any) -> list[Any]:
 
 
 def _angle(value: Any) -> float:
-    if not 1 <= abs(angle := float(read.number(-179, 179)(value))):
+    if not abs(angle := float(read.number(-179, 179)(value))) >= 1:
         raise ValueError("degrees from 1 to 179, or from -1 to -179")
     return angle
 

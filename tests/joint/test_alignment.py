@@ -3,8 +3,8 @@ import pytest
 from exposures import Spots, column, job_of, layers_of, pixels, scan
 from fields import gaussian, poisson, rms
 
-from pisdask.joint.network import solve_network
-from pisdask.joint.overlaps import find_overlaps
+from pisdask.joint.matching.network import solve_network
+from pisdask.joint.matching.overlaps import find_overlaps
 from pisdask.joint.placement import Placement
 
 PSF = gaussian(1.5, 1.5)

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import pisdask
 from pisdask.inputs.several import coadd_layers
-from pisdask.joint import coadd
+from pisdask.joint.merging import coadd
 from pisdask.psf import geometry
 
 SIGMAS, OFFSETS = (1.8, 1.2, 2.6), np.array([(0, 0), (2.5, 4.3), (5.2, 1.6)])
@@ -48,7 +48,8 @@ def test_a_lopsided_psf_moves_no_star():
         poisson(spots((112, 112), scene.places - at, scene.fluxes, psf) + 50)
         for at, psf in zip(OFFSETS, psfs, strict=False)
     ]
-    assert rms(residuals(job_of(images, psfs, offsets=OFFSETS[:2] + [(0, 0), (0.6, -0.4)]), scene)[8:-8, 8:-8]) < 1.25
+    job = job_of(images, psfs, offsets=np.add(OFFSETS[:2], [(0, 0), (0.6, -0.4)]))
+    assert rms(residuals(job, scene)[8:-8, 8:-8]) < 1.25
 
 
 def test_a_masked_core_of_the_sharpest_image_costs_no_flux():

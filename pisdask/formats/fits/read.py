@@ -46,10 +46,17 @@ class FitsPixels(Pixels):
     chunks: Shape
     dtype: np.dtype[Any]
     blank: float | None = None  # once scaled, and only where astropy may not turn it into NaN
+    bare: tuple[int, np.dtype[Any]] | None = None  # where pixels that need no scaling start, and their type there
 
     def read(self, region: Region) -> NDArray[Any]:
-        with corruption.named(self.path, region), opened(self.path) as hdus:
-            block = np.array(hdus[self.index].section[region]).reshape(extent(region))
+        if self.bare and not (places.is_remote(self.path) or structure.unpacker(self.path)):  # astropy goes by rows
+            block = raw.RawPixels(self.path, self.bare[0], self.shape, self.bare[1]).read(region)
+            block = block.astype(block.dtype.newbyteorder("="))
+            if block.dtype.kind == "u" and block.itemsize > 1:  # stored less BZERO, which flips the highest bit
+                block ^= 1 << 8 * block.itemsize - 1
+        else:
+            with corruption.named(self.path, region), opened(self.path) as hdus:
+                block = np.array(hdus[self.index].section[region]).reshape(extent(region))
         return block if self.blank is None else np.where(block == self.blank, np.nan, block).astype(self.dtype)
 
     def staged(self, folder: Path) -> Pixels:
@@ -79,6 +86,7 @@ def open_fits(path: Path, choice: Selection) -> Image:
         zero = hdu.header.get("BZERO", 0)
         zero = int(zero) if float(zero).is_integer() else zero  # exact beside a 64-bit BLANK
         note = hdu.header.get(provenance.FITS_KEYWORD)
+        bits, is_plain = hdu.header["BITPIX"], not hasattr(hdu, "tile_shape") and hdu.header.get("BSCALE", 1) == 1
         # A pixel shows the type that astropy scales to, and the last one that a compressed image has all its tiles.
         last = tuple(slice(n - 1, n) for n in shape)
         with corruption.named(path, last):
@@ -99,8 +107,10 @@ def open_fits(path: Path, choice: Selection) -> Image:
     structure.check_datasum(path, index, units[index])
     # astropy leaves BLANK in unsigned data, and several of its releases up to 8.0.0 take a BLANK of 0 for none.
     missed = blank + zero if isinstance(blank, int) and (dtype.kind in "iu" or blank == 0) else None
+    as_stored = zero == (2 ** (bits - 1) if dtype.kind == "u" and bits > 8 else 0) and (bits < 0) == (dtype.kind == "f")
+    bare = (units[index].start, dtype.newbyteorder(">")) if is_plain and as_stored else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
-    pixels = FitsPixels(path, index, shape, chunks, dtype, missed)
+    pixels = FitsPixels(path, index, shape, chunks, dtype, missed, bare)
     image = meanings.decoded(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), header, path)
     return provenance.applied(image, found, path)
 

@@ -22,12 +22,12 @@ from pisdask.images.image import Image, Pixels
 from pisdask.images.layout import Layout
 from pisdask.images.sampling import even_parts
 from pisdask.inputs.mosaic import CLIPPED, DATA, FLAGS, HIT, MISMATCHED, OUTSIDE, Decoder, Mosaic
-from pisdask.joint.alignment import Alignment
-from pisdask.joint.coadd import Coadder
-from pisdask.joint.coadd_noise import noise_of
-from pisdask.joint.common_psf import CommonPsf
 from pisdask.joint.exposure import Exposure
 from pisdask.joint.frame import Frame
+from pisdask.joint.matching.alignment import Alignment
+from pisdask.joint.merging.coadd import Coadder
+from pisdask.joint.merging.coadd_noise import noise_of
+from pisdask.joint.merging.common_psf import CommonPsf
 from pisdask.model.result import COVERAGE, ERROR
 from pisdask.regions import Region
 from pisdask.storage.block_cache import BlockCache

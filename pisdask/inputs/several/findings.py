@@ -7,7 +7,7 @@ import numpy as np
 
 from pisdask import regions
 from pisdask.inputs.several.coadd_layers import Coadd
-from pisdask.joint.alignment import Wanted
+from pisdask.joint.matching.alignment import Wanted
 from pisdask.measurement.goodness import FAR_OFF
 from pisdask.monitor.events import Note
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
@@ -22,7 +22,7 @@ def rows_of(labels: Sequence[str], coadd: Coadd) -> list[dict[str, Any]]:
     for number, (label, frame) in enumerate(zip(labels, coadd.frames, strict=True)):
         exposures = [alignment.exposure(frame, number, channel) for channel in alignment.levels]
         shift = list(alignment.shifts[number]) if alignment.shifts else [0.0] * len(frame.placement.shape)
-        values = {
+        values: dict[str, list[Any]] = {
             "throughput": [own.throughput for own in exposures],
             "background": [own.background for own in exposures],
             "noise": [float(f"{own.noise:.4g}") for own in exposures],

@@ -12,11 +12,11 @@ from pisdask.errors import InputError, gathered, warn
 from pisdask.images.metadata import Metadata
 from pisdask.inputs.fitted_psfs import FittedPsfs
 from pisdask.inputs.mosaic import Mosaic
-from pisdask.inputs.several.joint_grid import finer
+from pisdask.inputs.several.geometry.joint_grid import finer
+from pisdask.inputs.several.geometry.stated import Stated
 from pisdask.inputs.several.members import Member
-from pisdask.inputs.several.stated import Stated
-from pisdask.joint.alignment import in_batches
 from pisdask.joint.frame import TurnedPsf, turned
+from pisdask.joint.matching.alignment import in_batches
 from pisdask.joint.placement import Placement
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric import registry
@@ -56,7 +56,7 @@ class MemberPsfs:
                     self._read[optics] = self._prepared(member)
                 except InputError as error:
                     raise InputError(f"for {member.named.label}, {error}") from error
-        given, sampled = self._read[self._optics[0]]
+        given, _ = self._read[self._optics[0]]
         self._measured = any(own.reads_image for own in given.sources(members[0].mosaic, channels).values())
         straight = all(_is_straight(own.matrix) for own in stated.placements)
         local = any(own.on_detector for own in given.sources(members[0].mosaic, channels).values())

@@ -13,7 +13,7 @@ from pisdask.formats import patterns
 from pisdask.formats.file_names import file_of, joined, split_brackets
 from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
 from pisdask.formats.opening import images_in
-from pisdask.inputs.several.offsets_file import is_tile_configuration, read_tile_configuration
+from pisdask.inputs.several.geometry.offsets_file import is_tile_configuration, read_tile_configuration
 from pisdask.psf.readers.base import is_file
 from pisdask.psf.readers.per_channel import sources_of
 from pisdask.settings.schema import NONE, Settings, flag
@@ -45,7 +45,8 @@ def named_inputs(inputs: Any, settings: Settings, written: Sequence[Path] = ()) 
         alone = len(given) == len(files) == 1
         for file, part in files:
             chosen = part or settings.series is not None or not (alone or len(files) <= limits.SEARCHED_FILES)
-            for series in [part] if chosen else images_in(file, whole_set=alone) or [None]:
+            inside: Sequence[str | None] = () if chosen else images_in(file, whole_set=alone)
+            for series in inside or [part]:
                 stem = stem_of(file) + (f"_{series.replace('/', '_')}" if series and not part else "")
                 found.append(Named(joined(file, series), joined(file.name, series), stem))
     limits.IMAGES.check(len(found), "the input")

@@ -19,7 +19,7 @@ from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
 from pisdask.inputs.recipes import options_of
-from pisdask.joint.alignment import Alignment
+from pisdask.joint.matching.alignment import Alignment
 from pisdask.measurement.aims import Aims
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
@@ -166,7 +166,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
     found |= measuring_options(job.wishes)
-    found |= job.origins.fingerprint if job.origins else {"pixels": pixel_digests(job)}
+    found |= job.origins.identity.fingerprint if job.origins else {"pixels": pixel_digests(job)}
     meta = job.mosaic.image.cropped(job.region).meta
     found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
     return dict(json.loads(json.dumps(found)))
@@ -174,7 +174,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
 
 def pixel_digests(job: Job) -> dict[str, digests.Digests]:
     if job.origins:
-        return job.origins.digests()
+        return job.origins.identity.digests()
     layers = zip(job.mosaic.decoder.names, job.mosaic.layers, strict=True)
     return {name: digests.of_pixels(layer, job.region) for name, layer in layers}
 

@@ -89,7 +89,7 @@ def _own_values(job: Job, calibration: Calibration) -> dict[str, Any]:
 def as_flags(job: Job, calibration: Calibration) -> str:
     """A channel's tuned values as they would be typed."""
     values = _own_values(job, calibration)
-    if "background" in (job.origins.sources if job.origins else maps_of(job.settings)):
+    if "background" in (job.origins.identity.sources if job.origins else maps_of(job.settings)):
         del values["background"]
     return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items())
 
@@ -126,6 +126,6 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     if any(settings.psf_oversampling):
         resolved["psf_oversampling"] = _one_or_all([value or "auto" for value in settings.psf_oversampling])
     if origins := job.origins:
-        files = {name: _one_or_all(own) for name, own in origins.sources.items() if name != "input"}
-        resolved |= files | origins.options
+        files = {name: _one_or_all(own) for name, own in origins.identity.sources.items() if name != "input"}
+        resolved |= files | origins.identity.options
     return resolved

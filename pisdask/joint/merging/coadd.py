@@ -1,8 +1,8 @@
 """The one image that several amount to, in a box of the grid.
 
 It is the `y` that best explains them all as `sampled(filter * y)`, by weighted least squares. Where every image sees a
-place, the first step reaches it, and its noise is white. The others mend edges, gaps and aliasing. Each step is a fixed,
-local filter, so boxes agree without blending.
+place, the first step reaches it, and its noise is white. The others mend edges, gaps and aliasing. Each step is a
+fixed, local filter, so boxes agree without blending.
 """
 
 import math
@@ -15,9 +15,9 @@ import scipy  # loads its slow subpackages on first use
 
 from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel
-from pisdask.joint.common_psf import UNEVEN, CommonPsf, Filter, Target
 from pisdask.joint.exposure import Exposure, convolved, filled, smoothed
-from pisdask.joint.intruders import Witnesses
+from pisdask.joint.merging.common_psf import UNEVEN, CommonPsf, Filter, Target
+from pisdask.joint.merging.intruders import Witnesses
 from pisdask.operators.blur.fft.blocks import FftConvolver
 from pisdask.operators.blur.separable import filtered
 from pisdask.operators.resampling import REACH, Warp
@@ -154,7 +154,7 @@ class Coadder:
 
     def __call__(self, exposures: Sequence[Exposure], plane: int, core: Region) -> Coadded:
         """`exposures` are all that may reach within the `margins` of `core`."""
-        reach = np.array([own.placement.bounds for own in exposures] or [[[p.start for p in core]] * 2])
+        reach = np.array([own.placement.bounds for own in exposures] or [np.array([[p.start for p in core]] * 2)])
         ends = zip(core, self.margins, reach[:, 0].min(0) - REACH, reach[:, 1].max(0) + REACH + 1, strict=True)
         box = tuple(
             slice(max(p.start - n, min(int(a), p.start)), min(p.stop + n, max(int(b), p.stop))) for p, n, a, b in ends

@@ -52,7 +52,7 @@ def placed_on(grid: Any, world: Any, shape: Shape, label: str) -> Placement:
         sky = world.pixel_to_world(*points.T[::-1])
         found = np.array(grid.world_to_pixel(sky))[::-1].T
         back = grid.pixel_to_world(*found.T[::-1])
-        step = sky[0].separation(sky[-1]).deg / np.hypot(*shape[-2:])
+        step = sky[0].separation(sky[-1]).deg / np.linalg.norm(shape[-2:])
         if not (sky.separation(back).deg < step).all():
             raise InputError(
                 f"{label} lies too far from the grid to overlap it; combine each field of the sky by itself"
@@ -62,7 +62,7 @@ def placed_on(grid: Any, world: Any, shape: Shape, label: str) -> Placement:
     for degree in _DEGREES:
         if np.abs(left).max() < _EXACT:
             break
-        terms = chebyshev.chebvander2d(*scaled.T, [degree] * 2)
+        terms = chebyshev.chebvander2d(scaled[:, 0], scaled[:, 1], [degree] * 2)
         bend = np.linalg.lstsq(terms, found - design @ affine)[0]
         left = found - design @ affine - terms @ bend
     if (worst := np.abs(left).max()) > 1 / 5:

@@ -32,7 +32,8 @@ def compressed(detail: Floats, known: Flags, knee: float = _KNEES[0]) -> Floats:
 def best_lag(first: tuple[Floats, Flags], second: tuple[Floats, Flags], radii: Shape) -> tuple[Shape | None, bool]:
     """The `lag` within `radii` at which `second[p + lag]` is most like `first[p]`, unless that could be chance.
 
-    With whether it is beyond all doubt. Each is a `detail_of` with where it is known. The correlation is normalised over the pixels that both know.
+    With whether it is beyond all doubt. Each is a `detail_of` with where it is known. The correlation is
+    normalised over the pixels that both know.
     """
     if min(first[1].sum(), second[1].sum()) < _LEAST_PIXELS:
         return None, False

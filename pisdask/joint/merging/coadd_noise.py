@@ -11,9 +11,9 @@ from pisdask.calibration.diagnosis import KnownNoise
 from pisdask.calibration.flaws.screening import Flaws
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.patch import Patch
-from pisdask.joint.coadd import Coadder
 from pisdask.joint.exposure import Exposure
 from pisdask.joint.frame import Raw
+from pisdask.joint.merging.coadd import Coadder
 from pisdask.joint.sensor import spread_over
 from pisdask.regions import Region
 

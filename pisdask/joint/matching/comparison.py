@@ -8,9 +8,9 @@ import numpy as np
 from pisdask import regions
 from pisdask.arrays import Flags, Floats, Kernel, Rows
 from pisdask.images.sampling import even_parts
-from pisdask.joint.correlation import best_lag, compressed, detail_of
 from pisdask.joint.exposure import Exposure, convolved, filled, smoothed
-from pisdask.joint.shift_fit import MARGIN, Facing, Match, fit_shift
+from pisdask.joint.matching.correlation import best_lag, compressed, detail_of
+from pisdask.joint.matching.shift_fit import MARGIN, Facing, Match, fit_shift
 from pisdask.psf import geometry
 from pisdask.regions import Region, Shape
 from pisdask.tolerances import SLIGHT_LIGHT

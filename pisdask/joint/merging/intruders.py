@@ -74,7 +74,7 @@ class Witnesses:
         values, weight, cover = self._blurred(exposure, total, weight, cover)
         more = self._variances - exposure.psf.variances
         share = np.float32(np.prod([np.sum(gaussian_taps(own) ** 2) for own in more.tolist()]))
-        excess = values - self._limit[at]
+        excess = np.minimum(values, values * cover) - self._limit[at]  # beside a star, its missing pixels may be dark
         near: Flags = (excess > 0) & (cover > 1 / 3)
         photons = exposure.photon * exposure.placement.area * np.maximum(values[near], 0)
         variance = share * (exposure.scatter * (1 / weight[near] + self._noise[at][near]) + photons)

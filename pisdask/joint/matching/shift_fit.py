@@ -86,8 +86,9 @@ def fit_shift(pair: Facing, ratio: float, free: Flags, levelled: bool) -> Match 
 
     terms, smoothing = np.zeros(2 * len(planes), np.float32), pair.variances / 2
     terms[len(planes)] = 0 if levelled else level - middle
-    tight = np.repeat([0, SURE / 2, SURE * math.sqrt(noise[good].mean()) * 2], [len(axes), *[len(planes)] * 2])
-    prior = np.divide(levelled, tight**2, out=np.zeros(len(tight)), where=tight > 0)
+    # A few stars leave a plane of gains open.
+    spreads = (SURE / 2, SURE * math.sqrt(noise[good].mean()) * 2) if levelled else (1 / 3, np.inf)
+    prior = np.repeat([np.inf, *spreads], [len(axes), *[len(planes)] * 2]) ** -2.0
     slopes = columns(filled(first, good))
     for number in range(_STEPS):
         gain, more = (np.tensordot(half, planes, 1) for half in np.split(terms, 2))

@@ -42,7 +42,7 @@ class Filter:
 
 
 class Target:
-    """At one node. `members` yields each PSF with its weight and sharpness, and may be called again, so that none need be kept."""
+    """At one node. Each call of `members` yields the PSFs with their weights and sharpness, so none is kept."""
 
     def __init__(
         self, members: Callable[[], Iterator[tuple[Kernel, float, float]]], radii: Shape, sides: Shape
@@ -108,7 +108,7 @@ class CommonPsf:
         places = np.unique(np.concatenate([np.linspace(-1 / 2, self._shape[axis] - 1 / 2, 257), line]))
         hats = Field(np.zeros(0), (line,)).shares(0, (places[1:] + places[:-1]) / 2) * np.diff(places)[:, None]
         sums = np.vstack([np.zeros(len(line)), hats.cumsum(0)]) / hats.sum(0)
-        low, high = np.moveaxis([np.interp(self._bounds[..., axis], places, own) for own in sums.T], -1, 0)
+        low, high = np.stack([np.interp(self._bounds[..., axis].T, places, own) for own in sums.T], 1)
         return np.asarray(high - low).T
 
     def _chosen_nodes(self) -> tuple[Kernel, ...]:
@@ -141,7 +141,8 @@ class CommonPsf:
         """Each node that matters in `box`, with its weight there."""
         hats = [Field(np.zeros(0), (line,)).shares(0, np.r_[part]) for line, part in zip(self.nodes, box, strict=True)]
         for node in itertools.product(*(np.flatnonzero(own.any(0)).tolist() for own in hats)):
-            yield node, math.prod(np.ix_(*(own[:, at].astype(np.float32) for own, at in zip(hats, node, strict=True))))
+            lines = (own[:, at].astype(np.float32) for own, at in zip(hats, node, strict=True))
+            yield node, np.asarray(math.prod(np.ix_(*lines)))
 
     def target(self, node: Shape) -> Target:
         """A node that no image sees takes after the first."""

@@ -10,8 +10,8 @@ import scipy  # loads its slow subpackages on first use
 from numpy.typing import NDArray
 
 from pisdask.arrays import Flags, Kernel
-from pisdask.joint import vignetting
-from pisdask.joint.comparison import Bins
+from pisdask.joint.matching import vignetting
+from pisdask.joint.matching.comparison import Bins
 from pisdask.model.scene import PSF_DOUBT
 from pisdask.significance import SIGNIFICANT
 
@@ -62,7 +62,7 @@ class Brightness:
 
 
 def are_alike(bins: Bins, scan: Scan | None) -> bool:
-    """Whether an overlap with nothing to match may yet show one place. A scan's must differ as shading could make it."""
+    """Whether an overlap with nothing to match may yet show one place. A scan's may differ only as by shading."""
     if not (scan and len(bins)):
         return True
     light, design = bins.means - scan.dark, np.column_stack([np.ones(len(bins)), bins.places[:, 0]])

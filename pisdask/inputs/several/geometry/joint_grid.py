@@ -9,8 +9,8 @@ from pisdask.errors import InputError
 from pisdask.images import extents
 from pisdask.images.image import Image, Pixels
 from pisdask.images.metadata import Metadata
+from pisdask.inputs.several.geometry.stated import Stated
 from pisdask.inputs.several.members import Member
-from pisdask.inputs.several.stated import Stated
 from pisdask.joint.placement import Placement
 from pisdask.regions import Shape
 from pisdask.units import Size
@@ -63,6 +63,6 @@ def finer(meta: Metadata, factors: dict[str, int]) -> Metadata:
         return meta
     if meta.fits_tables:
         raise InputError("--oversample cannot refine a WCS with lookup tables; name a plain grid with --grid")
-    from pisdask.inputs.several import on_sky  # astropy takes half a second to import
+    from pisdask.inputs.several.geometry import on_sky  # astropy takes half a second to import
 
     return meta.replace(fits_header=on_sky.finer(meta, factors))

@@ -12,7 +12,7 @@ from pisdask.arrays import Kernel
 from pisdask.errors import InputError, warn
 from pisdask.formats.file_names import file_of
 from pisdask.images.metadata import Metadata
-from pisdask.inputs.several import offsets_file
+from pisdask.inputs.several.geometry import offsets_file
 from pisdask.inputs.several.members import Member, card_of
 from pisdask.joint.placement import Placement
 from pisdask.regions import Shape
@@ -118,7 +118,7 @@ def _offsets(members: Sequence[Member], given: Rows | str | Path | None) -> tupl
         return None, ""
     count, path = len(members[0].axes), None if isinstance(given, tuple) else locate(given)
     if path and offsets_file.is_tile_configuration(path):
-        found = (
+        found: Sequence[tuple[float, ...] | None] = (
             _listed(members, path) if members[0].named.stem else [*offsets_file.read_tile_configuration(path).values()]
         )
         if None in found:
@@ -154,7 +154,7 @@ def _on_sky(members: Sequence[Member], combining: Combining) -> Stated | None:
         card_of(own.image.meta, "CTYPE1") or card_of(own.image.meta, "PLTRAH") for own in members
     ):
         return None
-    from pisdask.inputs.several import on_sky  # astropy takes half a second to import
+    from pisdask.inputs.several.geometry import on_sky  # astropy takes half a second to import
 
     worlds = [on_sky.world_of(own.image.meta) if own.axes[-2:] == ("y", "x") else None for own in members]
     if not combining.grid and not any(worlds):

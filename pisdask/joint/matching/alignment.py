@@ -12,14 +12,14 @@ from pisdask.arrays import Kernel
 from pisdask.calibration.diagnosis import Checks
 from pisdask.calibration.noise.camera import Given, rounded
 from pisdask.calibration.survey import Mapper
-from pisdask.joint import vignetting
-from pisdask.joint.brightness import Evidence, Scan, are_alike, fit_brightness
-from pisdask.joint.comparison import Bins, Comparison, compare, windows_of
 from pisdask.joint.exposure import Exposure, Shading
 from pisdask.joint.frame import Frame
-from pisdask.joint.network import solve_network
+from pisdask.joint.matching import vignetting
+from pisdask.joint.matching.brightness import Evidence, Scan, are_alike, fit_brightness
+from pisdask.joint.matching.comparison import Bins, Comparison, compare, windows_of
+from pisdask.joint.matching.network import solve_network
+from pisdask.joint.matching.shift_fit import SURE, Match
 from pisdask.joint.sensor import Sensor, measure_sensor, spread_over
-from pisdask.joint.shift_fit import SURE, Match
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.regions import Shape
 
@@ -98,7 +98,7 @@ class Alignment:
 
 @dataclass(frozen=True)
 class Wanted:
-    """`cameras` are what the user gave, by image and channel. `placed` says that the stated places are more than a guess."""
+    """`cameras` are what the user gave, by image and channel. `placed` is false if the places are a guess."""
 
     cameras: Sequence[Mapping[int, Given]]
     checks: Checks

@@ -1,0 +1,1 @@
+"""From aligned images to the one image, PSF and noise that they amount to."""
