@@ -4,6 +4,7 @@ import contextlib
 import json
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 
@@ -24,7 +25,9 @@ class Measured:
 
 def pisdask(*arguments):
     start, client, worker, busy = time.perf_counter(), 0, 0, 0
-    with subprocess.Popen([sys.executable, "-m", "pisdask", *map(str, arguments)], stdout=subprocess.PIPE) as process:
+    words = [sys.executable, "-m", "pisdask", *map(str, arguments)]
+    # A summary of many images would fill a pipe that nobody reads meanwhile.
+    with tempfile.TemporaryFile() as out, subprocess.Popen(words, stdout=out) as process:
         parent = psutil.Process(process.pid)
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
@@ -32,7 +35,8 @@ def pisdask(*arguments):
                 busy = sum(parent.cpu_times()[:2])
                 worker = max([worker, *(child.memory_info().rss for child in parent.children(recursive=True))])
             time.sleep(0.1)
-        printed = process.stdout.read()
+        out.seek(0)
+        printed = out.read()
     if process.returncode:
         sys.exit(f"pisdask {arguments[0]} failed")
     return Measured(time.perf_counter() - start, client / 1e6, worker / 1e6, busy, json.loads(printed or "{}"))
