@@ -52,7 +52,7 @@ def test_exposures_go_from_their_files_to_layers_a_catalogue_and_a_report(combin
         assert np.isfinite(image[coverage > 0]).all()
         assert np.median(image[coverage > 0]) == pytest.approx(50, abs=1)
     table = Table.read("deep.ecsv")
-    table = table[~(table["edge"] | table["blended"])]
+    table = table[~table["blended"]]
     places = np.array(REFERENCE.world_to_pixel_values(table["ra"], table["dec"]))[::-1].T
     apart = np.linalg.norm(places[:, None] - SPOTS.places, axis=2)
     assert len(table) > 15
