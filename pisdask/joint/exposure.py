@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -31,9 +32,13 @@ class Shading:
     dark: float
 
     def on(self, part: Region, shape: regions.Shape) -> Floats:
-        lines = [(2 * np.r_[own] + 1) / n - 1 for own, n in zip(part[-2:], shape[-2:], strict=True)]
-        down, across = (legendre.legvander(line, len(self.terms) - 1) for line in lines)
+        down, across = (_polynomials(n, len(self.terms))[own] for own, n in zip(part[-2:], shape[-2:], strict=True))
         return np.asarray(np.exp((down @ np.array(self.terms) @ across.T).astype(np.float32)))
+
+
+@lru_cache(4)
+def _polynomials(length: int, count: int) -> Kernel:
+    return np.asarray(legendre.legvander((2 * np.arange(length) + 1) / length - 1, count - 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,8 @@ class RawPixels(Pixels):
         with corruption.named(self.path, region):  # the file may have shrunk since it was opened
             if not places.is_remote(self.path):
                 # Mapped anew for each read, so that touched pages do not pile up in the worker's memory.
-                return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[region])
+                mapped = np.memmap(str(self.path), self.dtype, "r", self.offset, self.shape, self.order)
+                return np.array(mapped[region])
             if self.order == "C":
                 return self._fetch(region)
             return replace(self, shape=self.shape[::-1], order="C")._fetch(region[::-1]).T

@@ -18,17 +18,18 @@ from pisdask.arrays import Flags, Floats, Kernel
 from pisdask.joint.exposure import Exposure, convolved, filled, smoothed
 from pisdask.joint.merging.common_psf import UNEVEN, CommonPsf, Filter, Target
 from pisdask.joint.merging.intruders import Witnesses
-from pisdask.operators.blur.fft.blocks import FftConvolver
+from pisdask.operators.blur.fft.blocks import FftConvolver, KeptTransfers
 from pisdask.operators.blur.separable import filtered
 from pisdask.operators.resampling import REACH, Warp
 from pisdask.regions import Region, Shape
 
-_HELD = 2**22  # pixels. Further images are read again for each step, so that memory stays bounded.
+_HELD = 9 * 2**18  # pixels. Further images are read again for each step, so that memory stays bounded.
 _FILTERS = 16  # that are kept
 _MARGIN = 16  # pixels around a box, besides the filters' reach
 _STEPS = (2, 4, 12)  # for one PSF, for several, and for images with coarser pixels than the grid's
 _SEEN = 2 / 5  # of an image, from which a pixel of the grid has data
 _SPARSE = 5 / 4  # pixels of the grid, from which an image's are coarser
+_transfers = KeptTransfers(2**24)  # each image has its own, so a larger store would fill as images are added
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,6 @@ class _Piece:
     @cached_property
     def weight(self) -> Floats:
         """Of its own pixels, but 0 for those that lie outside the box."""
-        if self.sampler.shift:
-            return self.samples.weight
         inside = self.sampler.blend(np.ones(regions.extent(self._foot), np.float32))[0] > 1 / 3
         return np.asarray(self.samples.weight * inside)
 
@@ -230,7 +229,7 @@ class Coadder:
 def _add_slope(piece: _Piece, values: Floats, own: Filter | None, slope: Floats) -> None:
     """Of its squared residuals. Coarse pixels are spread over the gaps between them, which bounds the step."""
     part, kernel = piece.at, own.kernel if own else np.ones((1,) * values.ndim)
-    if shift := piece.sampler.shift:  # one convolution then does it all
+    if shift := piece.sampler.shift if own else None:  # one convolution then does it all
         kernel = scipy.signal.fftconvolve(kernel, shift[1])
         part = tuple(
             slice(at.start + n, at.start + n + side)
@@ -243,14 +242,15 @@ def _add_slope(piece: _Piece, values: Floats, own: Filter | None, slope: Floats)
     )
     inner, whole, blurred = regions.within(part, outer), regions.whole(scene.shape), scene
     if kernel.size > 1:
-        FftConvolver(kernel, whole, inner)(scene, blurred := np.empty_like(scene))
-    left = piece.weight * (piece.samples.values - (blurred[inner] if shift else piece.sampler.read(blurred[inner])))
+        FftConvolver(kernel, whole, inner, 1, _transfers)(scene, blurred := np.empty_like(scene))
+    seen = blurred[inner] if shift else piece.sampler.read(blurred[inner])
+    left = (piece.samples.weight if shift else piece.weight) * (piece.samples.values - seen)
     back = left if shift else piece.sampler.spread(left, regions.extent(part))
     if (steps := piece.exposure.placement.steps).max() > _SPARSE:
         back = filtered(back, [_tent(step) for step in steps.tolist()])
     blurred[inner] = back
     if kernel.size > 1:
-        FftConvolver(kernel, inner, whole, -1)(blurred, scene)
+        FftConvolver(kernel, inner, whole, -1, _transfers)(blurred, scene)
     slope[held] += scene[regions.within(held, outer)]
 
 

@@ -30,11 +30,14 @@ def _convolver(shape: Shape, taps: tuple[bytes, ...]) -> Convolver:
     return Convolver(product([np.frombuffer(line) for line in taps]), whole, whole, mirror=True)
 
 
+@lru_cache(256)
 def gaussian_taps(variance: float, least: float = 1e-4) -> Kernel:
-    """The discrete Gaussian, whose variance is exact however small, without taps below `least`."""
+    """The discrete Gaussian, whose variance is exact however small, without taps below `least`. It is read-only."""
     taps = special.ive(np.arange(-40, 41), variance)
     taps = taps[taps > least]
-    return np.asarray(taps / taps.sum())
+    taps /= taps.sum()
+    taps.flags.writeable = False
+    return np.asarray(taps)
 
 
 def box_mean(array: Floats, width: int, out: Floats | None = None) -> Floats:

@@ -22,22 +22,29 @@ from pisdask.regions import Region
 
 _CACHED_SIDE = 480  # a line of a longer transform leaves the first cache, even with prefetching
 _OTHER_WORK = 10  # loading, transposing and multiplying take as long as so many passes
-_CACHE_BYTES = 2**26
-_cache: OrderedDict[tuple[Any, ...], Transfer] = OrderedDict()
-_cache_lock = threading.Lock()
 
 
-def kept_transfer(kernel: Kernel, height: int, width: int) -> Transfer:
-    """Each process keeps the latest ones."""
-    key = (blake2b(kernel.tobytes()).digest(), kernel.shape, kernel.dtype, height, width)
-    with _cache_lock:
-        if key not in _cache:
-            _cache[key] = Transfer.of(kernel, height, width)
-        _cache.move_to_end(key)
-        transfer = _cache[key]
-        while sum(kept.taps.nbytes for kept in _cache.values()) > _CACHE_BYTES:
-            _cache.popitem(last=False)
-        return transfer
+class KeptTransfers:
+    """Gives a kernel's transfer, and keeps the latest ones that fit into `room` bytes."""
+
+    def __init__(self, room: int) -> None:
+        self._kept: OrderedDict[tuple[Any, ...], Transfer] = OrderedDict()
+        self._room, self._lock = room, threading.Lock()
+
+    def __call__(self, kernel: Kernel, height: int, width: int) -> Transfer:
+        key = (blake2b(kernel.tobytes()).digest(), kernel.shape, kernel.dtype, height, width)
+        with self._lock:
+            if key not in self._kept:
+                self._kept[key] = Transfer.of(kernel, height, width)
+                self._room -= self._kept[key].taps.nbytes
+            self._kept.move_to_end(key)
+            transfer = self._kept[key]
+            while self._room < 0:
+                self._room += self._kept.popitem(last=False)[1].taps.nbytes
+            return transfer
+
+
+kept_transfer = KeptTransfers(2**26)  # of each process
 
 
 @dataclass(frozen=True)
@@ -103,13 +110,15 @@ def reaching(kernel: Kernel, source: Region, target: Region) -> Kernel:
 class FftConvolver:
     """As `direct.Convolver`, for any kernel. A `sign` of -1 mirrors the kernel, which gives the adjoint."""
 
-    def __init__(self, kernel: Kernel, source: Region, target: Region, sign: int = 1) -> None:
+    def __init__(
+        self, kernel: Kernel, source: Region, target: Region, sign: int = 1, kept: KeptTransfers = kept_transfer
+    ) -> None:
         kernel, self._sign, self._pixels = reaching(kernel, source, target), sign, math.prod(regions.extent(target))
         (height, rows), (width, columns) = (
             _cut((s.start, s.stop, t.start, t.stop), n // 2, axis == 0)
             for axis, (s, t, n) in enumerate(zip(source[-2:], target[-2:], kernel.shape[-2:], strict=True))
         )
-        self._transfer, self._blocks = kept_transfer(kernel, height, width), list(itertools.product(rows, columns))
+        self._transfer, self._blocks = kept(kernel, height, width), list(itertools.product(rows, columns))
         self._slabs = (_pieces(source[0], target[0], len(kernel) // 2, 1)[0].source, target[0])
         if kernel.ndim == 2:
             self._slabs = (slice(0, 1),) * 2
