@@ -58,7 +58,7 @@ def calibrate(
         return calibration
     read = partial(_screened, read, seen.flaws, seen.photometry, psf.sharpest)
     look = partial(_inspect, read, survey.cell_shape(psf), planes * math.prod(shape) > _COARSE_FROM)
-    if not (found := [finding for finding in mapper(look, blocks) if finding.cells]):
+    if not (found := [finding for finding in mapper(look, blocks[:: 3 if request.sketchy else 1]) if finding.cells]):
         return calibration
     pixels = sum(cell.pixels for finding in found for cell in finding.cells)
     trials = request.needs_solves and not noise_free and pixels >= _LEAST_PIXELS

@@ -35,6 +35,7 @@ class Request:
     point_size: float | None = None
     diffuse: float | None = None
     point_share: float | None = None
+    sketchy: bool = False  # whether a third of the survey will do
 
     @property
     def kind(self) -> type[Method]:

@@ -6,6 +6,7 @@ looks only a few pixels far, so that tiles agree.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -34,8 +35,13 @@ def sharpness_of(psf: Kernel) -> Floats:
     does. The first row has a margin for the PSF's width. The second, for pixels near an outlier, has none.
     """
     *depth, y, x = np.unravel_index(psf.argmax(), psf.shape)
-    near = np.pad(psf[tuple(depth)] / psf.max(), 2)[y : y + 5, x : x + 5]
-    least = np.finfo(np.float32).eps
+    return _sharpness(np.pad(psf[tuple(depth)] / psf.max(), 2)[y : y + 5, x : x + 5].astype(float).tobytes()).copy()
+
+
+@lru_cache(64)
+def _sharpness(around_peak: bytes) -> Floats:
+    """On a small field, this takes as long as the search for outliers."""
+    near, least = np.frombuffer(around_peak).reshape(5, 5), np.finfo(np.float32).eps
     falls = -np.log(np.maximum(near, least))  # a Gaussian's grow with the distance's square
     axes = np.maximum([falls[1::2, 2].mean(), falls[2, 1::2].mean()], math.log(_SAFE) * _NARROWER**2)
     own = np.append(axes, max(np.median(falls), np.median(np.add.outer(*np.outer(axes, np.arange(-2, 3) ** 2)))))

@@ -37,7 +37,8 @@ def measure_top(pieces: Sequence[Floats]) -> tuple[float | None, float | None]:
 def find_clipped(values: Floats, top: float) -> Flags:
     """Peaks from `top` up that are flat over three pixels, or whose value fills all its bits, as 4095 and 65535 do."""
     at, (found, level) = places_of(values >= min(top, LARGEST)), np.zeros((2, *values.shape), bool)
-    high = values[at]
+    if not len(high := values[at]):
+        return np.asarray(found)
     found[at] = peak = ~np.any([other > high for other in beside(values, at, -np.inf)], 0)
     level[at] = peak & (sum(beside(found, at)) >= 3)  # peaks that touch are equal
     found[at] = peak & (np.any(list(beside(level, at)), 0) | (np.frexp(high + 1)[0] == np.frexp(1)[0]))

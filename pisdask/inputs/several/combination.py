@@ -171,7 +171,10 @@ class Combination:
         arrange: Callable[[Image], Image] | None = None,
         most_pairs: int | None = None,
     ) -> Job:
-        """Aligns them, unless that is `known`. `folder` is for scratch, and `arrange` as in `assemble`."""
+        """Aligns them, unless that is `known`. `folder` is for scratch, and `arrange` as in `assemble`.
+
+        A dry run compares only so many pairs, and if that leaves some out, it also tunes on less.
+        """
         placements, count = self.grid.placements, len(self.members)
         psfs, fits = self._psfs.fitted(self.members, placements, known.psf_fits if known else {}, mapper)
         frames, pairs = self._frames(placements, psfs, range(count)), self._overlaps.pairs
@@ -186,12 +189,18 @@ class Combination:
         with gathered(held_back=self._psfs.shared):  # the PSF's warnings were given
             sources = ChannelPsfs(psf, mosaic.image, settings, METHODS[settings.method].needs_one_psf)
             sources.check(mosaic, self._channels)
-        wanted = replace(self._wanted, positions=self._wanted.positions and pairs == self._overlaps.pairs)
+        sketchy = pairs != self._overlaps.pairs
+        wanted = replace(self._wanted, positions=self._wanted.positions and not sketchy)
         rows = findings.rows_of([own.named.label for own in self.members], coadd)
         told = list(findings.notes_on(rows, coadd, wanted)), list(findings.warnings_on(rows, coadd, wanted))
+        if sketchy:
+            text = f"{len(pairs)} of the {len(self._overlaps.pairs)} overlaps were compared, so its figures are rough"
+            told[0].append(Note("dry run", text))
         mark = digests.files_of_several([layer for own in self.members for layer in own.mosaic.layers])
         origins = Origins(coadd, self.identity, {DATA: mark} if mark else {}, rows, *told, placements[0].area)
-        return replace(job_on(mosaic, sources, settings, (), arrange), origins=origins)
+        job = job_on(mosaic, sources, settings, (), arrange)
+        requests = {channel: replace(own, sketchy=sketchy) for channel, own in job.requests.items()}
+        return replace(job, requests=requests, origins=origins)
 
 
 def _common(coadd: Coadd, channel: int) -> Psf:
