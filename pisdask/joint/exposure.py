@@ -87,6 +87,11 @@ class Exposure:
         return (self.throughput * self.unit / self.noise) ** 2 / self.placement.area
 
     @property
+    def blank(self) -> float:
+        """Its value where it shows nothing, on the shared scale."""
+        return min(self.sensor.level - self.sensor.dip - self.background, 0) / (self.throughput * self.unit)
+
+    @property
     def noise(self) -> float:
         """Of a usual pixel, in its own units."""
         return math.sqrt(self.sensor.variance(self._level, self.sensor.photometry.exposure))

@@ -1,7 +1,8 @@
 """The flaws and the noise of one camera, from a few pieces of the images that it took."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -18,13 +19,14 @@ _PIXELS = 2**19  # of all pieces
 _MOST_FRAMES = 16
 _COUNTS = Photometry(Camera())
 _SOURCES = 0.9  # the quantile from which on brighter pixels add nothing to the usual level
+_DARK = 1 / 10  # a quantile that lies in blank sky even of a crowded field
 
 
 @dataclass(frozen=True)
 class Sensor:
     """`level` is the usual value at an exposure of 1, and `backdrop` that of a background image.
 
-    It is `plain` if it has photon noise, and nothing doubtful was found.
+    Blank places lie by `dip` below that level. It is `plain` if it has photon noise, and nothing doubtful was found.
     A run's record stores it, so the names of its fields are part of that format.
     """
 
@@ -33,6 +35,7 @@ class Sensor:
     level: float = 0.0
     backdrop: float = 0.0
     plain: bool = False
+    dip: float = 0.0
 
     def variance(self, level: float, flat: np.ndarray | float) -> np.ndarray | float:
         """Of a pixel that has this `level` once it is divided by its `flat`. No light counts as a tenth of a photon."""
@@ -67,13 +70,11 @@ def measure_sensor(frames: Sequence[Frame], channel: int, given: Given, checks: 
     usual = np.minimum(values, np.quantile(values, _SOURCES) or np.inf).mean()
     skies = [p.background[np.isfinite(p.values)] for p in patches if p.background is not None]
     backdrop = float(np.median(np.concatenate(skies))) if skies else 0.0
-    return Sensor(
-        seen.flaws,
-        seen.photometry,
-        rounded(offset + usual, 8),
-        backdrop,
-        seen.kind != "noise-free" and not seen.warnings,
-    )
+    plain = seen.kind != "noise-free" and not seen.warnings
+    sensor = Sensor(seen.flaws, seen.photometry, rounded(offset + usual, 8), backdrop, plain)
+    dark = float(np.quantile(values, _DARK))
+    blank = dark - NormalDist().inv_cdf(_DARK) * np.sqrt(sensor.variance(offset + dark, seen.photometry.exposure))
+    return replace(sensor, dip=rounded(max(usual - blank, 0.0)))
 
 
 def _pieces(frame: Frame, channel: int, pixels: float) -> list[Patch]:

@@ -79,6 +79,16 @@ def test_a_satellite_and_a_blunt_cosmic_ray_are_left_out_and_no_star_is(count):
     assert abs(extra[0][7:14, 73:80]).max() < 15
 
 
+def test_a_faint_satellite_is_left_out_of_a_field_whose_mean_lies_far_above_its_sky():
+    x = np.arange(112)
+    sky = 100 + 600 / (1 + np.exp((90 - x) / 3))
+    scene = Spots.scattered((112, 112), 30, (1e3, 1e4)).seen((112, 112), 0, 1.5) + sky
+    trail = 50 * np.exp(-((x - 40) ** 2) / 8)
+    job = job_of([poisson(scene + trail * (n == 1), n) for n in range(3)], gaussian(1.5, 1.5), keep_positions=True)
+    assert abs(np.median((layers_of(job)["data"] - scene)[:, 39:42])) < 3
+    assert [row["background"] for row in job.origins.rows] == pytest.approx([100] * 3, abs=6)
+
+
 def test_single_photons_are_no_intruders():
     scene = Spots.scattered((96, 96), 10, (30, 300))
     images = [poisson(scene.seen((96, 96), 0, 1.5) + 0.02, n) for n in range(3)]

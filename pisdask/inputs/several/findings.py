@@ -1,11 +1,13 @@
 """What the user is told of the images once they are aligned."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pisdask import regions
+from pisdask.calibration.noise.camera import rounded
 from pisdask.inputs.several.coadd_layers import Coadd
 from pisdask.joint.matching.alignment import Wanted
 from pisdask.measurement.goodness import FAR_OFF
@@ -22,10 +24,12 @@ def rows_of(labels: Sequence[str], coadd: Coadd) -> list[dict[str, Any]]:
     for number, (label, frame) in enumerate(zip(labels, coadd.frames, strict=True)):
         exposures = [alignment.exposure(frame, number, channel) for channel in alignment.levels]
         shift = list(alignment.shifts[number]) if alignment.shifts else [0.0] * len(frame.placement.shape)
+        dips = (own.throughput * alignment.levels[own.channel].sensors[0].dip for own in exposures)
+        blanks = [replace(own, background=own.background - dip) for own, dip in zip(exposures, dips, strict=True)]
         values: dict[str, list[Any]] = {
             "throughput": [own.throughput for own in exposures],
-            "background": [own.background for own in exposures],
-            "noise": [float(f"{own.noise:.4g}") for own in exposures],
+            "background": [rounded(own.background) for own in blanks],
+            "noise": [rounded(own.noise, 4) for own in blanks],
             "fwhm": [round(float(FWHM_PER_SIGMA * np.sqrt(own.psf.variances[-2:].mean())), 2) for own in exposures],
             "fit": [levels.misfits[number] if levels.misfits else None for levels in alignment.levels.values()],
         }

@@ -64,9 +64,9 @@ class Witnesses:
             smoothed(known, _WIDER * self._variances), 1 / 100
         )
         rise = (scene - wide) * known
-        # A PSF's error moves a share of each source's light, and a flaw that darkens one image overrules no other.
-        slack = (np.maximum(rise, 0) + smoothed(np.abs(rise), _WIDER * self._variances)) / 4 + np.maximum(scene, 0) / 20
-        self._limit = np.maximum(scene, np.minimum(top, 0)) + slack
+        # A PSF's error moves a share of each source's light.
+        self._scene, moved = scene, np.maximum(rise, 0) + smoothed(np.abs(rise), _WIDER * self._variances)
+        self._slack = moved / 4 + np.maximum(scene, 0) / 20
         return True
 
     def intruding(self, exposure: Exposure, at: Region, total: Floats, weight: Floats, cover: Floats) -> Floats | None:
@@ -74,7 +74,9 @@ class Witnesses:
         values, weight, cover = self._blurred(exposure, total, weight, cover)
         more = self._variances - exposure.psf.variances
         share = np.float32(np.prod([np.sum(gaussian_taps(own) ** 2) for own in more.tolist()]))
-        excess = np.minimum(values, values * cover) - self._limit[at]  # beside a star, its missing pixels may be dark
+        # A flaw that darkens one image overrules no other.
+        limit = np.maximum(self._scene[at], np.float32(exposure.blank)) + self._slack[at]
+        excess = np.minimum(values, values * cover) - limit  # beside a star, its missing pixels may be dark
         near: Flags = (excess > 0) & (cover > 1 / 3)
         photons = exposure.photon * exposure.placement.area * np.maximum(values[near], 0)
         variance = share * (exposure.scatter * (1 / weight[near] + self._noise[at][near]) + photons)
