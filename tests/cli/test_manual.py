@@ -77,6 +77,24 @@ def test_the_astronomy_page_ends_in_a_good_result(cli, restore_cli):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("page", "report"), [("exposures", "deep.html"), ("tile-scan", "mosaic.html")])
+def test_a_page_on_combining_prints_what_it_shows(page, report, tmp_path):
+    printed = "".join(runpy.run_path(ROOT / "docs/make_pictures.py")["follow"](page, tmp_path))
+    assert "warning:" not in printed
+    assert 'class="wrong"' not in (tmp_path / report).read_text("utf-8")
+    for line in re.search(r"```\n(images: .*?)\n```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S)[1].split(
+        "\n"
+    ):
+        words = re.split(r"([\d.]*\d|\.\.\.)", line)
+        pattern = "".join("(.*)" if n % 2 else re.escape(word) for n, word in enumerate(words))
+        for shown, found in zip(words[1::2], re.search(f"^{pattern}$", printed, re.M).groups(), strict=True):
+            assert shown == "..." or float(found) == pytest.approx(float(shown), rel=0.1)
+    if page == "tile-scan":
+        before, after = map(float, re.findall("NMSE (.*)", printed))
+        assert after < before / 10
+
+
+@pytest.mark.slow
 def test_the_photometry_page_agrees_with_photutils(cli, restore_cli, tmp_path):
     commands = runpy.run_path(ROOT / "docs/make_pictures.py")["commands"]("photometry")[:4]
     outcomes = [restore_cli(*rest) if name == "restore" else cli(name, *rest) for name, *rest in commands]

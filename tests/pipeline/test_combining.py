@@ -97,6 +97,13 @@ def test_a_run_carries_on_without_aligning_again_and_knows_its_inputs(combine, n
     assert combine(*arguments, "--overwrite").json["tiles_skipped"] == 0
 
 
+def test_a_region_is_that_part_of_the_whole(combine, night):
+    assert combine(*night, *flags(QUICK)).code == 0
+    whole = fits.getdata("deep.fits")
+    assert combine(*night, *flags(QUICK), "--region", "30:90,20:70", "--overwrite").code == 0
+    np.testing.assert_allclose(fits.getdata("deep.fits"), whole[30:90, 20:70], atol=1e-3 * np.nanmax(whole))
+
+
 def test_refusals_and_a_dry_run_write_nothing(combine, cli, night):
     before = tree(Path())
     combine(*FILES, "--psf", "auto").refused("c.fits")  # the output was forgotten
