@@ -74,7 +74,9 @@ def _check_files(given: dict[str, Any], output: Path) -> None:
 
 
 def _report_on_combined(output: Path, target: Path, record: Record, moved: dict[str, Any]) -> None:
-    _check_files(given := record.settings | record.sources | moved, output)
+    given = _in_new_folder(record.settings | record.sources, moved.get("input"))
+    followed = all(file_of(name).exists() for name in given["input"])
+    _check_files(given := given | moved | ({"input": given["input"]} if followed else {}), output)
     options = {name: value for name, value in given.items() if name not in ("input", "psf")}
     with warnings.catch_warnings(action="ignore", category=PisdaskWarning), tempfile.TemporaryDirectory() as folder:
         try:
@@ -89,6 +91,20 @@ def _report_on_combined(output: Path, target: Path, record: Record, moved: dict[
         arrange = ome_layout if saving.is_pyramid(output, combination.grid.image) else None
         job = combination.job(in_turn, record.alignment, arrange=arrange)
         report_on_combination(target, replace(job, known_fits=record.psf_fits), output)
+
+
+def _in_new_folder(given: dict[str, Any], source: str | None) -> dict[str, Any]:
+    """The files that are gone from the first input's folder have moved to that of `source`, and keep their order."""
+    old = file_of(given["input"][0]).parent
+
+    def follow(name: Any) -> Any:
+        if isinstance(name, list):
+            return list(map(follow, name))
+        if not (source and isinstance(name, str) and name.startswith(f"{old}/")) or file_of(name).exists():
+            return name
+        return f"{file_of(source).parent}{name.removeprefix(str(old))}"
+
+    return {option: follow(name) for option, name in given.items()}
 
 
 def report_on_combination(target: Path, job: Job, output: Path) -> None:

@@ -68,6 +68,11 @@ def test_exposures_go_from_their_files_to_layers_a_catalogue_and_a_report(combin
     words = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))[2:]
     assert combine(*(word.replace("deep.fits", "repeated.fits") for word in words)).code == 0
     np.testing.assert_allclose(fits.getdata("repeated.fits"), fits.getdata("deep.fits"), rtol=1e-4, atol=0.01)
+    Path("moved").mkdir()
+    for path in Path().glob("?.*"):
+        path.rename("moved" / path)
+    cli("report", "deep.fits").refused("b.fits", "--input")
+    assert cli("report", "deep.fits", "--input", "moved/?.fits").code == 0
 
 
 def test_tiles_leave_no_seams_and_files_give_what_python_does(combine, night):

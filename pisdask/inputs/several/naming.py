@@ -11,6 +11,7 @@ from pisdask import limits
 from pisdask.errors import InputError
 from pisdask.formats import patterns
 from pisdask.formats.file_names import file_of, joined, split_brackets
+from pisdask.formats.folder.names import natural
 from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
 from pisdask.formats.opening import images_in
 from pisdask.inputs.several.geometry.offsets_file import is_tile_configuration, read_tile_configuration
@@ -39,7 +40,9 @@ def named_inputs(inputs: Any, settings: Settings, written: Sequence[Path] = ()) 
         if not isinstance(source, str | os.PathLike):
             found.append(Named(source, f"image {len(found)}"))
             continue
-        files = [(as_named(own), None) for own in _listed_in(source)] or images_named(os.fspath(source))
+        files = [(as_named(own), None) for own in _listed_in(source)] or sorted(
+            images_named(os.fspath(source)), key=lambda own: natural(own[0])
+        )
         limits.IMAGES.check(len(found) + len(files), "the input")
         files = [own for own in files if own[0] not in written or own[0] == as_named(source)]
         alone = len(given) == len(files) == 1

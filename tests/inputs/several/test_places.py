@@ -133,6 +133,24 @@ def test_offsets_come_from_fijis_list_a_table_or_the_command(tmp_path, way):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "0 0\n0.5 8\n1 16",
+        '"x","y"\n"0","0"\n"8","0.5"\n,\n"16","1"',
+        "File name;Y;X\nraw/a 10.npy;1;16\nraw/a 1.npy;0;0\nraw/a 3.npy;9;9\nraw/a 2.npy;0,5;8",
+        "  x    y\n  0    0\n  8  0.5\n 16    1",
+    ],
+)
+def test_a_tables_rows_go_to_the_files_that_they_name_or_else_by_their_numbers(tmp_path, text):
+    for number in (1, 2, 10):
+        np.save(tmp_path / f"a {number}.npy", poisson(np.full((40, 40), 9), number))
+    (tmp_path / "at.csv").write_text(text)
+    job = job_of(tmp_path / "a*.npy", PSF, offsets=tmp_path / "at.csv", keep_positions=True)
+    found = {row["input"]: row["offset"] for row in job.origins.rows}
+    assert found == {"a 1.npy": [0, 0], "a 2.npy": [0.5, 8], "a 10.npy": [1, 16]}
+
+
+@pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"offsets": [(0, 0)]}, "1 rows for 2 images"),

@@ -1,5 +1,6 @@
 """Positions from a text file: Fiji's TileConfiguration.txt, or a table with a row of numbers for each image."""
 
+import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -61,14 +62,28 @@ def read_tile_configuration(path: Path) -> dict[str, tuple[float, ...]]:
     return found
 
 
-def read_table(path: Path) -> Rows:
-    """A first line of words names the columns, which are put in the order z, y, x if it has those."""
-    lines = [(number, re.split(r"[,;\s]+", line.partition("#")[0].strip(",; \t"))) for number, line in _lines(path)]
-    names = [word.strip("\"'").lower() for word in lines[0][1]] if lines else []
-    if not names or not all(re.fullmatch(r"[^\W\d]\w*", word) and word not in ("nan", "inf") for word in names):
-        return tuple(_numbers(path, number, words) for number, words in lines)
+def read_table(path: Path, files: Sequence[str]) -> Rows:
+    """A first line of words names the columns, which are put in the order z, y, x if it has those.
+
+    If another column then names all the `files`, its rows are put in their order.
+    """
+    lines = [(number, line.partition("#")[0]) for number, line in _lines(path) if line.strip(',;\t" -=')]
+    if not lines or not re.match(r"[\W_]*(?!nan|inf)[^\W\d]", lines[0][1], re.IGNORECASE):
+        return tuple(_numbers(path, number, re.findall(r'[^,;"\s]+', line)) for number, line in lines)
+    mark = next((own for own in "\t;," if own in lines[0][1]), " ")
+    cells = csv.reader((line.strip(" ") for _, line in lines), delimiter=mark, skipinitialspace=True)
+    try:
+        header, *rows = ([cell.strip() for cell in row] for row in cells)
+    except csv.Error as error:
+        raise InputError(f"{path} is no table ({error}); give a line of numbers for each image") from None
+    names, found = [name.strip("'").lower() for name in header], []
     columns = [names.index(axis) for axis in "zyx" if axis in names] or list(range(len(names)))
-    for number, words in lines[1:]:
-        if len(words) != len(names):
-            raise InputError(f"line {number} of {path} has {len(words)} values for {len(names)} columns; give one each")
-    return tuple(_numbers(path, number, [words[at] for at in columns]) for number, words in lines[1:])
+    for (number, _), row in zip(lines[1:], rows, strict=False):
+        if len(row) != len(names):
+            raise InputError(f"line {number} of {path} has {len(row)} values for {len(names)} columns; give one each")
+        found.append(_numbers(path, number, [row[at].replace(",", ".") if mark == ";" else row[at] for at in columns]))
+    for column in zip(*rows, strict=True):
+        listed = {re.split(r"[/\\]", cell)[-1]: row for cell, row in zip(column, found, strict=True)}
+        if len(listed) == len(found) and len(set(files)) == len(files) and listed.keys() >= set(files):
+            return tuple(listed[name] for name in files)
+    return tuple(found)

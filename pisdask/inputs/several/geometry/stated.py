@@ -86,9 +86,10 @@ def check_scales(members: Sequence[Member], placements: Sequence[Placement]) -> 
         )
 
 
-def _rows(name: str, given: Rows | str | Path, count: int) -> Rows:
-    rows = given if isinstance(given, tuple) else offsets_file.read_table(locate(given))
-    if len(rows) != count:
+def _rows(name: str, given: Rows | str | Path, members: Sequence[Member]) -> Rows:
+    files = [Path(own.named.label).name for own in members]
+    rows = given if isinstance(given, tuple) else offsets_file.read_table(locate(given), files)
+    if len(rows) != (count := len(members)):
         raise InputError(f"{flag(name)} has {len(rows)} rows for {count} images; give one for each, in their order")
     return rows
 
@@ -123,9 +124,9 @@ def _offsets(members: Sequence[Member], given: Rows | str | Path | None) -> tupl
         )
         if None in found:
             raise InputError(f"{path} does not list {members[found.index(None)].named.label}; add it, or leave it out")
-        rows = _rows("offsets", tuple(row[-count:] for row in found if row), len(members))
+        rows = _rows("offsets", tuple(row[-count:] for row in found if row), members)
     else:
-        rows = _rows("offsets", given, len(members))
+        rows = _rows("offsets", given, members)
     if odd := [row for row in rows if not 2 <= len(row) <= count]:
         raise InputError(f"--offsets has a row of {len(odd[0])} numbers; give {', '.join(members[0].axes)} in each")
     return np.array([(0,) * (count - len(row)) + row for row in rows], float), path.name if path else "--offsets"
@@ -135,7 +136,7 @@ def _affines(members: Sequence[Member], given: Rows | str | None) -> Kernel:
     """Each with a last column for its translation."""
     count = len(members[0].axes)
     found = np.tile(np.eye(count, count + 1), (len(members), 1, 1))
-    for own, member, row in zip(found, members, _rows("affines", given, len(members)) if given else (), strict=False):
+    for own, member, row in zip(found, members, _rows("affines", given, members) if given else (), strict=False):
         if len(row) not in (count**2, own.size, own.size + count + 1):
             raise InputError(
                 f"--affines has a row of {len(row)} numbers; give {count**2} for a matrix along "
