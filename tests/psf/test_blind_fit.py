@@ -89,9 +89,11 @@ def test_refining_finds_the_width_among_filaments(true, given):
 
 
 def test_refining_finds_each_width_of_an_oval_psf():
-    found = widths(seen(true := gaussian(1.5, 2.2))[0], gaussian(1.8, 1.8), psf_refine=True)
-    assert found == pytest.approx(geometry.fwhm(true), rel=0.1)
-    assert found[1] / found[0] == pytest.approx(2.2 / 1.5, rel=0.05)
+    """One image gives each width to about 5%, and so their ratio to 7%."""
+    true, given = gaussian(1.5, 2.2), gaussian(1.8, 1.8)
+    found = np.array([widths(seen(true, seed=seed)[0], given, psf_refine=True) for seed in range(12)])
+    assert found.mean(0) == pytest.approx(geometry.fwhm(true), rel=0.1)
+    assert np.mean(found[:, 1] / found[:, 0]) == pytest.approx(2.2 / 1.5, rel=0.05)
 
 
 @pytest.mark.slow
