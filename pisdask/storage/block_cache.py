@@ -1,7 +1,6 @@
 """Arrays that are costly to make, kept for the rest of a run."""
 
 import threading
-import uuid
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pisdask.storage.publishing import put_in_scratch
 
 
 class BlockCache:
@@ -31,11 +32,7 @@ class BlockCache:
                 return self._held[name]
             with suppress(OSError, ValueError, EOFError):
                 return np.asarray(np.load(self._folder / f"{name}.npy"))
-            made, draft = make(), self._folder / f"{uuid.uuid4().hex}.npy"
+            made = make()
             with suppress(OSError):
-                try:
-                    np.save(draft, made)
-                    draft.replace(self._folder / f"{name}.npy")
-                finally:
-                    draft.unlink(missing_ok=True)
+                put_in_scratch(self._folder / f"{name}.npy", lambda draft: np.save(draft, made))
             return made

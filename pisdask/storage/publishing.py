@@ -196,6 +196,16 @@ class Site:
                 folder.rmdir()
 
 
+def put_in_scratch(path: Path, write: Callable[[Path], None]) -> None:
+    """Have a new file of a local scratch folder appear whole. Of several processes that write it, the first wins."""
+    draft = path.with_stem(uuid.uuid4().hex)
+    try:
+        write(draft)
+        _rename_to_free(draft, path)
+    finally:
+        _remove_file(draft)
+
+
 def _mark(folder: Path) -> None:
     places.make_folder(folder)
     (folder / MARKER).write_text("pisdask is at work here, or was interrupted. Repeat its command to finish.\n")
