@@ -40,9 +40,8 @@ def named_inputs(inputs: Any, settings: Settings, written: Sequence[Path] = ()) 
         if not isinstance(source, str | os.PathLike):
             found.append(Named(source, f"image {len(found)}"))
             continue
-        files = [(as_named(own), None) for own in _listed_in(source)] or sorted(
-            images_named(os.fspath(source)), key=lambda own: natural(own[0])
-        )
+        files: list[tuple[Path, str | None]] = [(as_named(own), None) for own in _listed_in(source)]
+        files = files or sorted(images_named(os.fspath(source)), key=lambda own: natural(own[0]))
         limits.IMAGES.check(len(found) + len(files), "the input")
         files = [own for own in files if own[0] not in written or own[0] == as_named(source)]
         alone = len(given) == len(files) == 1
