@@ -197,11 +197,11 @@ class Site:
 
 
 def put_in_scratch(path: Path, write: Callable[[Path], None]) -> None:
-    """Have a new file of a local scratch folder appear whole. Of several processes that write it, the first wins."""
+    """Have a file of a local scratch folder appear whole, even if several processes write it."""
     draft = path.with_stem(uuid.uuid4().hex)
     try:
         write(draft)
-        _rename_to_free(draft, path)
+        draft.replace(path)
     finally:
         _remove_file(draft)
 
