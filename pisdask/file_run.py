@@ -6,9 +6,10 @@ from typing import Any
 
 from pisdask.cluster import starting
 from pisdask.monitor.events import Listener, ignore
-from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.from_file import ALONE, Membership, execute, raise_failures
 from pisdask.pipeline.from_several import execute_several
 from pisdask.pipeline.outputs.summary import Summary
+from pisdask.pipeline.plates.from_plate import execute_plate, whole_plate
 from pisdask.report.gathering import report_on_combination, report_on_run
 from pisdask.report.page import check_report
 from pisdask.settings.combining import parted
@@ -21,7 +22,8 @@ def restore_file(input: Location, output: Location, psf: Any, **options: Any) ->
 
     Args:
         input: A Zarr or OME-Zarr store, a FITS, TIFF, .npy or microscope's file, or a folder of TIFF planes.
-        output: Its ending picks the format. An unfinished output of the same call is continued.
+        output: Its ending picks the format. An unfinished output of the same call is continued. An OME-Zarr plate
+            gives a plate, if this ends in .zarr and `series` picks no field.
         psf: As for `restore`.
         **options: The options of `pisdask restore`, with `_` for `-`.
 
@@ -37,21 +39,28 @@ def restore_file(input: Location, output: Location, psf: Any, **options: Any) ->
     return summary
 
 
-def run_file(
+def run_file(source: Location, target: Location, psf: Any, settings: Settings, listener: Listener) -> Summary:
+    if plate := whole_plate(source, target, settings):
+        if settings.report:
+            check_report(locate(settings.report))
+        return execute_plate(plate, source, target, psf, settings, listener, run_image)
+    return run_image(source, target, psf, settings, listener)
+
+
+def run_image(
     source: Location,
     target: Location,
     psf: Any,
     settings: Settings,
     listener: Listener,
     connect: starting.Connect = starting.connected,
-    common: Mapping[str, tuple[Any, ...]] | None = None,
-    batch: str | None = None,
+    member: Membership = ALONE,
 ) -> Summary:
     afterwards = None
     if settings.report:
         check_report(page := locate(settings.report))
         afterwards = partial(report_on_run, page, source)
-    return execute(source, target, psf, settings, listener, connect, afterwards, common, batch)
+    return execute(source, target, psf, settings, listener, connect, afterwards, member)
 
 
 def combine_files(inputs: Any, output: Location, psfs: Any, offsets: Any = None, **options: Any) -> Summary:

@@ -30,9 +30,26 @@ def info(source: str, as_json: bool, **choice: Any) -> None:
 
 
 def _lines(facts: dict[str, Any]) -> dict[str, Any]:
+    lines = {name: facts[name] for name in ("path", "format")}
+    if plate := facts.get("plate"):
+        counts = f"wells {plate['wells']}, fields {len(plate['fields'])}, of which the first is {plate['fields'][0]}"
+        lines["plate"] = ", ".join(filter(None, [plate["name"], counts]))
+    if "shape" in facts:  # a plate that has just been begun has no image yet
+        lines |= _of_image(facts)
+    if run := facts["run"]:
+        lines["run"] = f"{run['status']}, {run['tiles_done']} of {run['tiles_total']} tiles"
+        if plate:
+            lines["run"] += f", {run['fields_done']} of {len(plate['fields'])} fields"
+        if run["keeps_old_output"]:
+            lines["run"] += "; the file there is not this run's result, and stays until that is whole"
+        lines["settings"] = " ".join(f"{name}={value}" for name, value in run["settings"].items())
+    return lines
+
+
+def _of_image(facts: dict[str, Any]) -> dict[str, Any]:
     sizes = (f"{axis} {size['value']:.6g} {size['unit'] or ''}".strip() for axis, size in facts["pixel_size"].items())
     channels = (f"{c['name'] or 'unnamed'}{' #' + c['color'] if c['color'] else ''}" for c in facts["channels"])
-    lines = {name: facts[name] for name in ("path", "format")} | {
+    return {
         "shape": describe_shape(facts["shape"]),
         "axes": " ".join(facts["axes"]),
         "type": facts["dtype"],
@@ -46,9 +63,3 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
         "stage": ", ".join(f"{axis} {at:.8g} µm" for axis, at in facts["stage_um"].items()),
         "wcs": " ".join(facts["wcs"]),
     }
-    if run := facts["run"]:
-        lines["run"] = f"{run['status']}, {run['tiles_done']} of {run['tiles_total']} tiles"
-        if run["keeps_old_output"]:
-            lines["run"] += "; the file there is not this run's result, and stays until that is whole"
-        lines["settings"] = " ".join(f"{name}={value}" for name, value in run["settings"].items())
-    return lines

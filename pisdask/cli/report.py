@@ -24,8 +24,10 @@ def report(output: str, page: str | None, **sources: Any) -> None:
     """
     from pisdask.report.gathering import report_on_output
     from pisdask.storage.places import locate
+    from pisdask.storage.plate_paths import field_name, plate_of
 
     path = locate(output)
-    target = locate(page) if page else path.with_name(f"{path.name}.html")
+    beside = plate.with_name(f"{plate.name}-{field_name(path)}") if (plate := plate_of(path)) else path
+    target = locate(page) if page else beside.with_name(f"{beside.name}.html")
     report_on_output(path, target, {name: list(v) if isinstance(v, tuple) else v for name, v in given(sources).items()})
     click.echo(f"report: {plain(str(target))}")

@@ -17,6 +17,7 @@ Examples:
   pisdask restore field.fits sharp.fits --psf psf.fits
   pisdask restore mosaic.zarr trial.zarr --psf moffat:fwhm=4 --region 0:1000,0:1000
   pisdask restore stack.ome.tif sharp.ome.zarr --psf widefield:na=1.4,ni=1.515,wavelength=520nm
+  pisdask restore plate.ome.zarr sharp.ome.zarr --psf dapi.tif --psf gfp.tif
 """
 
 
@@ -30,10 +31,13 @@ def restore(source: str, output: str, psf: tuple[str, ...], as_json: bool, **opt
     """Restore a mosaic, tile by tile, on a Dask cluster.
 
     INPUT is Zarr, OME-Zarr, FITS, TIFF, .npy, CZI, ND2, LIF, DeltaVision, Imaris, or a folder or quoted pattern of TIFF
-    planes. OUTPUT's ending picks its format. Repeat the command to continue an unfinished output. Solver and camera
-    options take one value, or one per channel separated by commas.
+    planes. OUTPUT's ending picks its format, and an OME-Zarr plate gives a plate. Repeat the command to continue an
+    unfinished output. Solver and camera options take one value, or one per channel separated by commas.
     """
-    settings = validated(given(options))
+    restored(source, output, psf, validated(given(options)), as_json)
+
+
+def restored(source: str, output: str, psf: Any, settings: Settings, as_json: bool) -> None:
     fork_server.prepare(settings)
     from pisdask.file_run import run_file
     from pisdask.pipeline.from_file import raise_failures

@@ -9,7 +9,7 @@ import click
 from pisdask.cli.combine import combined
 from pisdask.cli.console import display, say, show_json
 from pisdask.cli.options import FILE, GroupedCommand, given, json_option, psf_option, setting_options
-from pisdask.cli.restore import announce
+from pisdask.cli.restore import announce, restored
 from pisdask.cluster import fork_server
 from pisdask.errors import InputError, RunError
 from pisdask.settings.combining import COMBINING
@@ -51,14 +51,18 @@ def run(pipeline: str, as_json: bool, **options: Any) -> None:
     if own := sorted(keys.keys() & COMBINING.keys()):
         raise InputError(f"{path} gives {own[0]}, which is for combining its inputs; add the line combine = true")
     fork_server.prepare(validated({name: keys[name] for name in (*CLUSTER_NAMES, "dry_run") if name in keys}))
-    from pisdask.file_run import run_file
+    from pisdask.file_run import run_image
     from pisdask.pipeline import batch
 
+    if source := batch.plate_named(keys):
+        _, output, psf = (keys.pop(name) for name in ("input", "output", "psf"))
+        restored(source, output, psf, validated(keys), as_json)
+        return
     items = batch.expand(keys)
     if simulated is not None and not options["input"]:
         _simulate(path, simulated, items[0].source, items[0].settings.dry_run)
     results = []
-    with display() as listener, closing(batch.run_batch(items, listener, run_file, tune_once)) as ended:
+    with display() as listener, closing(batch.run_batch(items, listener, run_image, tune_once)) as ended:
         for result in ended:
             results.append(result)
             if result.error and len(items) > 1:

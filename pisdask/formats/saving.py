@@ -16,6 +16,7 @@ from pisdask.images.image import Image
 from pisdask.storage import checksums, ownership, places
 from pisdask.storage.disk_space import NO_SPACE, check_room
 from pisdask.storage.places import container
+from pisdask.storage.plate_paths import is_store as is_store
 from pisdask.storage.publishing import Objection, Site
 from pisdask.storage.work_folder import check_movable, check_work_folder, is_moved_aside, work_folder
 
@@ -32,10 +33,6 @@ _FILE_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
 
 class _UnwrittenError(RunError, OSError):
     """A disk's or a store's error, with its place and remedy."""
-
-
-def is_store(path: Path) -> bool:
-    return path.name.lower().endswith(".zarr")
 
 
 def is_pyramid(path: Path, source: Image) -> bool:
@@ -61,7 +58,7 @@ def check_apart(path: Path, role: str, others: Iterable[Path], their_role: str =
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
     """Refuse a name that we cannot write, or whose writing would harm an input."""
     check_apart(path, "the output", inputs)
-    if not is_store(path) and not path.name.lower().endswith(sum(_FILE_WRITERS, ())):
+    if not path.name.lower().endswith(sum(_FILE_WRITERS, (".zarr",))):
         taken = "already exists, and it " if path.exists() else ""
         raise InputError(
             f"the output {path} {taken}has no known ending; use a new name ending in .zarr, .ome.zarr, .fits, .tif, "

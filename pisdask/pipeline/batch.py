@@ -7,23 +7,26 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import blake2b
+from pathlib import Path
 from typing import Any
 
 from pisdask.cluster import starting
 from pisdask.cluster.concurrent_jobs import side_by_side
-from pisdask.errors import InputError, RunError, reason, subject
+from pisdask.errors import InputError, RunError, gathered, reason, subject
 from pisdask.formats.file_names import file_of, joined
 from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
 from pisdask.formats.opening import images_in
+from pisdask.formats.zarr.plate import read_plate
 from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
-from pisdask.pipeline.common_tuning import Item, tuned_once
-from pisdask.pipeline.from_file import execute, raise_failures
+from pisdask.pipeline.common_tuning import Item, Values, tuned_by_group
+from pisdask.pipeline.from_file import Membership, execute, raise_failures
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.pipeline_file import check_files
 from pisdask.settings.schema import validated
 from pisdask.storage.places import locate
+from pisdask.storage.plate_paths import is_store
 
 _OF_THE_CLUSTER = ("dashboard", "tile map")  # topics of notes that are the same for every job
 
@@ -35,12 +38,26 @@ class JobResult:
     error: Exception | None = None
 
 
+def plate_named(keys: Mapping[str, Any]) -> str | None:
+    """The one input, if that is a plate of several fields for which the pipeline names one Zarr output."""
+    check_files(keys)
+    if NAME in keys["output"] or keys.get("series") is not None or not is_store(locate(keys["output"])):
+        return None
+    (file, part), *others = _sources(keys)
+    with gathered(held_back=True):
+        plate = None if part or others else read_plate(file)
+    return str(file) if plate and len(plate.fields) > 1 else None
+
+
+def _sources(keys: Mapping[str, Any]) -> list[tuple[Path, str | None]]:
+    inputs = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
+    return list(dict.fromkeys(source for pattern in inputs for source in images_named(pattern)))
+
+
 def expand(keys: Mapping[str, Any]) -> list[Item]:
     """One item for each file of a pattern and each image in it, such as stage positions or the fields of a plate."""
     check_files(keys)
-    inputs = [keys["input"]] if isinstance(keys["input"], str) else keys["input"]
-    items = []
-    sources = dict.fromkeys(source for pattern in inputs for source in images_named(pattern))
+    items, sources = [], _sources(keys)
     uses = Counter(file for file, _ in sources)
     for source, part in sources:
         stem = stem_of(source)
@@ -135,16 +152,29 @@ def run_batch(
     `run` takes the arguments of `execute`.
     """
     starting.check_cluster(items[0].settings)
-    common = tuned_once(items, listener) if tune_once else {}
-    batch = _overwriting(items) if items[0].settings.overwrite and len(items) > 1 else None
+    overwrite = items[0].settings.overwrite
+    commons = tuned_by_group(items, listener, afresh=overwrite) if tune_once else {}
+    yield from run_jobs(items, listener, run, commons, _overwriting(items) if overwrite and len(items) > 1 else None)
+
+
+def run_jobs(
+    items: list[Item],
+    listener: Listener,
+    run: Callable[..., Summary],
+    commons: Mapping[str, Values],
+    batch: str | None,
+    together: bool = False,
+) -> Generator[JobResult, None, None]:
+    """`commons` has what was tuned once, by group. Jobs that make one output `together` are of no use alone."""
     herald = _Herald(listener, len(items))
 
     def perform(number: int, item: Item, connect: starting.Connect) -> JobResult:
         listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
         subject.set(f"{item.name}: " * (len(items) > 1))
         summary, own = None, partial(herald, number, item.name)
+        member = Membership(commons.get(item.group, {}), batch, item.layers)
         try:
-            summary = run(item.source, item.output, item.psf, item.settings, own, connect, common=common, batch=batch)
+            summary = run(item.source, item.output, item.psf, item.settings, own, connect, member=member)
             raise_failures(summary)
         except Exception as error:  # a reader's own error on one file must not end the batch either
             known = isinstance(error, InputError | RunError)

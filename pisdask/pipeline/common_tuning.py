@@ -5,7 +5,7 @@ import itertools
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -44,22 +44,35 @@ Values = dict[str, tuple[Any, ...]]  # of the options that were left on `auto`, 
 
 @dataclass(frozen=True)
 class Item:
-    """One job of a batch. `name` is what `{name}` stands for."""
+    """One job of a batch. `name` is what `{name}` stands for.
+
+    Those of one `group` are alike, and share what is shared. `layers` is as in `Membership`.
+    """
 
     source: str
     output: str
     psf: Any
     settings: Settings
     name: str
+    group: str = ""
+    layers: Mapping[str, Path] | None = None
 
 
-def tuned_once(items: Sequence[Item], listener: Listener) -> Values:
+def tuned_by_group(items: Sequence[Item], listener: Listener, afresh: bool) -> dict[str, Values]:
+    """Unless `afresh`, the values that one of a group's outputs holds are used again."""
+    groups: dict[str, list[Item]] = {}
+    for item in items:
+        groups.setdefault(item.group, []).append(item)
+    return {group: _tuned_once(members, listener, afresh) for group, members in groups.items()}
+
+
+def _tuned_once(items: Sequence[Item], listener: Listener, afresh: bool) -> Values:
     """The camera, the solver's weights and a PSF that is fitted. Each image still gets its own background and flaws."""
     settings = items[0].settings
     asked = [name for name in PER_CHANNEL if None in getattr(settings, name)]
     if not asked and settings.psf_refine is False:
         return {}
-    values, origin = (not settings.overwrite and _earlier(items, asked)) or _tuned(items, asked, listener)
+    values, origin = (not afresh and _earlier(items, asked)) or _tuned(items, asked, listener)
     fits = {PSF: own} if (own := values.pop(PSF)) else {}
     for name, found in values.items():  # those of the user's that stand beside an `auto`
         if len(given := getattr(settings, name)) == len(found):
@@ -142,8 +155,8 @@ def _check_alike(jobs: dict[str, Job], kinds: list[str]) -> None:
         agree, remedy = _ALIKE[what]
         if not agree(model, job):
             raise InputError(
-                f"--tune-once needs images that are alike, and {first} and {name} have different {what}; {remedy}, or "
-                "leave it out"
+                f"tuning once needs images that are alike, and {first} and {name} have different {what}; {remedy}, or "
+                "run them from a pipeline file without --tune-once"
             )
 
 

@@ -4,7 +4,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.catalogue.table_file import check_catalogue
 from pisdask.pipeline.common_tuning import PSF
-from pisdask.pipeline.outputs.destination import Output, runs_at
+from pisdask.pipeline.outputs.destination import Output, has_waiting, runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.history import check_history
 from pisdask.pipeline.outputs.older_releases import chose_no_maps
@@ -37,13 +37,30 @@ from pisdask.solvers.edition import EDITION
 from pisdask.storage.places import Location, locate
 
 
+@dataclass(frozen=True)
+class Membership:
+    """What a job has from its batch.
+
+    `common` has the values, for each channel, that were tuned once for all. `batch` names a batch that overwrites its
+    outputs, and is the same when that is interrupted and repeated. `layers` is given for a plate's field, and says
+    where its layers go.
+    """
+
+    common: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    batch: str | None = None
+    layers: Mapping[str, Path] | None = None
+
+
+ALONE = Membership()
+
+
 def raise_failures(summary: Summary) -> None:
     if summary.tiles_failed:
         path = locate(summary.output)
         runs = runs_at(path)
-        kept = any(run.waiting for run in runs) and saving.occupied(path)
+        kept = has_waiting(path) and saving.occupied(path)
         outcome = f"the old {summary.output} stays" if kept else f"{summary.output} is incomplete"
-        if runs and runs[0].record.status == "complete":
+        if runs and runs[0].record.status == "complete" and not summary.fields:
             outcome = f"{summary.output} still lacks its layers or its catalogue"
         raise RunError(
             f"{summary.tiles_failed} of {summary.tiles_total} tiles failed, so {outcome}; "
@@ -69,19 +86,26 @@ def _only_news(listener: Listener) -> Listener:
     )
 
 
+def files_read(source: Location, psf: Any, settings: Settings) -> list[Path]:
+    maps = (own for own in maps_of(settings).values() if isinstance(own, str))
+    return list(map(file_of, [source, *filter(is_file, sources_of(psf)), *maps]))
+
+
 def checked_outputs(
-    target: Path, image: Image, files: Sequence[Location], settings: Settings, batch: str | None = None
+    target: Path, image: Image, files: Sequence[Location], settings: Settings, member: Membership = ALONE
 ) -> tuple[Output, dict[str, Output]]:
     """The output and those of its layers, once nothing that the run writes is in the way of the `files` it reads."""
     read = list(dict.fromkeys(map(file_of, files)))
-    saving.check_output(target, read)
-    output = Output(target, image, settings.ome_version, settings.shard, batch)
-    output.check(settings.overwrite)  # a refusal must come before anything is created
-    siblings = {}
-    for name, path in sibling_paths(output.path, settings.layers).items():
-        saving.check_output(path, read)
-        siblings[name] = Output(path, image, settings.ome_version, settings.shard, batch)
-        siblings[name].check(settings.overwrite)
+
+    def checked(path: Path) -> Output:
+        if member.layers is None:  # a plate has checked its own name
+            saving.check_output(path, read)
+        output = Output(path, image, settings.ome_version, settings.shard, member.batch)
+        output.check(settings.overwrite)  # a refusal must come before anything is created
+        return output
+
+    output = checked(target)
+    siblings = {name: checked(own) for name, own in (member.layers or sibling_paths(target, settings.layers)).items()}
     written = [output.path, *(own.path for own in siblings.values()), *map(locate, filter(None, [settings.report]))]
     if settings.catalogue is not None:
         check_catalogue(locate(settings.catalogue), read, written)
@@ -108,23 +132,17 @@ def execute(
     listener: Listener,
     connect: starting.Connect = starting.connected,
     afterwards: Callable[[Job, Path], None] | None = None,
-    common: Mapping[str, tuple[Any, ...]] | None = None,
-    batch: str | None = None,
+    member: Membership = ALONE,
 ) -> Summary:
-    """`afterwards` gets the job and its complete output, while a staged input is still there.
-
-    `common` has the values, for each channel, that were tuned once for its whole batch. `batch` names a batch that
-    overwrites its outputs, and is the same when that is interrupted and repeated.
-    """
-    values = dict(common := common or {})
+    """`afterwards` gets the job and its complete output, while a staged input is still there."""
+    values = dict(member.common)
     shared: Mapping[int, Fitted] = dict(values.pop(PSF, ()))
     settings = settings.model_copy(update=values)
     started = time.perf_counter()
     starting.check_cluster(settings)
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
     (inputs := InputWatch()).add(image)
-    files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
-    output, siblings = checked_outputs(locate(target), image, files, settings, batch)
+    output, siblings = checked_outputs(locate(target), image, files_read(source, psf, settings), settings, member)
     earlier = [] if settings.overwrite else runs_at(output.path)
     known = shared or next((run.record.psf_fits for run in earlier if not run.is_spoilt), {})
 
@@ -149,7 +167,7 @@ def execute(
                 job = job_of(settings)
                 job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
                 stages = Stages(job, output, siblings, _only_news(listener), marks, inputs, stages.start)
-            about = {"sources": sources(job, source), "tuned_once": list(common)}
+            about = {"sources": sources(job, source), "tuned_once": list(member.common)}
             summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
         summary = replace(summary, seconds=round(time.perf_counter() - started, 3))
         if afterwards and not (settings.dry_run or summary.tiles_failed):

@@ -2,15 +2,20 @@
 
 import os
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from pisdask.formats.file_names import joined, split_name
 from pisdask.formats.opening import open_image
 from pisdask.formats.reader_parts.optics import describe_optics
+from pisdask.formats.zarr import ngff
+from pisdask.formats.zarr.plate import read_plate
 from pisdask.images.image import Selection
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.record import Record
+from pisdask.pipeline.outputs.summary import shared_settings
+from pisdask.pipeline.plates.store import StoredPlate, plates_at
 from pisdask.storage import zarr_stores
 
 _ACQUISITION = {"name", "date", "stage_um", "objective", "magnification", "numerical_aperture", "immersion_index"}
@@ -18,6 +23,12 @@ _ACQUISITION = {"name", "date", "stage_um", "objective", "magnification", "numer
 
 def describe(location: str | os.PathLike[str], choice: Selection) -> dict[str, Any]:
     path, part = split_name(location)
+    if part is None and choice.series is None and not any(run.waiting for run in runs_at(path)):
+        if plates := plates_at(path):
+            return _of_restored_plate(path, plates[0], choice)
+        if plate := read_plate(path):
+            first = describe(path, replace(choice, series=plate.fields[0].series))
+            return first | {"plate": _about(plate.about.get("name"), [field.series for field in plate.fields])}
     runs = runs_at(path)
     waiting = bool(runs) and runs[0].waiting
     image = open_image(joined(runs[0].place if waiting else path, part), choice, unfinished=True).with_plane()
@@ -46,3 +57,25 @@ def describe(location: str | os.PathLike[str], choice: Selection) -> dict[str, A
         "wcs": re.findall(r"CTYPE\d  = '([^' ]+)", meta.fits_header or ""),
         "run": run,
     }
+
+
+def _about(name: str | None, fields: list[str]) -> dict[str, Any]:
+    return {"name": name, "wells": len({field.rpartition("/")[0] for field in fields}), "fields": fields}
+
+
+def _of_restored_plate(path: Path, stored: StoredPlate, choice: Selection) -> dict[str, Any]:
+    """The facts of its first field, and the progress of all. Those that are not begun are taken to be like that."""
+    fields, plate = stored.record.fields, read_plate(stored.place)
+    begun = [describe(stored.place / field, choice) for field in fields if stored.run_of(field)]
+    runs = [own["run"] for own in begun]
+    done = sum(run["status"] == "complete" for run in runs)
+    facts = (begun[0] if begun else {"format": ngff.FORMAT}) | {"path": str(path)}
+    run = (runs[0] if runs else {"settings": {}}) | {
+        "status": stored.record.status if done == len(fields) else "incomplete",
+        "fields_done": done,
+        "tiles_done": sum(run["tiles_done"] for run in runs),
+        "tiles_total": sum(run["tiles_total"] for run in runs + runs[:1] * (len(fields) - len(runs))),
+        "keeps_old_output": stored.waiting and path.exists(),
+    }
+    run["settings"] = shared_settings([own["settings"] for own in runs])
+    return facts | {"plate": _about(plate.about.get("name") if plate else None, fields), "run": run}

@@ -26,6 +26,7 @@ from pisdask.pipeline.outputs.older_releases import chose_no_maps, comparable
 from pisdask.pipeline.outputs.poor_fit import Setup, advice
 from pisdask.pipeline.outputs.record import Record, differences, fingerprint, sources
 from pisdask.pipeline.outputs.summary import tuned_values
+from pisdask.pipeline.plates.store import plates_at
 from pisdask.psf import geometry
 from pisdask.psf.prepare import Psf
 from pisdask.psf.stars.refining import POINTS
@@ -39,6 +40,7 @@ from pisdask.report.page import check_report, write_report
 from pisdask.settings.combining import PER_INPUT, parted
 from pisdask.settings.schema import MAP_NAMES, OPTIONS, Settings, flag, validated
 from pisdask.storage.places import Location
+from pisdask.storage.plate_paths import field_name, plate_of
 from pisdask.tuning.channel import in_turn
 
 _MOST_CHANNELS = 4
@@ -49,6 +51,11 @@ _FEWEST, _MOST_STARS = 8, 100  # on a map
 def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
     """`moved` says where the input, the PSF or a map is now, if not where the run found it."""
     check_report(target)
+    if plates := plates_at(output):
+        example = output / plates[0].record.fields[0]
+        raise InputError(
+            f"{output} is a plate, and a report is on one image; give one of its fields, such as {example}"
+        )
     record = _finished(output)[1]
     if record.alignment:
         _report_on_combined(output, target, record, moved)
@@ -182,6 +189,8 @@ def _write(target: Path, job: Job, output: Path, given: dict[str, Any], shape: r
         for name in tuned_values(tuned) if tuned.course else ():
             if set(record.fingerprint.get(name, ())) == {None}:  # one frame's value would not repeat the run
                 options.pop(name, None)
+    if plate_of(output):  # by itself, a field is restored into a plain image
+        output = Path(f"{field_name(output)}.ome.zarr")
     command = shlex.join(["pisdask", "combine" if job.origins else "restore", *inputs, str(output), *_flags(options)])
     channels = list(_channels(job, _aligned(result, job), record))
     size = regions.describe_shape(shape)

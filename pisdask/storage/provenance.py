@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, StrictInt, ValidationError
 
@@ -15,13 +15,15 @@ from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
 from pisdask.images.metadata import Channel, Metadata
 from pisdask.regions import Shape
+from pisdask.storage.plate_paths import FIELD
 
 KEY = "pisdask"
 FITS_KEYWORD = "PISDASK"
 TIFF_TAG = 65117
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 SPOILT = "input changed"  # in place of the run's id there
-FORMAT_VERSION = 1
+FORMAT_VERSION = FIRST_VERSION = 1
+PLATE = "plate"  # in the note of a plate's root, in place of an image's facts
 CHECKSUM_KEY = "seal"
 NO_CHECKSUM = "not-yet-sealed.."  # as long as the checksum that takes its place
 _OPTICS = ("numerical_aperture", "immersion_index", "magnification")
@@ -35,7 +37,16 @@ class _Run(BaseModel):
     tiles_total: StrictInt = Field(ge=1)
 
 
+class _Plate(BaseModel):
+    """Likewise; `pipeline.plates.store` knows the rest."""
+
+    id: str
+    status: Literal["incomplete", "complete"]
+    fields: list[Annotated[str, Field(pattern=f"^{FIELD}$")]]
+
+
 class _StoredNote(BaseModel):
+    plate: _Plate = _Plate(id="", status="complete", fields=[])
     axes: list[str] = []
     shape: list[StrictInt] = []
     metadata: Metadata = Metadata()
@@ -47,6 +58,11 @@ def make(image: Image, checksummed: bool = True) -> dict[str, Any]:
     note: dict[str, Any] = {CHECKSUM_KEY: NO_CHECKSUM} if checksummed else {}
     note |= {"format_version": FORMAT_VERSION, "axes": list(image.axes), "shape": [int(n) for n in image.shape]}
     return note | {"metadata": image.meta.stored()} | ({"run": image.record} if image.record else {})
+
+
+def run_in(note: dict[str, Any]) -> dict[str, Any]:
+    """The record of an image's run or of a plate's, each of which has an `id` and a `status`."""
+    return dict(note.get("run") or note.get(PLATE) or {})
 
 
 def parsed(text: Any) -> Any:

@@ -115,7 +115,7 @@ class Site:
     def prove_run(self, store: Path, run: str) -> None:
         self.claim.check(afresh=True)
         note = provenance.checked(zarr_stores.attributes(store).get(provenance.KEY), store) or {}
-        if note.get("run", {}).get("id") != run:
+        if provenance.run_in(note).get("id") != run:
             raise RunError(f"{store} was removed or replaced while this run wrote it; choose another output")
 
     def _prove(self, replacing: str | None) -> bool:

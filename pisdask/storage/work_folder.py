@@ -5,17 +5,24 @@ import zlib
 from pathlib import Path
 
 from pisdask.errors import InputError
+from pisdask.settings.schema import LAYER_NAMES
 from pisdask.storage import places
+from pisdask.storage.plate_paths import field_name, plate_of
 from pisdask.storage.zarr_stores import MARKER, has_root
 
 WORK_SUFFIX = ".pisdask-work"
 CLAIM, SCRATCH, TILES = "claim.json", "scratch", "tiles.zarr"
 SOURCES = "sources"  # the rows of each tile, until the catalogue is written
 INCOMING, OUTGOING = "incoming", "outgoing"  # the new and the old output, while one takes the other's place
+FIELDS, NEW_FIELDS = "fields", "new-fields"  # the work folders of a plate's fields, and of one that is to replace it
 _LONGEST_NAME = 255  # bytes
 
 
 def work_folder(output: Path) -> Path:
+    """That of a field lies within its plate's, so that nothing but images is ever inside the plate."""
+    if plate := plate_of(output):
+        waiting = plate.name == TILES and plate.parent.name.endswith(WORK_SUFFIX)
+        return (plate.parent / NEW_FIELDS if waiting else work_folder(plate) / FIELDS) / field_name(output)
     name = output.name
     if len(os.fsencode(name + WORK_SUFFIX)) > _LONGEST_NAME:
         name = f"{name[:40]}-{zlib.crc32(os.fsencode(name)):08x}"
@@ -25,6 +32,9 @@ def work_folder(output: Path) -> Path:
 def layer_tiles(layer: str) -> str:
     """The entry in which a layer of a FITS file waits."""
     return f"{layer}.zarr"
+
+
+WAITING = {TILES, SOURCES, FIELDS, NEW_FIELDS, *map(layer_tiles, LAYER_NAMES)}  # what a run may leave for its repeat
 
 
 def is_moved_aside(output: Path) -> bool:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import zarr
 
 from pisdask import regions
 from pisdask.regions import Shape
-from pisdask.storage import places
+from pisdask.storage import flushing, places, plate_paths
 
 MARKER = "pisdask.txt"  # in a work folder, and in a remote store while its keys are being exchanged
 ROOTS = ("zarr.json", ".zarray", ".zgroup")  # without these, no reader opens a store
@@ -22,6 +22,8 @@ PARTIAL = r"((c|\d+)/)*(\d+|zarr|\.z[a-z]+)\.[0-9a-f]{32}\.partial"  # Zarr's na
 _METADATA = re.compile(r"(\d+/)?(zarr\.json|\.zarray|\.zgroup|\.zattrs|\.zmetadata)")
 _OTHER = re.compile(rf"(\d+/)?(c|\d+)(/\d+)+|{PARTIAL}|{re.escape(MARKER)}")
 _LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|desktop\.ini|\._[^/]*)")  # what file browsers leave
+_USUAL = re.compile("|".join(own.pattern for own in (_OTHER, _METADATA, _LITTER)))
+_GROUP = re.compile(f"({plate_paths.PART}/)+")
 
 
 def keys(folder: Path) -> Iterator[str]:
@@ -42,10 +44,20 @@ def objects(folder: Path) -> dict[str, dict[str, Any]]:
     return {key[len(inside) :]: facts for key, facts in found if key.startswith(inside) and key[-1] != "/"}
 
 
-def unusual_keys(store: Path) -> Iterator[str]:
-    """Those that are no part of a store as pisdask writes it, such as a viewer's labels."""
-    patterns = (_OTHER, _METADATA, _LITTER)
-    return (key for key in keys(store) if not any(pattern.fullmatch(key) for pattern in patterns))
+def unusual_keys(store: Path, fields: Collection[str] | None) -> Iterator[str]:
+    """Those that are no part of a store as pisdask writes it, such as a viewer's labels.
+
+    `fields` are the paths of a plate's images, or None if it may be any plate.
+    """
+    groups = {"/".join(field.split("/")[:depth]) + "/" for field in fields or () for depth in (1, 2, 3)}
+    for key in keys(store):
+        parts = key.split("/")
+        owners = ("/".join(parts[:depth]) + "/" for depth in range(1, min(len(parts), 4)))
+        inside = (
+            key.removeprefix(own) for own in owners if own in groups or (fields is None and _GROUP.fullmatch(own))
+        )
+        if not any(_USUAL.fullmatch(name) for name in (key, *inside)):
+            yield key
 
 
 def in_writing_order(names: list[str]) -> list[list[str]]:
@@ -60,6 +72,13 @@ def in_writing_order(names: list[str]) -> list[list[str]]:
 
 def has_root(store: Path) -> bool:
     return any((store / name).is_file() for name in ROOTS)
+
+
+def flush_root(store: Path) -> None:
+    """After its attributes have changed."""
+    for name in ("zarr.json", ".zattrs", ""):
+        if (store / name).exists():
+            flushing.flush(store / name)
 
 
 def attributes(store: Path) -> dict[str, Any]:

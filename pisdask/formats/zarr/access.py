@@ -22,6 +22,7 @@ from zarr.storage import ZipStore
 from pisdask import limits
 from pisdask.errors import InputError, reason
 from pisdask.formats.reader_parts import corruption
+from pisdask.formats.zarr import ngff
 from pisdask.formats.zarr.store_view import StoreView
 from pisdask.regions import Region
 from pisdask.storage import places
@@ -140,6 +141,16 @@ def members(group: Any) -> dict[str, Any]:
     names = list(found) or list(zarr.open_group(group.store, path=group.path, mode="r").keys())
     nodes = {name: found[name] if isinstance(found.get(name), zarr.Array) else child(group, name) for name in names}
     return {name: nodes[name] for name in sorted(names, key=lambda name: (len(name), name)) if nodes[name] is not None}
+
+
+def fields(plate: Any) -> Iterator[tuple[str, dict[str, Any] | None]]:
+    """By its path, what a plate's wells say of each field. None stands for a well or a field that is absent."""
+    for name in ngff.listed(plate.attrs.asdict(), "plate", "wells"):
+        if not isinstance(well := child(plate, name), zarr.Group):
+            yield name, None
+            continue
+        for image, entry in ngff.listed(well.attrs.asdict(), "well", "images").items():
+            yield f"{name}/{image}", entry if isinstance(child(well, image), zarr.Group) else None
 
 
 def read(path: Path, inner: str, region: Region, nested: bool = False) -> NDArray[Any]:

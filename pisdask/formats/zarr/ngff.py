@@ -18,7 +18,7 @@ _NEWEST = (0, 6)
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
-def _objects(found: Any) -> list[dict[str, Any]]:
+def objects(found: Any) -> list[dict[str, Any]]:
     """The objects of what should be a list of them."""
     return [entry for entry in found if isinstance(entry, dict)] if isinstance(found, list) else []
 
@@ -30,8 +30,8 @@ def own(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def _levels(attributes: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     """Each level with its pyramid, finest first."""
-    pyramids = _objects(own(attributes).get("multiscales"))
-    return [(pyramid, level) for pyramid in pyramids for level in _objects(pyramid.get("datasets")) if "path" in level]
+    pyramids = objects(own(attributes).get("multiscales"))
+    return [(pyramid, level) for pyramid in pyramids for level in objects(pyramid.get("datasets")) if "path" in level]
 
 
 def _path(level: dict[str, Any]) -> str:
@@ -41,7 +41,7 @@ def _path(level: dict[str, Any]) -> str:
 def check_version(attributes: dict[str, Any], source: object) -> None:
     """A later one may keep its axes anywhere, or mean something else by them."""
     inner = attributes.get("ome")
-    for owner in (*_objects([inner]), *_objects(own(attributes).get("multiscales"))):
+    for owner in (*objects([inner]), *objects(own(attributes).get("multiscales"))):
         stated = re.match(r"([0-9]{1,9})\.([0-9]{1,9})", version := str(owner.get("version")))
         if stated and tuple(map(int, stated.groups())) > _NEWEST:
             raise InputError(
@@ -50,10 +50,15 @@ def check_version(attributes: dict[str, Any], source: object) -> None:
             )
 
 
+def listed(attributes: dict[str, Any], owner: str, members: str) -> dict[str, dict[str, Any]]:
+    """The wells of a plate, or the images of a well, by their paths."""
+    entries = (entry for found in objects([own(attributes).get(owner)]) for entry in objects(found.get(members)))
+    return {_path(entry): entry for entry in entries if "path" in entry}
+
+
 def well_place(attributes: dict[str, Any], path: str) -> tuple[int, int] | None:
     """The row and column of a plate's well."""
-    wells = (well for plate in _objects([own(attributes).get("plate")]) for well in _objects(plate.get("wells")))
-    well = next((well for well in wells if well.get("path") == path), {})
+    well = listed(attributes, "plate", "wells").get(path, {})
     row, column = (well.get(f"{line}Index", well.get(f"{line}_index")) for line in ("row", "column"))
     return (row, column) if isinstance(row, int) and isinstance(column, int) else None
 
@@ -73,7 +78,7 @@ def described(image: Image, attributes: dict[str, Any], array: str, group: str, 
             sizes = list(zip(image.axes, scale, shift, (entry.get("unit") for entry in entries), strict=True))
             spacing = {axis: unit_names.step(abs(size), unit) for axis, size, _, unit in sizes if unit or size != 1}
             omero = own(attributes).get("omero")
-            channels = tuple(map(_channel, _objects(omero.get("channels")))) if isinstance(omero, dict) else ()
+            channels = tuple(map(_channel, objects(omero.get("channels")))) if isinstance(omero, dict) else ()
             meta = image.meta.replace(
                 spacing={axis: size for axis, size in spacing.items() if size},
                 falling=tuple(axis for axis, size, _, _ in sizes if size < 0),
@@ -90,8 +95,8 @@ def _system(pyramid: dict[str, Any], level: dict[str, Any], source: object) -> t
 
     Since 0.6 a pyramid has several coordinate systems, and the image's own is the one that its levels lead to.
     """
-    steps, further = (_objects(owner.get("coordinateTransformations")) for owner in (level, pyramid))
-    if not (systems := _objects(pyramid.get("coordinateSystems"))):
+    steps, further = (objects(owner.get("coordinateTransformations")) for owner in (level, pyramid))
+    if not (systems := objects(pyramid.get("coordinateSystems"))):
         return pyramid.get("axes"), steps + further
     target = steps[-1].get("output") if steps else None
     name = target.get("name") if isinstance(target, dict) else target
@@ -143,7 +148,7 @@ def _placement(steps: list[dict[str, Any]], count: int, source: object) -> tuple
 
 def _in_sequence(steps: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     for step in steps:
-        yield from _in_sequence(_objects(step.get("transformations"))) if step.get("type") == "sequence" else [step]
+        yield from _in_sequence(objects(step.get("transformations"))) if step.get("type") == "sequence" else [step]
 
 
 def _channel(entry: dict[str, Any]) -> Channel:

@@ -41,7 +41,7 @@ def open_zarr(path: Path, choice: Selection, inner: str = "") -> Image:
     """`path` is a folder or a zip file, and `inner` a path inside the zip file."""
     root = path
     if access.is_zip(path):
-        inner = _zip_path(path, inner)
+        inner = inner_path(path, inner)
     else:
         # Start from the top of the hierarchy, since an array's axes may be described by its parents.
         with suppress(OSError):  # a parent may be closed to us
@@ -81,7 +81,7 @@ def _up(inner: str) -> str:
     return inner.rpartition("/")[0]
 
 
-def _zip_path(path: Path, inner: str) -> str:
+def inner_path(path: Path, inner: str) -> str:
     """Zipping a store's folder, rather than its contents, puts everything under that folder's name."""
     if not zipfile.is_zipfile(path):
         raise corruption.cut_short(path, "it lacks the list of contents that ends a zip file")
@@ -97,6 +97,13 @@ def _zip_path(path: Path, inner: str) -> str:
 
 
 def _find_array(path: Path, group: Any, wanted: str | None) -> Any:
+    # Listing a plate for each of its fields would take quadratic time.
+    named = access.child(group, wanted) if wanted else None
+    if isinstance(named, zarr.Group) and ngff.finest_level(named.attrs.asdict()):
+        return next(_images(named, ""))[1]
+    note = provenance.checked(group.attrs.get(provenance.KEY), path) or {}
+    if note.get(provenance.PLATE, {}).get("status") == "incomplete":
+        raise InputError(f"{path} is the plate of an unfinished run; finish it by repeating its restore command")
     found = dict(_images(group, ""))
     if not found:
         raise InputError(f"{path} is a Zarr group with no image in it; give an array of 2 or more axes")
@@ -119,6 +126,12 @@ def _images(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield from _images(node, f"{prefix}{name}/") if name != "OME" else ()  # bioformats2raw's notes
         elif node.ndim >= 2 and name not in coordinates:
             yield prefix + name, node
+    wells = ngff.listed(group.attrs.asdict(), "plate", "wells")
+    for name in (
+        well for well in wells if well.partition("/")[0] not in members
+    ):  # some writers make no group of a row
+        if isinstance(node := access.child(group, name), zarr.Group):
+            yield from _images(node, f"{prefix}{name}/")
 
 
 def _plain(root: Path, array: Any, parent: Any) -> Image:

@@ -60,6 +60,15 @@ def runs_at(path: Path) -> list[StoredRun]:
     return found[1:] if len(found) == 2 and found[0].record.id == found[1].record.id else found
 
 
+def has_waiting(path: Path) -> bool:
+    """Whether the tiles of an image or of a plate, which have not become the output, lie in its work folder."""
+    if not zarr_stores.has_root(tiles := work_folder(path) / TILES):
+        return False
+    notes = (None if ownership.is_free(place) else ownership.note_at(place) for place in (tiles, path))
+    waiting, there = (provenance.run_in(note or {}).get("id") for note in notes)
+    return waiting not in (None, there)
+
+
 class Output:
     """A new Zarr output is written in place.
 
@@ -137,7 +146,9 @@ class Output:
         if ownership.is_free(self.path):
             return True
         note = ownership.note_at(self.path) or {}
-        return note.get("run", {}).get("status") == "incomplete" and ownership.identity(self.path) == record.replaces
+        return (
+            provenance.run_in(note).get("status") == "incomplete" and ownership.identity(self.path) == record.replaces
+        )
 
     def resume(self, run: StoredRun) -> None:
         self._store = run.place
@@ -149,13 +160,11 @@ class Output:
         self.site.prove_run(self._store, record.id)
         note = provenance.make(self.result(job, record), checksummed=False)
         zarr.open(places.zarr_store(self._store), mode="r+").attrs[provenance.KEY] = note
-        for name in ("zarr.json", ".zattrs", ""):
-            if (self._store / name).exists():
-                flushing.flush(self._store / name)
+        zarr_stores.flush_root(self._store)
 
     def tidy(self) -> None:
         """Remove tiles that no run needs, as after a kill just past the export."""
-        if not any(run.waiting for run in runs_at(self.path)):
+        if not has_waiting(self.path):
             self.site.discard(TILES)
 
     def add_levels(self, job: Job, record: Record, run_blocks: BlockRunner, earlier: bool, stale: bool) -> None:

@@ -16,7 +16,7 @@ from pisdask.inputs.job import Job
 from pisdask.pipeline.catalogue.rows import row_type
 from pisdask.pipeline.catalogue.shelf import Shelf
 from pisdask.pipeline.catalogue.table_file import TableFile
-from pisdask.pipeline.outputs.destination import Output, runs_at
+from pisdask.pipeline.outputs.destination import Output, has_waiting, runs_at
 from pisdask.pipeline.outputs.earlier import Start
 from pisdask.pipeline.outputs.layers import Extension, Sibling, beside
 from pisdask.pipeline.outputs.record import Record, differences
@@ -28,7 +28,7 @@ from pisdask.solvers.edition import EDITION
 from pisdask.storage import places
 from pisdask.storage.disk_space import check_room
 from pisdask.storage.places import locate
-from pisdask.storage.work_folder import SOURCES, layer_tiles
+from pisdask.storage.work_folder import SOURCES, WAITING
 
 
 def sibling_paths(output: Path, layers: Iterable[str]) -> dict[str, Path]:
@@ -138,8 +138,8 @@ class Extras:
 
     def tidy(self) -> None:
         """Once the output is complete."""
-        if not any(run.waiting for run in runs_at(self._output.path)):
-            for name in self._output.site.entries() & {SOURCES, *map(layer_tiles, LAYER_NAMES)}:
+        if not has_waiting(self._output.path):
+            for name in self._output.site.entries() & WAITING:
                 self._output.site.discard(name)
 
     def summary(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a run reports at its end, and the settings that repeat it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -41,6 +42,7 @@ class Summary:
     `layers` says where each layer is, and `catalogue` where the sources are, in `catalogue_rows` rows.
     `psf_fitted` has the options `psf` and `psf_stretch` that give a fitted PSF again, where there is one.
     `images` says what `combine` found of each of its inputs.
+    `fields` has the summary of each field of a plate, with its path as `field` and its `error` or None.
     """
 
     output: str
@@ -63,6 +65,7 @@ class Summary:
     catalogue_rows: int | None = None
     psf_fitted: dict[str, Any] = field(default_factory=dict)
     images: list[dict[str, Any]] = field(default_factory=list)
+    fields: list[dict[str, Any]] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -71,6 +74,12 @@ class Summary:
 
 def ratio(after: float, before: float) -> float | None:
     return after / before if before and math.isfinite(after / before) else None
+
+
+def shared_settings(fields: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Those that are the same for all the fields of a plate."""
+    first = fields[0].items() if fields else ()
+    return {name: own for name, own in first if name != "series" and all(own == other.get(name) for other in fields)}
 
 
 def tuned_values(calibration: Calibration) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from pisdask.pipeline.tiling.window_task import Harvest, WindowTask, Work
 from pisdask.regions import Region, Shape, describe_region, indices
 
 _RETRIES = 1
-_FAILURES_KEPT = 20
+FAILURES_KEPT = 20
 _MOST_SUSPECTS = 8  # more deaths than this are no bystanders' bad luck
 _TASKS_A_SECOND = 20  # at about 2 ms each, they leave a scheduler nearly all of its time
 _MOST_WINDOWS = 4  # in a task, since they are all done again if its worker dies
@@ -120,7 +120,7 @@ class Feeder:
     def _fail(self, index: Shape, cause: str) -> None:
         self._tally.failed += 1
         self._tracker.fail(index)
-        if len(self._tally.failures) < _FAILURES_KEPT:
+        if len(self._tally.failures) < FAILURES_KEPT:
             self._tally.failures.append(f"tile {index} at [{describe_region(self._work.plan.tile_at(index))}]: {cause}")
 
     def _report(self) -> None:

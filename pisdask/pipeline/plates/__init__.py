@@ -1,0 +1,1 @@
+"""A plate in and a plate out: a batch of fields that are tuned once, in one output."""
