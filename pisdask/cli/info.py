@@ -46,6 +46,12 @@ def _lines(facts: dict[str, Any]) -> dict[str, Any]:
     return lines
 
 
+def _scale(channels: list[dict[str, Any]]) -> str:
+    from pisdask.images.scaling import Scaling
+
+    return str(Scaling.model_validate({"channels": channels, "grid": [len(channels)]})) if channels else ""
+
+
 def _of_image(facts: dict[str, Any]) -> dict[str, Any]:
     sizes = (f"{axis} {size['value']:.6g} {size['unit'] or ''}".strip() for axis, size in facts["pixel_size"].items())
     channels = (f"{c['name'] or 'unnamed'}{' #' + c['color'] if c['color'] else ''}" for c in facts["channels"])
@@ -53,6 +59,7 @@ def _of_image(facts: dict[str, Any]) -> dict[str, Any]:
         "shape": describe_shape(facts["shape"]),
         "axes": " ".join(facts["axes"]),
         "type": facts["dtype"],
+        "scale": _scale((facts["run"] or {}).get("scaling", [])),
         "pixel size": ", ".join(sizes) or "unknown",
         "direction": ", ".join(f"{axis} falls from pixel to pixel" for axis in facts["falling"]),
         "unit": facts["unit"],

@@ -17,7 +17,7 @@ Examples:
   pisdask restore field.fits sharp.fits --psf psf.fits
   pisdask restore mosaic.zarr trial.zarr --psf moffat:fwhm=4 --region 0:1000,0:1000
   pisdask restore stack.ome.tif sharp.ome.zarr --psf widefield:na=1.4,ni=1.515,wavelength=520nm
-  pisdask restore plate.ome.zarr sharp.ome.zarr --psf dapi.tif --psf gfp.tif
+  pisdask restore plate.ome.zarr sharp.ome.zarr --psf dapi.tif --psf gfp.tif --dtype uint16
 """
 
 

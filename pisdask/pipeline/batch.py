@@ -1,25 +1,24 @@
-"""Many inputs on one cluster."""
+"""The jobs of a pipeline file: one for each image that its inputs name."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Generator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
 from pisdask.cluster import starting
-from pisdask.cluster.concurrent_jobs import side_by_side
-from pisdask.errors import InputError, RunError, gathered, reason, subject
+from pisdask.errors import InputError, gathered
 from pisdask.formats.file_names import file_of, joined
 from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
 from pisdask.formats.opening import images_in
 from pisdask.formats.zarr.plate import read_plate
-from pisdask.monitor.events import TILES, Event, Listener, Note, Progress, TuningRound
-from pisdask.pipeline.common_tuning import Item, Values, tuned_by_group
-from pisdask.pipeline.from_file import Membership, execute, raise_failures
+from pisdask.monitor.events import Listener
+from pisdask.pipeline.common_tuning import Item, tuned_by_group
+from pisdask.pipeline.from_file import execute
+from pisdask.pipeline.jobs import JobResult, run_jobs
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.extras import sibling_paths
 from pisdask.pipeline.outputs.summary import Summary
@@ -27,15 +26,6 @@ from pisdask.pipeline.pipeline_file import check_files
 from pisdask.settings.schema import validated
 from pisdask.storage.places import locate
 from pisdask.storage.plate_paths import is_store
-
-_OF_THE_CLUSTER = ("dashboard", "tile map")  # topics of notes that are the same for every job
-
-
-@dataclass(frozen=True)
-class JobResult:
-    item: Item
-    summary: Summary | None = None
-    error: Exception | None = None
 
 
 def plate_named(keys: Mapping[str, Any]) -> str | None:
@@ -90,45 +80,6 @@ def expand(keys: Mapping[str, Any]) -> list[Item]:
     return items
 
 
-class _Herald:
-    """Passes on the events of jobs that run at once: notes under their job's name, and the progress of all as one."""
-
-    def __init__(self, listener: Listener, jobs: int) -> None:
-        self._listener, self._jobs = listener, jobs
-        self._said: set[Note] = set()
-        self._progress: dict[int, Progress] = {}
-
-    def __call__(self, number: int, name: str, event: Event) -> None:
-        if self._jobs == 1:
-            self._listener(event)
-        elif isinstance(event, Progress):
-            if event.what == TILES:
-                self._advance(number, event)
-        elif isinstance(event, TuningRound):
-            return  # other jobs' tiles advance meanwhile
-        elif event.topic not in _OF_THE_CLUSTER:
-            self._listener(replace(event, text=f"{name}: {event.text}"))
-        elif event not in self._said:
-            self._said.add(event)
-            self._listener(event)
-
-    def ended(self, number: int) -> None:
-        """What it has not done by now, it never will."""
-        last = self._progress.get(number, Progress(0, 0, 0, 0))
-        if self._jobs > 1 and (last.done < last.total or not last.total):
-            self._advance(number, replace(last, total=last.done))
-
-    def _advance(self, number: int, progress: Progress) -> None:
-        """Jobs that have not begun are taken to be like those that have tiles."""
-        self._progress[number] = progress
-        if known := [
-            (one.total, one.computed, one.skipped, one.failed) for one in self._progress.values() if one.total
-        ]:
-            total, computed, skipped, failed = map(sum, zip(*known, strict=True))
-            total += (self._jobs - len(self._progress)) * total // len(known)
-            self._listener(Progress(total, computed, skipped, failed))
-
-
 def _overwriting(items: list[Item]) -> str:
     """The name of the latest batch that overwrote these outputs, if it has not finished them all. Else a new one."""
     outputs = sorted((locate(item.output) for item in items), key=str)
@@ -153,34 +104,7 @@ def run_batch(
     """
     starting.check_cluster(items[0].settings)
     overwrite = items[0].settings.overwrite
+    if not tune_once:  # the images of one file, such as a plate's fields, still share their uint16 scale
+        items = [replace(item, group=str(file_of(item.source))) for item in items]
     commons = tuned_by_group(items, listener, afresh=overwrite) if tune_once else {}
     yield from run_jobs(items, listener, run, commons, _overwriting(items) if overwrite and len(items) > 1 else None)
-
-
-def run_jobs(
-    items: list[Item],
-    listener: Listener,
-    run: Callable[..., Summary],
-    commons: Mapping[str, Values],
-    batch: str | None,
-    together: bool = False,
-) -> Generator[JobResult, None, None]:
-    """`commons` has what was tuned once, by group. Jobs that make one output `together` are of no use alone."""
-    herald = _Herald(listener, len(items))
-
-    def perform(number: int, item: Item, connect: starting.Connect) -> JobResult:
-        listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
-        subject.set(f"{item.name}: " * (len(items) > 1))
-        summary, own = None, partial(herald, number, item.name)
-        member = Membership(commons.get(item.group, {}), batch, item.layers)
-        try:
-            summary = run(item.source, item.output, item.psf, item.settings, own, connect, member=member)
-            raise_failures(summary)
-        except Exception as error:  # a reader's own error on one file must not end the batch either
-            known = isinstance(error, InputError | RunError)
-            return JobResult(item, summary, error if known else RunError(f"{reason(error)} ({type(error).__name__})"))
-        finally:
-            herald.ended(number)
-        return JobResult(item, summary)
-
-    yield from side_by_side([partial(perform, number, item) for number, item in enumerate(items, 1)])

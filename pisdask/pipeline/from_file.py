@@ -29,6 +29,7 @@ from pisdask.pipeline.outputs.older_releases import chose_no_maps
 from pisdask.pipeline.outputs.record import file_marks, sources
 from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.stages import Stages
+from pisdask.pipeline.uint16.agreeing import Agreement
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.readers.base import is_file
 from pisdask.psf.readers.per_channel import sources_of
@@ -43,12 +44,13 @@ class Membership:
 
     `common` has the values, for each channel, that were tuned once for all. `batch` names a batch that overwrites its
     outputs, and is the same when that is interrupted and repeated. `layers` is given for a plate's field, and says
-    where its layers go.
+    where its layers go. `scales` is for uint16 outputs that share theirs.
     """
 
     common: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     batch: str | None = None
     layers: Mapping[str, Path] | None = None
+    scales: Agreement | None = None
 
 
 ALONE = Membership()
@@ -100,7 +102,7 @@ def checked_outputs(
     def checked(path: Path) -> Output:
         if member.layers is None:  # a plate has checked its own name
             saving.check_output(path, read)
-        output = Output(path, image, settings.ome_version, settings.shard, member.batch)
+        output = Output(path, image, settings, member.batch, is_layer=path != target)
         output.check(settings.overwrite)  # a refusal must come before anything is created
         return output
 
@@ -168,8 +170,9 @@ def execute(
                 job, marks = job.staged(scratch / "restaged"), partial(file_marks, job)
                 stages = Stages(job, output, siblings, _only_news(listener), marks, inputs, stages.start)
             about = {"sources": sources(job, source), "tuned_once": list(member.common)}
-            summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about)
+            summary = stages.rehearse() if settings.dry_run else stages.perform(connect, about, member.scales)
         summary = replace(summary, seconds=round(time.perf_counter() - started, 3))
-        if afterwards and not (settings.dry_run or summary.tiles_failed):
+        waits = member.scales and member.scales.keeps_waiting(output.path)
+        if afterwards and not (settings.dry_run or summary.tiles_failed or waits):
             afterwards(job, output.path)
     return summary

@@ -16,6 +16,8 @@ from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.summary import shared_settings
 from pisdask.pipeline.plates.store import StoredPlate, plates_at
+from pisdask.pipeline.uint16.choice import merged
+from pisdask.settings.schema import UINT16
 from pisdask.storage import zarr_stores
 
 _ACQUISITION = {"name", "date", "stage_um", "objective", "magnification", "numerical_aperture", "immersion_index"}
@@ -37,6 +39,7 @@ def describe(location: str | os.PathLike[str], choice: Selection) -> dict[str, A
         record = runs[0].record if waiting else Record.model_validate(image.record, source=path)
         run = record.model_dump(include={"status", "tiles_total", "settings", "versions", "flux_ratio", "edition"})
         run["tiles_done"] = record.tiles_total
+        run["scaling"] = [own.model_dump() for own in record.scaling.channels] if record.scaling else []
         if record.status == "incomplete":
             array = zarr_stores.finest(runs[0].place if runs else path)
             stored = zarr_stores.StoredChunks(array).count() if zarr_stores.opened(array) is not None else 0
@@ -47,7 +50,7 @@ def describe(location: str | os.PathLike[str], choice: Selection) -> dict[str, A
         "format": image.format,
         "shape": list(image.shape),
         "axes": list(image.axes),
-        "dtype": image.dtype.name,
+        "dtype": UINT16 if run and run["scaling"] else image.dtype.name,
         "pixel_size": {axis: asdict(meta.spacing[axis]) for axis in image.axes if axis in meta.spacing and axis != "c"},
         "falling": [axis for axis in image.axes if meta.step(axis).value < 0],
         "unit": meta.unit,
@@ -73,6 +76,7 @@ def _of_restored_plate(path: Path, stored: StoredPlate, choice: Selection) -> di
     run = (runs[0] if runs else {"settings": {}}) | {
         "status": stored.record.status if done == len(fields) else "incomplete",
         "fields_done": done,
+        "scaling": [own.model_dump() for own in merged([run["scaling"] for run in runs])],
         "tiles_done": sum(run["tiles_done"] for run in runs),
         "tiles_total": sum(run["tiles_total"] for run in runs + runs[:1] * (len(fields) - len(runs))),
         "keeps_old_output": stored.waiting and path.exists(),

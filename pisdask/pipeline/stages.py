@@ -45,8 +45,11 @@ from pisdask.pipeline.tiling.sizes import needed_halo
 from pisdask.pipeline.tiling.tile import Restorer
 from pisdask.pipeline.tiling.window_task import Work
 from pisdask.pipeline.tiling.windows import largest_window, shard_of
+from pisdask.pipeline.uint16.agreeing import Agreement, noises_of
+from pisdask.pipeline.uint16.choice import doubts, notes_on
 from pisdask.regions import Shape, describe_shape, extent
 from pisdask.solvers.edition import EDITION
+from pisdask.storage.plate_paths import is_store
 from pisdask.storage.zarr_stores import StoredChunks
 
 
@@ -104,6 +107,12 @@ class Stages:
         poor += lost_sources(record.lost_sources)
         summary = replace(summary, **self._extras.summary(), images=self._images)
         poor += self._job.origins.warnings if self._job.origins else []
+        if scales := record.scaling.channels if record.scaling else []:
+            for note in notes_on(scales):
+                self._listener(note)
+            for message in (lost := list(doubts(scales, noises_of(self._job, record)))):
+                warn(message)
+            summary, poor = replace(summary, scaling=[own.model_dump() for own in scales]), poor + lost
         counted = replace(summary, flux_ratio=record.flux_ratio, outliers=record.outliers, padding=record.padding)
         return replace(counted, fit=typical(fits), warnings=tuning_warnings(tuned) + poor)
 
@@ -148,30 +157,49 @@ class Stages:
     def rehearse(self) -> Summary:
         with threads_mapper(CPU_COUNT) as mapper:
             calibrations = self._calibrate(self._job.calibrate, counting(mapper))
+        if self._output.packed:
+            self._say("scale", "uint16, by a scale that follows from the finished tiles")
         workers, threads, _ = starting.own_shape(settings := self._job.settings)
         return self._summary(calibrations, self._plan(calibrations, starting.task_room(settings), workers * threads))
 
-    def perform(self, connect: starting.Connect, about: dict[str, Any]) -> Summary:
-        """`about` has further fields for a new run's record."""
-        done, job, output = self._earlier, self._job, self._output
+    def perform(self, connect: starting.Connect, about: dict[str, Any], scales: Agreement | None = None) -> Summary:
+        """`about` has further fields for a new run's record. `scales` may keep a uint16 output waiting."""
+        done, job, output, scales = self._earlier, self._job, self._output, scales or Agreement()
         if self.start.run:
             output.resume(self.start.run)
         if done and done.status == "complete":
+            if done.scaling:
+                scales.adopt(done.scaling)
             return self._judged(self._revisit(connect, done), done)
         tiles = done.tiles_total if done else check_room(job, starting.task_room(job.settings)).total
         with connect(job.settings, partial(guard, self._output, self._inputs)) as watch:
             summary, record = self._restore(watch, self._board(watch, tiles), about)
-            if output.pyramid and not summary.tiles_failed:
+            if (output.pyramid or output.packed) and not summary.tiles_failed:
                 output.update(job, record := record.model_copy(update={"tiles_failed": 0}))
-                self._add_levels(watch, record, stale=bool(summary.tiles_computed))
+                if output.packed:
+                    record = self._packed(watch, record, scales)
+                else:
+                    self._add_levels(watch, record, stale=bool(summary.tiles_computed))
         if summary.tiles_failed:
             with suppress(OSError):  # which may well be why the tiles failed
                 output.update(job, record.model_copy(update={"tiles_failed": summary.tiles_failed}))
-        else:
+        elif not scales.keeps_waiting(output.path):
             finished = record.model_copy(update={"status": "complete", "tiles_failed": 0})
             output.finish(job, finished, bool(done), self._extras.appender(finished))
             self._extras.tidy()
         return self._judged(summary, record)
+
+    def _packed(self, watch: Watch, record: Record, scales: Agreement) -> Record:
+        """With its scale, unless it must wait for that. A Zarr output is then written by the workers."""
+        job, output = self._job, self._output
+        run_blocks = self._on_cluster(watch, output.target(record), "range")
+        scaling = scales.scaling(output.path, output.tiles(job, record), job, record, run_blocks)
+        record = record.model_copy(update={"scaling": scaling})
+        if scaling and is_store(output.path):
+            output.pack(job, record, partial(self._on_cluster, watch, name="uint16"))
+            if output.pyramid:
+                self._add_levels(watch, record, stale=False)
+        return record
 
     def _revisit(self, connect: starting.Connect, done: Record) -> Summary:
         """Of a finished image, which stays as it is. It may lack its coarser levels, its layers or its catalogue."""
@@ -216,8 +244,8 @@ class Stages:
         """That a window holds of each tile, besides its image."""
         return len(self._job.mosaic.layers) + len(self._extras.layers)
 
-    def _on_cluster(self, watch: Watch, target: Target) -> OnCluster:
-        return OnCluster(watch, "pyramid", target.opened, self._listener)
+    def _on_cluster(self, watch: Watch, target: Target, name: str = "pyramid") -> OnCluster:
+        return OnCluster(watch, name, target.opened, self._listener)
 
     def _add_levels(self, watch: Watch, record: Record, stale: bool) -> None:
         run_blocks = self._on_cluster(watch, self._output.target(record))

@@ -11,6 +11,7 @@ from pisdask import regions
 from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.images.image import Image
+from pisdask.images.scaling import Scaling
 from pisdask.inputs.job import Job
 from pisdask.inputs.wishes import with_beam
 from pisdask.measurement.goodness import standardised
@@ -114,12 +115,20 @@ class Viewer:
             crop,
             residuals=standardised(view, result.planes[PREDICTION])[core][shown],
             history=result.history,
-            seam=float(np.abs(again[IMAGE] - after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
+            seam=float(self._apart(again[IMAGE], after)[good].max() / (max(peak, np.ptp(after[good])) or 1)),
             clipped=int(top.sum()) if top.sum() < good.sum() / 2 else 0,
             error=again[ERROR][shown] if with_error and np.isfinite(again[ERROR][shown]).any() else None,
             sources=places[inside, -2:].tolist(),
             widths={} if with_error else widths_reached(solver, bands, results, number, core),
         )
+
+    def _apart(self, again: Floats, after: Floats) -> Floats:
+        """By more than storing as uint16 explains."""
+        if not (scaling := Scaling.of(self._output)):
+            return np.asarray(np.abs(again - after))
+        own = scaling.channels[self._job.layout.channels_in(self._job.region).index(self._channel)]
+        low, high, step = (np.float32(value / self._restorer.factor) for value in (*own.limits, own.scale))
+        return np.asarray(np.maximum(np.abs(np.clip(again, low, high) - after) - step / 2, 0))
 
     def _with_bands(self, part: Region) -> Region:
         linked = self._job.layout.channel_axes * self._job.aims.linked

@@ -19,6 +19,7 @@ _MEASURING = "Measurements"
 LAYER_NAMES = ("error", "residual", "coverage")
 _NOISE = "Noise map (one at most; by default the one in the input's file, unless you give `--error none`)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
+FLOAT32, UINT16 = "float32", "uint16"
 
 NONE = "none"  # in place of a map, it declines the one that the input's file brings
 MAP_NAMES = ("mask", "exposure", "variance", "weight", "error")  # --background may be one too
@@ -311,6 +312,11 @@ class Settings(BaseModel):
         Text, Option("Cluster", "[HOST:]PORT", "Where the local dashboard listens. [default: 127.0.0.1:8787]")
     ] = None
 
+    dtype: Annotated[
+        str,
+        BeforeValidator(lambda value: read.one_of(FLOAT32, UINT16)(getattr(value, "__name__", value))),
+        Option("Run", "float32|uint16", "uint16 is scaled to hold every value, and says how. [default: float32]"),
+    ] = FLOAT32
     ome_version: Annotated[
         str,
         BeforeValidator(read.one_of("0.4", "0.5")),

@@ -14,6 +14,7 @@ from pydantic import BaseModel, Field, StrictInt, ValidationError
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
 from pisdask.images.metadata import Channel, Metadata
+from pisdask.images.scaling import Scaling
 from pisdask.regions import Shape
 from pisdask.storage.plate_paths import FIELD
 
@@ -22,7 +23,8 @@ FITS_KEYWORD = "PISDASK"
 TIFF_TAG = 65117
 RUN_KEY = "pisdask_run"  # on the array that a run's workers write to
 SPOILT = "input changed"  # in place of the run's id there
-FORMAT_VERSION = FIRST_VERSION = 1
+FIRST_VERSION = 1
+FORMAT_VERSION = 2  # only where stored numbers are scaled, which older releases would take for the values
 PLATE = "plate"  # in the note of a plate's root, in place of an image's facts
 CHECKSUM_KEY = "seal"
 NO_CHECKSUM = "not-yet-sealed.."  # as long as the checksum that takes its place
@@ -35,6 +37,7 @@ class _Run(BaseModel):
     id: str
     status: Literal["incomplete", "complete"]
     tiles_total: StrictInt = Field(ge=1)
+    scaling: Scaling | None = None
 
 
 class _Plate(BaseModel):
@@ -56,7 +59,8 @@ class _StoredNote(BaseModel):
 def make(image: Image, checksummed: bool = True) -> dict[str, Any]:
     """The place for the checksum comes first, so that FITS has it within one card."""
     note: dict[str, Any] = {CHECKSUM_KEY: NO_CHECKSUM} if checksummed else {}
-    note |= {"format_version": FORMAT_VERSION, "axes": list(image.axes), "shape": [int(n) for n in image.shape]}
+    version = FORMAT_VERSION if (scaling := Scaling.of(image)) and not scaling.is_plain else FIRST_VERSION
+    note |= {"format_version": version, "axes": list(image.axes), "shape": [int(n) for n in image.shape]}
     return note | {"metadata": image.meta.stored()} | ({"run": image.record} if image.record else {})
 
 
@@ -154,7 +158,7 @@ def _are_tables(packed: str | None) -> bool:
 
 
 def applied(image: Image, found: Any, source: object) -> Image:
-    """Add the note's knowledge. The format's own fields win, since another tool may have edited them."""
+    """Add the note's knowledge, and undo its scale. The format's own fields win, as a tool may have edited them."""
     note = checked(found, source)
     if note is None or not (describes(note, image.shape) or ("Zarr" in image.format and _is_level(note, image.shape))):
         return image
@@ -165,4 +169,5 @@ def applied(image: Image, found: Any, source: object) -> Image:
     if len(meta.channels) == len(image.meta.channels):
         pairs = zip(meta.channels, image.meta.channels, strict=True)
         own["channels"] = tuple(old.model_copy(update=new.model_dump(exclude_none=True)) for old, new in pairs)
-    return replace(image, meta=meta.replace(**own), has_note=True, record=note.get("run"))
+    image = replace(image, meta=meta.replace(**own), has_note=True, record=note.get("run"))
+    return scaling.unpacked(image) if (scaling := Scaling.of(image)) else image

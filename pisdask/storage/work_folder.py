@@ -12,6 +12,7 @@ from pisdask.storage.zarr_stores import MARKER, has_root
 
 WORK_SUFFIX = ".pisdask-work"
 CLAIM, SCRATCH, TILES = "claim.json", "scratch", "tiles.zarr"
+PACKED = "uint16.zarr"  # a Zarr output while it is made from its float32 tiles
 SOURCES = "sources"  # the rows of each tile, until the catalogue is written
 INCOMING, OUTGOING = "incoming", "outgoing"  # the new and the old output, while one takes the other's place
 FIELDS, NEW_FIELDS = "fields", "new-fields"  # the work folders of a plate's fields, and of one that is to replace it
@@ -34,7 +35,14 @@ def layer_tiles(layer: str) -> str:
     return f"{layer}.zarr"
 
 
-WAITING = {TILES, SOURCES, FIELDS, NEW_FIELDS, *map(layer_tiles, LAYER_NAMES)}  # what a run may leave for its repeat
+WAITING = {
+    TILES,
+    PACKED,
+    SOURCES,
+    FIELDS,
+    NEW_FIELDS,
+    *map(layer_tiles, LAYER_NAMES),
+}  # what a run may leave for its repeat
 
 
 def is_moved_aside(output: Path) -> bool:

@@ -177,12 +177,18 @@ def test_a_public_plate(restore_cli, samples):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [[]])
-def test_kills_change_no_bit_of_a_plate(processes, scheduler, restore_cli, tmp_path, more):
-    options = ["--psf", PSF, "--tile", "24,28", "--iterations", 400, *more]
+@pytest.mark.parametrize(
+    ("more", "moments"),
+    [
+        ([], ["out.zarr/A/1/0/0/c/0/1", "out.zarr/A/1/1/0/c/1/0"]),
+        (["--dtype", "uint16"], ["*/fields/A_1_1/tiles.zarr/0/c/0/1", "out.zarr/A/1/0"]),
+    ],
+)
+def test_kills_change_no_bit_of_a_plate(processes, scheduler, restore_cli, tmp_path, more, moments):
+    options = ["--psf", PSF, "--tile", "24,28", "--iterations", 400, "--sparsity", 0.02, "--points", 0, *more]
     whole = restore_cli("plate.zarr", "whole.zarr", *options).json
     job = ["plate.zarr", "out.zarr", *options, "--scheduler", scheduler]
-    for moment in ("out.zarr/A/1", "out.zarr*/**/0/c/0/1", "out.zarr/A/1/1/0/c/1/0"):
+    for moment in ("out.zarr/A/1", *moments):
         run = processes.restore(*job)
         wait_for(lambda moment=moment: any(tmp_path.glob(moment)))
         kill(run)

@@ -14,6 +14,7 @@ from pisdask.formats.filling import fill
 from pisdask.formats.reader_parts.raw import RawPixels
 from pisdask.images import axes, wcs
 from pisdask.images.image import Image
+from pisdask.images.scaling import Scaling
 from pisdask.storage import provenance
 
 RECORD = 2880
@@ -55,6 +56,9 @@ def primary_header(image: Image, stored: np.dtype[Any], flipped: bool) -> Any:
     header["EXTEND"] = True
     if flipped:
         header["BSCALE"], header["BZERO"] = 1, -128 if bits == 8 else 1 << (bits - 1)
+        if (scaling := Scaling.of(image)) and not (own := scaling.channels[0]).is_plain:  # all are alike
+            header["BSCALE"], header["BZERO"] = own.scale, own.zero + header["BZERO"] * own.scale
+            header.extend([("BLANK", -(1 << (bits - 1)))] * own.blank)
     header["LONGSTRN"] = "OGIP 1.0"
     if meta.fits_header is not None:
         header.extend(fits.Header.fromstring(meta.fits_header), strip=False, end=True)

@@ -15,6 +15,7 @@ from pisdask.formats.ome.xml_write import ome_fields, with_optics
 from pisdask.formats.reader_parts.raw import RawPixels
 from pisdask.images.axes import STANDARD
 from pisdask.images.image import Image
+from pisdask.images.scaling import Scaling
 from pisdask.storage import provenance
 from pisdask.units import Size
 
@@ -40,6 +41,8 @@ def write_ome_tiff(image: Image, path: Path) -> int:
         warn(f"OME-TIFF stores planes of y and x, so the axes are reordered to {''.join(image.axes)}")
     letters = "".join(image.axes).upper()
     fields = ome_fields(image.meta, 1 if _interleaved(image) else image.length("c"))
+    if image.dtype == np.uint16 and (scaling := Scaling.of(image)):
+        fields["Description"] = f"Restored by pisdask: {scaling}"
     fields["axes"] = letters.replace("C", "S") if _interleaved(image) else letters
     return _write(image, path, np.dtype(_OME_TYPES.get(image.dtype.str[1:], image.dtype.str[1:])), fields, ome=True)
 

@@ -18,6 +18,7 @@ from pisdask.formats.zarr.shards import shard_box
 from pisdask.formats.zarr.write import Manner, create_array, default_chunks, fill, stored_block, write_block
 from pisdask.images import axes
 from pisdask.images.image import Image
+from pisdask.images.scaling import Scaling, part_of
 from pisdask.regions import Region, Shape
 from pisdask.storage import provenance, zarr_stores
 from pisdask.storage.places import zarr_store
@@ -63,37 +64,48 @@ def finish_pyramid(path: Path, image: Image, manner: Manner, dense: bool = False
     group = zarr.open_group(zarr_store(path), mode="r+")
     kept, factors = sound_levels(path, image.shape), [[1] * len(image.shape)]
     described = len(image.meta.channels) == image.length("c")
-    binning, ranges = _Binning(path, 0, image.shape, image.axes if described else (), dense), []
+    scaling = Scaling.of(image) if image.dtype == np.uint16 else None
+    blank = scaling.along(image, "blank") if scaling else np.zeros([1] * len(image.shape), bool)
+    binning, ranges = _Binning(path, 0, image.shape, image.axes if described else (), dense, blank), []
     for number, shape in enumerate(level_shapes(image.shape), 1):
         if str(number) not in kept:
             chunks = default_chunks(coarse := replace(image, shape=shape))
             box = shard_box(shape, chunks, image.dtype.itemsize, manner.shard)
             create_array(path / str(number), coarse, chunks, group.metadata.zarr_format, has_note=False, shard=box)
         ranges.append(binning.run(manner.run_blocks, resumed=str(number) in kept))
-        binning = _Binning(path, number, shape, (), dense)  # binning flattens the peaks, so no ranges come from here
+        binning = replace(binning, finer=number, shape=shape, axes=())  # it flattens the peaks, so gives no ranges
         factors.append([*factors[-1][:-2], *(2 * n for n in factors[-1][-2:])])
     if described and not ranges:
         ranges.append({})
         for region in regions.grid(image.shape, default_chunks(image)):
-            _widen(ranges[0], _ranges(image.axes, region, access.read(path, "0", region)))
+            _widen(ranges[0], _ranges(image.axes, region, binning.read(region)))
     windows = [ranges[0].get(channel, (0.0, 1.0)) for channel in range(len(image.meta.channels) * described)]
     group.attrs.update(ngff.attributes(image, factors, windows, "0.4" if group.metadata.zarr_format == 2 else "0.5"))
 
 
 @dataclass(frozen=True)
 class _Binning:
-    """Makes the level after `finer`, which has `shape`. With `axes`, it also finds the ranges of the channels."""
+    """Makes the level after `finer`, which has `shape`. With `axes`, it also finds the ranges of the channels.
+
+    `blank` broadcasts to the image, and says in which channels a 0 marks a pixel without a value.
+    """
 
     path: Path
     finer: int
     shape: Shape
     axes: axes.Axes
     dense: bool
+    blank: NDArray[Any]
     resumed: bool = False
 
     @property
     def _level(self) -> Path:
         return self.path / str(self.finer + 1)
+
+    def read(self, region: Region) -> NDArray[Any]:
+        """Of the finer level, with NaN for its blanks."""
+        block, blank = access.read(self.path, str(self.finer), region), part_of(self.blank, region)
+        return np.where(blank & (block == 0), np.nan, block) if blank.any() else block
 
     def run(self, run_blocks: BlockRunner, resumed: bool) -> Ranges:
         array, ranges = zarr_stores.opened(self._level), Ranges()
@@ -115,8 +127,9 @@ class _Binning:
         for part in regions.grid(block.shape, array.chunks):
             own = regions.placed(part, region)
             rows = [slice(2 * p.start, min(2 * p.stop, n)) for p, n in zip(own[-2:], self.shape[-2:], strict=True)]
-            finer = access.read(self.path, str(self.finer), (*own[:-2], *rows))
-            block[part] = _halved(finer)
+            finer = self.read((*own[:-2], *rows))
+            halved = _halved(finer)
+            block[part] = np.rint(np.nan_to_num(halved)) if self.blank.any() else halved
             if self.axes:
                 _widen(ranges, _ranges(self.axes, own, finer))
         if not done:

@@ -92,23 +92,26 @@ def default_chunks(image: Image) -> Shape:
     return tuple(min(n, sides.get(axis, 1)) for axis, n in zip(named.axes, named.shape, strict=True))
 
 
-def fill(path: Path, image: Image, run_blocks: BlockRunner) -> None:
-    """Copy `image` into its new array."""
+def fill(path: Path, image: Image, run_blocks: BlockRunner, dense: bool = False) -> None:
+    """Copy `image` into its array. With `dense` every chunk is stored, so those that are there already are kept."""
     array = zarr_stores.opened(path)
     unit = array.shards or array.chunks
     # Blocks cover the source's chunks too where that stays small, so that none is decoded many times.
     both = tuple(math.ceil(theirs / ours) * ours for theirs, ours in zip(image.chunks, unit, strict=True))
     unit = both if math.prod(map(min, both, image.shape)) <= 2**26 else unit
     block = regions.block_shape(image.shape, unit, STREAM_PIXELS)
-    for _ in run_blocks(
-        partial(_copy, path, image, block), regions.counts(image.shape, block), math.prod(block), "blocks"
-    ):
+    chore = partial(_copy, path, image, block, (array.shards or array.chunks) if dense else None)
+    for _ in run_blocks(chore, regions.counts(image.shape, block), math.prod(block), "blocks"):
         pass
 
 
-def _copy(path: Path, image: Image, block: Shape, index: Shape) -> None:
+def _copy(path: Path, image: Image, block: Shape, kept: Shape | None, index: Shape) -> None:
+    """`kept` is the shape of the array's files, if those that are sound are to stay."""
     region = regions.cell(index, block, image.shape)
-    write_block(path, region, image.read(region))
+    for part in regions.grid(regions.extent(region), kept or block):
+        part = regions.placed(part, region)
+        if not kept or stored_block(path, part) is None:
+            write_block(path, part, image.read(part), dense=bool(kept))
 
 
 def write_zarr(image: Image, path: Path, manner: Manner = Manner()) -> None:

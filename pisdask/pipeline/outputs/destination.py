@@ -25,10 +25,11 @@ from pisdask.model.result import COVERAGE, RESIDUAL
 from pisdask.pipeline.outputs.record import Record
 from pisdask.pipeline.outputs.worker_access import Target
 from pisdask.regions import Shape
+from pisdask.settings.schema import UINT16, Settings
 from pisdask.storage import flushing, ownership, places, provenance, zarr_stores
 from pisdask.storage.disk_space import check_room
 from pisdask.storage.publishing import InTheWayError, Site
-from pisdask.storage.work_folder import TILES, check_work_folder, work_folder
+from pisdask.storage.work_folder import PACKED, TILES, check_work_folder, work_folder
 
 _IN_A_LEVEL = r"/(zarr\.json|\.zarray|\.zattrs|(c/)?\d+(/\d+)*)"
 
@@ -73,11 +74,14 @@ class Output:
     """A new Zarr output is written in place.
 
     Tiles wait in the work folder for any other format, and wherever an old result must stay until they are all done.
+    So they do for an output that is `packed` as uint16, since its scale follows from all of them.
     """
 
-    def __init__(self, path: Path, source: Image, ome_version: str, shard: int | None, batch: str | None) -> None:
+    def __init__(self, path: Path, source: Image, settings: Settings, batch: str | None, is_layer: bool) -> None:
+        ome_version, shard = settings.ome_version, settings.shard
         saving.check_shards(path, source, zarr_write.Manner(ome_version, shard))
         self.path, self.ome_version, self.batch = path, ome_version, batch
+        self.packed = settings.dtype == UINT16 and not is_layer
         self.shard = shard if saving.can_shard(path, source, ome_version) else 1
         self.pyramid = saving.is_pyramid(path, source)
         self.site = Site(path)
@@ -102,8 +106,9 @@ class Output:
     def check_room(self, job: Job, keeping: bool, left: float = 1.0) -> None:
         """`left` is the share of the tiles that are not stored yet."""
         size = 4 * math.prod(regions.extent(job.region))
-        tiles = 0 if places.is_remote(self.path) else int(size * (left + self.pyramid / 3))
-        check_room(self.path, 0 if saving.is_store(self.path) else size, tiles, keeping)
+        final, is_store = size // (1 + self.packed), saving.is_store(self.path)
+        tiles = int(size * left + final * (self.pyramid / 3 + (self.packed and is_store)))
+        check_room(self.path, 0 if is_store else final, 0 if places.is_remote(self.path) else tiles, keeping)
 
     @contextmanager
     def claimed(self) -> Iterator[Path]:
@@ -119,6 +124,7 @@ class Output:
         image = job.mosaic.image.cropped(job.region)
         settings = " ".join(f"{name}={value}".replace(", ", ",") for name, value in record.settings.items())
         history = (*image.meta.history, f"Restored by pisdask {record.versions['pisdask']}: {settings}")
+        history += (f"Stored as uint16: {record.scaling}",) * bool(record.scaling)
         # The input's display range would clip the result's peaks.
         channels = tuple(channel.model_copy(update={"window": None}) for channel in image.meta.channels)
         unit = None if record.layer in (RESIDUAL, COVERAGE) else image.meta.unit
@@ -126,21 +132,40 @@ class Output:
         meta = meta.replace(fits_header=rebeamed(meta, job.beam).header)
         return replace(image, pixels=pixels, dtype=np.dtype(np.float32), meta=meta, record=record.stored())
 
-    def create(self, job: Job, record: Record, tile: Shape, shard: Shape) -> None:
-        """An empty store, which takes the place of an unfinished run's in one step. `shard` counts tiles."""
+    def tiles(self, job: Job, record: Record) -> Image:
+        """The `result` in blocks of whole tiles. With a scale in the record, it is the numbers to store."""
+        result = replace(self.result(job, record), chunks=zarr_stores.opened(self._array).chunks)
+        return record.scaling.packed(result, job.settings.nodata) if record.scaling else result
+
+    def _empty(self, image: Image, run: str, tile: Shape, shard: Shape) -> Path:
         draft = self.site.draft()
         if self.pyramid:
-            pyramid.create_pyramid(draft, self.result(job, record), tile, self.ome_version, shard)
+            pyramid.create_pyramid(draft, image, tile, self.ome_version, shard)
         else:
-            zarr_write.create_array(draft, self.result(job, record), tile, shard=shard)
-        zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[provenance.RUN_KEY] = record.id
-        if saving.is_store(self.path) and self._holds_no_result(record):
+            zarr_write.create_array(draft, image, tile, shard=shard)
+        zarr.open_array(draft / "0" if self.pyramid else draft, mode="r+").attrs[provenance.RUN_KEY] = run
+        return draft
+
+    def create(self, job: Job, record: Record, tile: Shape, shard: Shape) -> None:
+        """An empty store, which takes the place of an unfinished run's in one step. `shard` counts tiles."""
+        draft = self._empty(self.result(job, record), record.id, tile, shard)
+        self.site.discard(PACKED)
+        if saving.is_store(self.path) and not self.packed and self._holds_no_result(record):
             self.site.discard(TILES)
             self.site.publish(draft, record.replaces)
             self._store = self.path
         else:
             self.site.keep_tiles(draft)
             self._store = self.site.tiles
+
+    def pack(self, job: Job, record: Record, runner: Callable[[Target], BlockRunner]) -> None:
+        """Of a Zarr output: a store of the record's scale takes the place of the tiles. One that is begun is kept."""
+        image, store = self.tiles(job, record), self.work / PACKED
+        begun = (ownership.note_at(store) or {}).get("run", {}) if zarr_stores.has_root(store) else {}
+        if (begun.get("id"), begun.get("scaling")) != (record.id, record.stored()["scaling"]):
+            self.site.keep_tiles(self._empty(image, record.id, image.chunks, self.shard_of_tiles()), PACKED)
+        self._store = store
+        zarr_write.fill(self._array, image, runner(self.target(record)), dense=True)
 
     def _holds_no_result(self, record: Record) -> bool:
         if ownership.is_free(self.path):
@@ -169,7 +194,7 @@ class Output:
 
     def add_levels(self, job: Job, record: Record, run_blocks: BlockRunner, earlier: bool, stale: bool) -> None:
         """Of a pyramid. What an `earlier` run made of them is kept, unless it is `stale` as its tiles were redone."""
-        result = self.result(job, record)
+        result = replace(self.result(job, record), dtype=zarr_stores.opened(self._array).dtype)
         if earlier:
             kept = [] if stale else pyramid.sound_levels(self._store, result.shape)
             self.site.prune(self._store, record.id, rf"(?!({'|'.join(['0', *kept])})/)\d+{_IN_A_LEVEL}")
@@ -187,7 +212,6 @@ class Output:
 
         `extend` adds to the draft of a file.
         """
-        result = self.result(job, record)
         if saving.is_store(self.path):
             if resumed:
                 self.site.prune(self._store, record.id, zarr_stores.PARTIAL)
@@ -198,9 +222,7 @@ class Output:
             whole = self._store
         else:
             self.site.prove_run(self._store, record.id)
-            saving.write_draft(
-                replace(result, chunks=zarr_stores.opened(self._array).chunks), whole := self.site.draft()
-            )
+            saving.write_draft(self.tiles(job, record), whole := self.site.draft())
             if extend:
                 extend(whole)
         if whole != self.path:

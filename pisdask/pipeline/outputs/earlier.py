@@ -100,11 +100,12 @@ def _mending(job: Job, output: Output, run: StoredRun) -> Start:
             f"{output.path} {damage.value} since its run, so it stays; add --overwrite to make it again, or choose "
             "another output"
         )
-    remedy = "it is made again" if damage is Damage.BROKEN else "those are made again"
+    anew = damage is Damage.BROKEN or (damage is Damage.TILES and output.packed)  # whose float32 tiles are gone
+    remedy = "it is made again" if anew else "those are made again"
     warn(f"{output.path} {damage.value}, so {remedy}")
     if damage is Damage.LEVELS:
         return Start(run, levels_only=True)
-    reopened = None if damage is Damage.BROKEN else replace(run, record=run.record.reopened())
+    reopened = None if anew else replace(run, record=run.record.reopened())
     return _checked(job, output, Start(reopened, replaces=True))
 
 

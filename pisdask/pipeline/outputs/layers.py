@@ -53,6 +53,7 @@ class Sibling:
             "replaces": replaces,
             "overwrote": self._job.settings.overwrite,
             "fits": [],
+            "scaling": None,
         }
         return record.model_copy(update=own | {"fingerprint": record.fingerprint | {"layer": self.name}})
 

@@ -14,6 +14,7 @@ import pisdask
 from pisdask import limits, regions
 from pisdask.calibration.calibrated import Calibration
 from pisdask.formats.file_names import full_name
+from pisdask.images.scaling import Scaling
 from pisdask.inputs import digests
 from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
@@ -24,7 +25,7 @@ from pisdask.measurement.aims import Aims
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
 from pisdask.psf.readers.base import is_file
-from pisdask.settings.schema import MAP_NAMES, OPTIONS, flag
+from pisdask.settings.schema import FLOAT32, MAP_NAMES, OPTIONS, Settings, flag
 from pisdask.storage import provenance
 from pisdask.storage.places import Location
 
@@ -45,6 +46,7 @@ class Record(BaseModel):
     psf_fits: dict[int, Fitted] = {}
     alignment: Alignment | None = None  # of the images that its input was made from
     tuned_once: list[str] = []  # the options whose values are those of its whole batch
+    scaling: Scaling | None = None  # of a finished uint16 output
     tiles_total: int
     tiles_failed: int = 0  # when it last ended
     versions: dict[str, str]
@@ -165,7 +167,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     elsewhere = {*found, *MAP_NAMES, *(field.name for field in fields(job.recipe)), "history"}
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
-    found |= measuring_options(job.wishes)
+    found |= measuring_options(job.wishes) | storing_options(settings)
     found |= job.origins.identity.fingerprint if job.origins else {"pixels": pixel_digests(job)}
     meta = job.mosaic.image.cropped(job.region).meta
     found |= {"metadata": digests.described(meta), "coordinates": digests.coordinates(meta)}
@@ -187,6 +189,10 @@ def measuring_options(aims: Aims) -> dict[str, Any]:
         "link_channels": aims.linked,
     }
     return {name: value for name, value in found.items() if value}
+
+
+def storing_options(settings: Settings) -> dict[str, Any]:
+    return {} if settings.dtype == FLOAT32 else {"dtype": settings.dtype}
 
 
 def file_marks(job: Job) -> dict[str, dict[str, str]]:
@@ -215,6 +221,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
             continue
         if name == "layer":
             changed.append(f"being {f'the {before} of an image' if before else 'an image'}")
+        elif name == "dtype":
+            changed.append(_change(flag(name), before or FLOAT32, after or FLOAT32))
         elif name in ("keep_noise", "link_channels"):
             changed.append(_change(flag(name), *("on" if value else "off" for value in (before, after))))
         elif not (before is None and set(_shown(after).split(",")) == {"auto"}):

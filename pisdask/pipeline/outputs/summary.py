@@ -8,7 +8,7 @@ from typing import Any
 from pisdask.calibration.calibrated import Calibration
 from pisdask.inputs.job import Job, maps_of
 from pisdask.inputs.recipes import options_of
-from pisdask.pipeline.outputs.record import measuring_options
+from pisdask.pipeline.outputs.record import measuring_options, storing_options
 from pisdask.regions import Shape
 from pisdask.settings.schema import Settings, flag
 from pisdask.solvers.loop import METHODS
@@ -42,6 +42,7 @@ class Summary:
     `layers` says where each layer is, and `catalogue` where the sources are, in `catalogue_rows` rows.
     `psf_fitted` has the options `psf` and `psf_stretch` that give a fitted PSF again, where there is one.
     `images` says what `combine` found of each of its inputs.
+    `scaling` says of each channel of a uint16 output how it is stored: `value = stored * scale + zero`.
     `fields` has the summary of each field of a plate, with its path as `field` and its `error` or None.
     """
 
@@ -65,6 +66,7 @@ class Summary:
     catalogue_rows: int | None = None
     psf_fitted: dict[str, Any] = field(default_factory=dict)
     images: list[dict[str, Any]] = field(default_factory=list)
+    scaling: list[dict[str, Any]] = field(default_factory=list)
     fields: list[dict[str, Any]] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
@@ -123,7 +125,7 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     resolved |= {name: _named(source) for name, source in maps_of(settings).items()}
     resolved |= {"tile": [tile[i] for i in job.layout.spatial], "halo": [halo[i] for i in job.layout.spatial]}
     resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}
-    resolved |= measuring_options(job.aims)
+    resolved |= measuring_options(job.aims) | storing_options(settings)
     if settings.psf_recenter:
         resolved["psf_recenter"] = True
     if settings.psf_refine is not None:

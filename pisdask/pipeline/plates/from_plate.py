@@ -18,10 +18,10 @@ from pisdask.formats.listed_images import NAME, filled, stem_of
 from pisdask.formats.zarr.plate import Plate, read_plate
 from pisdask.formats.zarr.write import Manner
 from pisdask.monitor.events import Event, Listener, Note
-from pisdask.pipeline.batch import JobResult, run_jobs
 from pisdask.pipeline.catalogue.table_file import check_catalogue
 from pisdask.pipeline.common_tuning import Item, tuned_by_group
 from pisdask.pipeline.from_file import files_read, stopping
+from pisdask.pipeline.jobs import JobResult, run_jobs
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.history import check_history
 from pisdask.pipeline.outputs.layers import beside
@@ -29,6 +29,7 @@ from pisdask.pipeline.outputs.summary import Summary
 from pisdask.pipeline.plates.comparing import carried_on, job_of, layer_carried_on, warn_of_stale
 from pisdask.pipeline.plates.store import PlateOutput, PlateRecord, layout_of
 from pisdask.pipeline.plates.totals import summed
+from pisdask.pipeline.uint16.choice import merged, notes_on
 from pisdask.settings.schema import LAYER_NAMES, Settings, flag
 from pisdask.storage.disk_space import check_room
 from pisdask.storage.places import Location, locate
@@ -100,6 +101,10 @@ def execute_plate(
                 own.finish()
     by_name = {result.item.name: result for result in results}
     summary = summed(path, [by_name[item.name] for item in items], plate)
+    for group in dict.fromkeys(item.group for item in items):
+        alike = [own.summary.scaling for own in results if own.summary and own.item.group == group]
+        for note in notes_on(merged(alike)):
+            listener(note)
     places = {name: str(own.path) for name, own in layers.items()}
     return replace(summary, layers=places, seconds=round(time.perf_counter() - started, 3))
 
@@ -174,8 +179,8 @@ def _briefly(listener: Listener, first: str) -> Listener:
     """The fields are alike, so their notes are details, except those that start as the `first` field's do."""
 
     def passed_on(event: Event) -> None:
-        if isinstance(event, Note) and event.topic not in _FOR_ALL and not event.text.startswith(first):
-            event = replace(event, detail=True)
+        if isinstance(event, Note) and event.topic not in _FOR_ALL:
+            event = replace(event, detail=event.detail or event.topic == "scale" or not event.text.startswith(first))
         listener(event)
 
     return passed_on
@@ -183,7 +188,7 @@ def _briefly(listener: Listener, first: str) -> Listener:
 
 def _end(result: JobResult) -> str:
     if result.error or not result.summary:
-        return "failed" if result.error else "waits for the others"
+        return "failed"
     if result.item.settings.dry_run:
         return "planned"
     return "restored" if result.summary.tiles_computed else "its tiles were complete"

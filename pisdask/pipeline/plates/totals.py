@@ -8,9 +8,10 @@ from typing import Any
 
 from pisdask.errors import InputError
 from pisdask.formats.zarr.plate import Plate
-from pisdask.pipeline.batch import JobResult
+from pisdask.pipeline.jobs import JobResult
 from pisdask.pipeline.outputs.summary import Summary, shared_settings
 from pisdask.pipeline.tiling.feeding import FAILURES_KEPT
+from pisdask.pipeline.uint16.choice import merged
 
 _COUNTS = ("tiles_total", "tiles_computed", "tiles_skipped", "tiles_failed", "outliers", "padding")
 
@@ -36,4 +37,5 @@ def summed(path: Path, results: Sequence[JobResult], plate: Plate) -> Summary:
         about = {"field": field.path, "error": result.error and str(result.error)}
         fields.append(about | (own.as_dict() if own else {}))
     totals |= {"failures": failures[:FAILURES_KEPT], "warnings": warnings, "psf_fitted": summaries[0].psf_fitted}
+    totals["scaling"] = [own.model_dump() for own in merged([own.scaling for own in summaries])]
     return Summary(str(path), settings=shared_settings([own.settings for own in summaries]), fields=fields, **totals)
