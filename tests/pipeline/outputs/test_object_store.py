@@ -9,6 +9,7 @@ import zarr
 from astropy.io import fits
 from clusters import Processes
 from fields import FIXED, blurred, flags, poisson, save_zarr, star, texture
+from plates import validated, write_plate
 
 import pisdask
 
@@ -119,3 +120,17 @@ def test_an_output_in_s3_gains_layers_and_a_catalogue(bucket, cluster, cli, tmp_
     assert list(fits.getdata("stars.fits")["flux"]) == list(expected.sources["flux"]) != []
     assert cli(*job).json["tiles_computed"] == 0
     assert not any("work" in key for key in bucket.find("sky"))
+
+
+@pytest.mark.slow
+def test_a_plate_in_s3_is_kept_and_replaced(bucket, cluster, cli, tmp_path):
+    write_plate(tmp_path / "plate.zarr", {"A/1/0": IMAGE[:60, :60], "B/2/0": IMAGE[40:, 90:]})
+    job = ["restore", "plate.zarr", "s3://sky/out.zarr", *JOB, "--scheduler", cluster, "--json"]
+    assert [cli(*job).json["tiles_computed"] for _ in range(2)] == [2, 0]
+    values = zarr.open_array("s3://sky/out.zarr/B/2/0/0", mode="r")[...]
+    cli(*job, "--dtype", "uint16").refused("--dtype")
+    (own,) = cli(*job, "--dtype", "uint16", "--overwrite").json["scaling"]
+    stored = zarr.open_array("s3://sky/out.zarr/B/2/0/0", mode="r")[...]
+    np.testing.assert_array_equal(stored, np.rint(values / own["scale"]))
+    assert len(validated("s3://sky/out.zarr")[1]) == 2
+    assert [key for key in bucket.find("sky") if "pisdask" in key] == []
