@@ -33,6 +33,8 @@ class Calibration:
     flaws: Flaws = Flaws()
     notes: tuple[tuple[str, str], ...] = ()
     course: TimeCourse | None = None  # of a time series whose light changes
+    unchanged: bool = False  # whether the channel is not restored at all
+    cautions: tuple[str, ...] = ()  # warnings that would not explain a poor fit
 
     def at(self, region: Region) -> "Calibration":
         """For the frame in which `region` of the whole image lies."""

@@ -7,6 +7,8 @@ from functools import cache, partial
 import numpy as np
 
 from pisdask.arrays import Kernel
+from pisdask.calibration import advice
+from pisdask.calibration.detector.destriping import Crossing, destriped, still_striped
 from pisdask.calibration.flaws.border import measure_border
 from pisdask.calibration.flaws.negatives import has_negative_sources
 from pisdask.calibration.flaws.padding import measure_padding
@@ -63,6 +65,7 @@ class Checks:
     saturation: bool = True
     outliers: bool = True
     correlation: bool = True
+    stripes: bool = True
     known: KnownNoise | None = None
 
 
@@ -74,11 +77,22 @@ class Diagnosis:
     notes: tuple[tuple[str, str], ...] = ()  # what was found, by topic
     warnings: tuple[str, ...] = ()
     blank: bool = False  # whether all pixels are equal
+    cautions: tuple[str, ...] = ()  # as in a `Calibration`
 
 
-def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks) -> Diagnosis:
-    """The flaws are measured without `given`, so a run's printed camera repeats that run."""
-    photometry, flaws = Photometry(Camera(), _typical_exposure(pieces)), Flaws()
+def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks, crossing: Crossing) -> Diagnosis:
+    """The flaws are measured without `given`, so a run's printed camera repeats that run.
+
+    Only a camera's pattern cannot be taken out without its offset.
+    """
+    asked, trusted = given, NOTHING_GIVEN
+    if pattern := pieces[0].pattern:
+        offset = pattern.levels.offset if given[1] is None else given[1]
+        if offset is None:  # it is measured first, since dividing by the flat around a wrong one would hide it
+            raw, unasked = [replace(own, pattern=None) for own in pieces], replace(checks, stripes=False)
+            offset = diagnose(raw, psf, given, unasked, crossing).photometry.camera.offset
+        given, trusted = (given[0], offset, given[2]), (None, offset, None)
+    photometry, flaws = Photometry(Camera(offset=trusted[1] or 0.0), _typical_exposure(pieces)), Flaws()
 
     @cache  # most steps find nothing, and so change nothing
     def under(flaws: Flaws, photometry: Photometry) -> list[Screened]:
@@ -87,40 +101,55 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks)
     def screened() -> list[Screened]:
         return under(flaws, photometry)
 
+    def measured(sample: Sequence[Screened]) -> _Noise:
+        return _noise_of([part.patch for part in sample], psf, checks, flaws.depth)
+
     if checks.padding:
         flaws = replace(flaws, padding=measure_padding([piece.values for piece in pieces]))
         flaws = replace(flaws, border=measure_border([part.patch for part in screened()]))
     if checks.saturation:
-        saturation, top = measure_top([part.patch.values for part in screened()])
+        pairs = zip(pieces, screened(), strict=True)
+        saturation, top = measure_top(
+            [np.where(np.isnan(part.patch.values), np.nan, own.values) for own, part in pairs]
+        )
         flaws = replace(flaws, saturation=saturation, top=top)
     if pieces[0].variance is not None:
         depth = measure_depth([part.patch for part in screened()], sources=not checks.known)
         flaws = replace(flaws, depth=depth)
     if not any(np.isfinite(part.patch.values).any() for part in screened()):
         flaws = Flaws(depth=flaws.depth)
-    noise = _noise_of(screened(), psf, checks, flaws.depth)
+    noise = measured(screened())
+    for _ in range(_ROUNDS * bool(pattern)):  # its depth follows the camera
+        photometry = replace(photometry, camera=noise.camera(trusted))
+        noise = measured(screened())
+    if checks.stripes and noise.kind != "noise-free":
+        before, flaws = flaws, destriped(pieces, flaws, photometry, psf, crossing)
+        noise = measured(screened()) if flaws != before else noise
     if noise.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
         flaws = Flaws(depth=flaws.depth)
     sample = screened()
     for _ in range(_ROUNDS * (checks.outliers and noise.kind != "noise-free")):
         flaws = replace(flaws, outliers=True, correlation=noise.correlation)
-        photometry = replace(photometry, camera=noise.camera())
-        before, sample = sample, screened()
-        if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(before, sample, strict=True)):
+        photometry = replace(photometry, camera=noise.camera(trusted))
+        earlier, sample = sample, screened()
+        if all(np.array_equal(old.outliers, new.outliers) for old, new in zip(earlier, sample, strict=True)):
             break
-        noise = _noise_of(sample, psf, checks, flaws.depth)
+        noise = measured(sample)
     flaws, photometry = replace(flaws, correlation=noise.correlation), replace(photometry, camera=noise.camera(given))
-    if rough := flaws.outliers and given != NOTHING_GIVEN and _is_rougher(sample, noise.camera(), photometry.camera):
+    if rough := flaws.outliers and asked != NOTHING_GIVEN and _is_rougher(sample, noise.camera(), photometry.camera):
         flaws = replace(flaws, outliers=False)
     photometry = replace(photometry, exposed=_is_exposed([part.patch for part in sample], photometry))
     # Read noise puts the zero below no light. A black level may really hide lower values, though.
     if noise.span.least >= 0 > photometry.camera.zero and not noise.span.is_piled:
         photometry = replace(photometry, non_negative=True)
-    notes = tuple(own for own in _notes(flaws, photometry, pieces, sample) if not (checks.known and own[0] == "noise"))
+    moving = still_striped([part.patch for part in sample], psf) if checks.stripes and noise.correlation else []
+    found = advice.findings(flaws, photometry, pieces, sample, bool(moving))
+    notes = tuple(own for own in found if not (checks.known and own[0] == "noise"))
     notes += (("outliers", _ROUGH),) * rough
     negative = noise.kind == "camera" and has_negative_sources([part.patch for part in sample], psf)
-    warnings = (_NEGATIVE,) * negative + (_SMOOTH,) * noise.is_smooth
-    return Diagnosis(flaws, photometry, noise.kind, notes, warnings, noise.span.least == noise.span.most)
+    warnings = (_NEGATIVE,) * negative + (_SMOOTH,) * (noise.is_smooth and not moving)
+    cautions = advice.doubts(pieces, [part.patch for part in sample], photometry, asked, moving)
+    return Diagnosis(flaws, photometry, noise.kind, notes, warnings, noise.span.least == noise.span.most, cautions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +161,8 @@ class _Noise:
     is_smooth: bool = False
 
 
-def _noise_of(sample: Sequence[Screened], psf: Kernel, checks: Checks, depth: DepthRule) -> _Noise:
-    pieces = [(part.patch.values, part.patch.depth) for part in sample]
+def _noise_of(sample: Sequence[Patch], psf: Kernel, checks: Checks, depth: DepthRule) -> _Noise:
+    pieces = [(patch.values, patch.depth) for patch in sample]
     span = Range.of([values for values, _ in pieces])
     if known := checks.known:
         camera = partial(camera_of, depth.variance / known.light, known.level - known.light)
@@ -197,28 +226,3 @@ def _is_exposed(patches: Sequence[Patch], photometry: Photometry) -> bool:
         return float(np.sum(mean - light * np.log(mean)) * photometry.camera.gain)
 
     return bool(background.any() and light.any() and misfit(background) < misfit(background * exposure) - EVIDENCE)
-
-
-def _notes(
-    flaws: Flaws, photometry: Photometry, pieces: Sequence[Patch], sample: Sequence[Screened]
-) -> list[tuple[str, str]]:
-    notes = []
-    padded = np.concatenate([piece.values[part.padding] for piece, part in zip(pieces, sample, strict=True)])
-    if len(padded):
-        values, counts = np.unique(padded, return_counts=True)
-        text = f"areas of the constant value {values[counts.argmax()]:g} hold no data, and come back as they are"
-        notes.append(("padding", f"{text}; --padding data restores them too"))
-    if any(flaws.border):
-        text = f"a dim border of up to {max(flaws.border)} pixels is left out and filled in"
-        notes.append(("padding", f"{text}; --padding data keeps it"))
-    if flaws.saturation is not None:
-        text = f"values pile up at {flaws.saturation:g}, so those pixels are fitted from their surroundings"
-        notes.append(("saturation", text))
-    if flaws.correlation:
-        text = " x ".join(f"{value:.2f}".replace("-0.00", "0.00") for value in flaws.correlation.neighbours)
-        notes.append(("noise", f"correlated between neighbours by {text}, as after resampling; the model includes it"))
-    if pieces[0].variance is not None:
-        notes.append(("noise", f"the map {'holds' if flaws.depth.share else 'leaves out'} the sources' own noise"))
-    if photometry.exposed:
-        notes.append(("background", "its image matches the input as it is, so it is not multiplied by the exposure"))
-    return notes

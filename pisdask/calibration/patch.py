@@ -1,11 +1,12 @@
 """A piece of the input, and its conversion to photons."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pisdask.arrays import Floats
+from pisdask.calibration.detector.pattern import Pattern
 from pisdask.operators.simd import pointwise
 from pisdask.operators.simd.compiled import packed
 from pisdask.regions import Region, Shape, placed
@@ -38,13 +39,29 @@ class Patch:
     variance: Floats | None = None  # of the values, perhaps only up to a factor
     depth: Floats | None = None  # made from the variance, by `noise.depth`
     plane: Shape = ()  # its shape, if that is known
+    pattern: Pattern | None = None  # of the camera, while the values still have it
 
     def part(self, box: Region) -> "Patch":
         exposure, background, variance, depth = (
             None if layer is None else layer[box]
             for layer in (self.exposure, self.background, self.variance, self.depth)
         )
-        return Patch(self.values[box], placed(box, self.region), exposure, background, variance, depth, self.plane)
+        maps, pattern = (exposure, background, variance, depth), self.pattern and self.pattern.part(box)
+        return Patch(self.values[box], placed(box, self.region), *maps, self.plane, pattern)
+
+    def uniform(self, camera: Camera) -> "Patch":
+        """As a camera without the pattern would have taken it. A noise map has the last word on the depth."""
+        if not (pattern := self.pattern):
+            return self
+        values = pattern.corrected(self.values, camera.offset)
+        if self.variance is not None:
+            return replace(
+                self, values=values, variance=self.variance / pattern.response(camera.offset) ** 2, pattern=None
+            )
+        depth = pattern.depth(values, camera.gain, camera.offset, camera.read_noise)
+        good = np.isfinite(depth) & (depth > 0) & np.isfinite(values)
+        values, depth = (np.where(good, own, np.float32(np.nan)) for own in (values, depth))
+        return replace(self, values=values, depth=depth, pattern=None)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,10 @@ def _starting(words: Sequence[str], ctx: click.Context, option: click.Parameter,
 
 
 def psf_option(required: bool) -> Callable[[F], F]:
-    text = "A file, a model such as gaussian:sigma=2 (see `pisdask psf --help`), or auto. Repeat it for each channel."
+    text = (
+        "A file, a model such as gaussian:sigma=2 (see `pisdask psf --help`), or auto. Repeat it for each channel; "
+        "none leaves one unchanged."
+    )
     return click.option("--psf", required=required, multiple=True, metavar="FILE|MODEL|auto", type=FILE, help=text)
 
 

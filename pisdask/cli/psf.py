@@ -70,6 +70,8 @@ def model(spec: str, output: str, like: str | None, at: str | None, picture: str
 @click.option("--single", is_flag=True, help="Write one PSF even where the sources show that it varies.")
 @_picture
 @setting_options(
+    "flat",
+    "dark",
     "mask",
     "mask_bits",
     "variance",

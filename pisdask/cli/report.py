@@ -6,7 +6,7 @@ import click
 
 from pisdask.cli.console import plain
 from pisdask.cli.options import FILE, given, psf_option, setting_options
-from pisdask.settings.schema import MAP_NAMES
+from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES
 
 
 @click.command(epilog="Example: pisdask report sharp.fits")
@@ -16,7 +16,7 @@ from pisdask.settings.schema import MAP_NAMES
     "--input", metavar="FILE", type=FILE, help="The run's input, if it has moved; likewise the options below."
 )
 @psf_option(required=False)
-@setting_options(*MAP_NAMES, "background")
+@setting_options(*MAP_NAMES, "background", *CAMERA_NAMES)
 def report(output: str, page: str | None, **sources: Any) -> None:
     """Check a finished OUTPUT, and write a report as one HTML file.
 

@@ -39,3 +39,17 @@ def blocks(planes: int, shape: Shape, cell: Shape, attempt: int = 0) -> list[Blo
         )
         chosen.append((plane, tuple(side[i] for side, i in zip(sides, place, strict=True))))
     return chosen
+
+
+def crossing(axis: int, planes: int, shape: Shape, cell: Shape) -> list[Block]:
+    """Equally many blocks at each place along `axis`, or none if that would take too many."""
+    sides = list(map(even_parts, shape, map(max, BLOCK_SHAPES[len(shape)], cell)))
+    strips, others = sides[axis], [range(planes), *(side for side in sides if side is not sides[axis])]
+    counts = list(map(len, others))
+    count, rng, chosen = min(BLOCKS // len(strips), math.prod(counts)), np.random.default_rng(0), []
+    for strip, number in itertools.product(strips, range(count)):
+        at = rng.integers(number * math.prod(counts) // count, (number + 1) * math.prod(counts) // count)
+        plane, *place = (own[i] for own, i in zip(others, np.unravel_index(at, counts), strict=True))
+        place.insert(axis % len(shape), strip)
+        chosen.append((plane, tuple(place)))
+    return chosen

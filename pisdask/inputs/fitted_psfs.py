@@ -26,22 +26,26 @@ from pisdask.psf.blind.shapes import shape_from
 from pisdask.psf.parametric import registry
 from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs
+from pisdask.psf.readers.unchanged import Unchanged, passing
 from pisdask.psf.stars.cutouts import ADVICE
 from pisdask.psf.stars.measuring import shows_points, wide_sample
 from pisdask.regions import Region, Shape
-from pisdask.settings.schema import Settings, flag
+from pisdask.settings.schema import NONE, Settings, flag
 from pisdask.settings.values import AUTO
 
 Planes = tuple[Reader, int, Shape]  # a channel's reader, the number of its planes, and their shape
 _CROWDED = 32  # places that stand out. Among so many, a sample that shows no points speaks for the whole image.
 _ROUGH = 4  # A width with an error of one part in so many is mostly a guess.
 _STARS = Fitted(own=True)
+_NOTHING_SEEN = (
+    "no star or bead stands out in the image beside others like it, and it has too little other detail to tell its "
+    f"PSF from the things that it shows; {ADVICE}, or use `pisdask psf extract` on a bead"
+)
 
 
 def checks_of(settings: Settings) -> Checks:
-    return Checks(
-        settings.padding is None, settings.saturation is None, settings.outliers is None, settings.correlation is None
-    )
+    names = ("padding", "saturation", "outliers", "correlation", "stripes")
+    return Checks(**{name: getattr(settings, name) is None for name in names})  # type: ignore[arg-type]
 
 
 def read_plane(read: Callable[[Region], Patch], layout: Layout, channel: int, plane: int, part: Region) -> Patch:
@@ -66,6 +70,8 @@ class FittedPsfs:
         """The channels whose PSF is to be fitted."""
         found, asked = [], self.settings.psf_refine
         for channel, source in self.given.sources(self.mosaic, self.channels).items():
+            if isinstance(source, Unchanged):
+                continue
             if source.reads_image or asked:
                 found.append(channel)
             elif asked is None and not any(self.settings.psf_stretch) and (model := source.model(self.mosaic, channel)):
@@ -93,6 +99,9 @@ class FittedPsfs:
                 fit = self._from_nothing if source.reads_image else self._refined
                 fitted = replace(fit(channel, planes(channel), source.model(self.mosaic, channel)), of=mark)
             found[channel] = fitted
+        sources = self.given.sources(self.mosaic, self.channels).items()
+        if found and all(found[n].unchanged if n in found else isinstance(own, Unchanged) for n, own in sources):
+            raise InputError(_NOTHING_SEEN)
         return found
 
     def _refined(self, channel: int, planes: Planes, model: registry.Bound | None, psf: Psf | None = None) -> Fitted:
@@ -119,10 +128,7 @@ class FittedPsfs:
             fitted = self._refined(channel, planes, model, self._psf(channel, Fitted(model.spec)))
             return replace(fitted, spec=fitted.spec or model.spec, note=f"from the file's optics, {fitted.note}")
         if not shape:
-            raise InputError(
-                "no star or bead stands out in the image beside others like it, and it has too little other detail "
-                f"to tell its PSF from the things that it shows; {ADVICE}, or use `pisdask psf extract` on a bead"
-            )
+            return Fitted(note=passing(self.mosaic, channel, _NOTHING_SEEN), unchanged=True)
         if shape.error * _ROUGH > 1:
             warn(f"the image fixes its PSF's width only to {shape.error:.0%}; {ADVICE} if you know better")
         return shape.fitted
@@ -139,7 +145,10 @@ class FittedPsfs:
         fits, space = [self.fits.get(channel, Fitted()) for channel in self.channels], self.mosaic.space
         if any(own.spec for own in fits):
             sources = self.given.sources(self.mosaic, self.channels).values()
-            found["psf"] = [own.spec or self.given.name_of(source) for own, source in zip(fits, sources, strict=True)]
+            found["psf"] = [
+                NONE if own.unchanged else own.spec or self.given.name_of(source)
+                for own, source in zip(fits, sources, strict=True)
+            ]
         if any(own.stretch for own in fits):
             factors = (dict(zip(space, own.stretch, strict=False)) for own in fits)
             found["psf_stretch"] = [

@@ -16,6 +16,7 @@ from pisdask.formats.reader_parts.optics import describe_optics
 from pisdask.images.beam import rebeamed
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout
+from pisdask.inputs.camera.frames import CAMERA_NUMBERS, camera_files
 from pisdask.inputs.fitted_psfs import FittedPsfs, checks_of, read_plane
 from pisdask.inputs.maps.bits import resolved_bits
 from pisdask.inputs.maps.census import count_bad_pixels
@@ -92,6 +93,11 @@ class Job:
 
     @cached_property
     def aims(self) -> Aims:
+        if self.wishes.linked and (passed := [channel for channel, psf in self.psfs.items() if psf.unchanged]):
+            raise InputError(
+                f"--link-channels cannot include channel {passed[0]}, which passes through unchanged; leave that "
+                "channel out with --region, or give it a PSF"
+            )
         return with_beam(self.wishes, self.blurs.values())
 
     @property
@@ -113,7 +119,7 @@ class Job:
     def check_maps(self) -> list[Note]:
         """Refuse a map that leaves nothing to restore, and say what each leaves out. It reads, so stage first."""
         found = self.origins.notes if self.origins else count_bad_pixels(self.mosaic, self.region, self.settings)
-        return [*self.notes, *found]
+        return [*self.notes, *self.mosaic.decoder.frames.notes, *found]
 
     def staged(self, folder: Path) -> "Job":
         return replace(self, mosaic=self.mosaic.staged(folder))
@@ -125,8 +131,8 @@ class Job:
     def tuning(self, channel: int) -> ChannelTuning:
         frames = frames_of(self.layout, self.mosaic.image.axes)
         request = self.requests[channel]
-        if self.origins:  # each image's padding is already left out
-            checks = replace(request.checks, padding=False, known=self.origins.coadd.noise(channel))
+        if self.origins:  # each image's padding and stripes are already left out
+            checks = replace(request.checks, padding=False, stripes=False, known=self.origins.coadd.noise(channel))
             request = replace(request, checks=checks)
         parts = request, self.blurs[channel], self.layout, frames
         softening = along_axes(self.settings.softening, self.mosaic, list(self.requests), "softening", 0.0)[channel]
@@ -144,6 +150,11 @@ def maps_of(settings: Settings) -> dict[str, Any]:
     if len(noise := [flag(name) for name in NOISE_MAPS if name in maps]) > 1:
         raise InputError(f"{' and '.join(noise)} each say how noisy the pixels are; give one of them")
     return maps
+
+
+def map_files(settings: Settings) -> list[str]:
+    """All that are read besides the image and the PSF."""
+    return [source for source in maps_of(settings).values() if isinstance(source, str)] + camera_files(settings)
 
 
 def resolve_maps(image: Image, settings: Settings) -> tuple[Settings, list[Note]]:
@@ -194,6 +205,8 @@ def job_on(
         return dict(zip(numbers, spread(values, len(numbers), name, "channel"), strict=True))
 
     values, backgrounds = {name: by_channel(name) for name in PER_CHANNEL}, by_channel("background")
+    for name in CAMERA_NUMBERS:
+        values[name] = {n: mosaic.decoder.frames.number(name, n, own) for n, own in values[name].items()}
     for name, unused in asdict(Weights()).items():
         if name in values and name not in METHODS[recipe.method].reads:
             if any(values[name].values()):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from pisdask.errors import InputError
 from pisdask.formats.opening import as_image
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout, as_plane, layout_of, with_named_space
+from pisdask.inputs.camera.frames import CameraFrames, open_frames
 from pisdask.inputs.maps.bits import flagged
 from pisdask.inputs.maps.uncertainty import NOISE_MAPS, as_deviation, variance_of
 from pisdask.regions import Region, describe_shape
@@ -35,6 +36,7 @@ class Decoder:
     names: tuple[str, ...]
     nodata: float | None
     saturation: float | None
+    frames: CameraFrames = field(default_factory=CameraFrames)
 
     @property
     def noise_map(self) -> str | None:
@@ -66,7 +68,8 @@ class Decoder:
         variance = variance_of(layers[self.noise_map], good) if self.noise_map else None
         values = values.copy()
         values[~good] = np.nan
-        return Patch(values, part, exposure, background, variance, plane=self.layout.plane_shape)
+        pattern = self.frames.pattern(layers, self.layout.channel_of(region))
+        return Patch(values, part, exposure, background, variance, plane=self.layout.plane_shape, pattern=pattern)
 
 
 def single(values: Any) -> Floats:
@@ -122,7 +125,10 @@ class Mosaic:
         return self.decoder.patch(block, region)
 
     def values(self, region: Region) -> Floats:
-        return self.patch(region).values
+        patch = self.patch(region)
+        return (
+            patch.pattern.corrected(patch.values, patch.pattern.levels.offset or 0) if patch.pattern else patch.values
+        )
 
     def check_visible(self) -> None:
         for layer in self.layers:
@@ -161,9 +167,9 @@ def open_mosaic(image: Image, dimensions: int, settings: Settings, maps: dict[st
     _check_one_colour(image)
     image = with_named_space(image, dimensions)
     layers = [image, *(_aligned(_open_map(name, source, settings), image, name) for name, source in maps.items())]
-    return Mosaic(
-        tuple(layers), Decoder(layout_of(image, dimensions), (DATA, *maps), settings.nodata, settings.saturation)
-    )
+    more, frames = open_frames(image, layout := layout_of(image, dimensions), settings)
+    decoder = Decoder(layout, (DATA, *maps, *more), settings.nodata, settings.saturation, frames)
+    return Mosaic((*layers, *more.values()), decoder)
 
 
 def _check_one_colour(image: Image) -> None:

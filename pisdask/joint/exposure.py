@@ -109,7 +109,7 @@ class Exposure:
             flat, dark = self.shading.on(part, self.placement.shape), self.shading.dark
         clipped, scale = raw.clipped | screened.saturated, self.throughput * self.unit
         with np.errstate(all="ignore"):  # of bad pixels
-            values = np.where(clipped, raw.given, patch.values)
+            values = np.where(clipped, sensor.flaws.corrected(raw.given, raw.patch, sensor.photometry), patch.values)
             if flat is not None:
                 values = (values - np.float32(dark)) / flat + np.float32(dark)
             if patch.background is not None:

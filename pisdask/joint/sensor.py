@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pisdask.calibration import survey
+from pisdask.calibration.detector.destriping import Crossing
 from pisdask.calibration.diagnosis import Checks, diagnose
 from pisdask.calibration.flaws.screening import Flaws
 from pisdask.calibration.noise.camera import Given, rounded
@@ -36,6 +37,7 @@ class Sensor:
     backdrop: float = 0.0
     plain: bool = False
     dip: float = 0.0
+    cautions: tuple[str, ...] = ()
 
     def variance(self, level: float, flat: np.ndarray | float) -> np.ndarray | float:
         """Of a pixel that has this `level` once it is divided by its `flat`. No light counts as a tenth of a photon."""
@@ -60,7 +62,13 @@ def measure_sensor(frames: Sequence[Frame], channel: int, given: Given, checks: 
     if not pieces:
         return Sensor()
     kernel = frames[0].psfs[channel].native
-    seen = diagnose(pieces, kernel, given, checks)
+
+    def read(number: int, part: Region) -> Patch:
+        frame, plane = divmod(number, frames[0].pixels.planes)
+        return frames[frame].pixels.raw(channel, plane, part).patch
+
+    planes, cell = len(frames) * frames[0].pixels.planes, survey.cell_shape(frames[0].psfs[channel].psf)
+    seen = diagnose(pieces, kernel, given, checks, Crossing(read, planes, frames[0].placement.shape, cell, in_turn))
     patches = [seen.flaws.screen(piece, seen.photometry, kernel).patch for piece in pieces]
     offset = seen.photometry.camera.offset
     light = [(p.values - offset) / (1 if p.exposure is None else p.exposure) for p in patches]
@@ -71,7 +79,7 @@ def measure_sensor(frames: Sequence[Frame], channel: int, given: Given, checks: 
     skies = [p.background[np.isfinite(p.values)] for p in patches if p.background is not None]
     backdrop = float(np.median(np.concatenate(skies))) if skies else 0.0
     plain = seen.kind != "noise-free" and not seen.warnings
-    sensor = Sensor(seen.flaws, seen.photometry, rounded(offset + usual, 8), backdrop, plain)
+    sensor = Sensor(seen.flaws, seen.photometry, rounded(offset + usual, 8), backdrop, plain, cautions=seen.cautions)
     dark = float(np.quantile(values, _DARK))
     blank = dark - NormalDist().inv_cdf(_DARK) * np.sqrt(sensor.variance(offset + dark, seen.photometry.exposure))
     return replace(sensor, dip=rounded(max(usual - blank, 0.0)))

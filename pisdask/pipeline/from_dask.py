@@ -24,7 +24,7 @@ from pisdask.inputs.job import Job
 from pisdask.inputs.mosaic import Decoder, single
 from pisdask.model.result import IMAGE
 from pisdask.pipeline.lazy_verdict import JudgedRestorer, warn_the_caller
-from pisdask.pipeline.outputs.poor_fit import Setup
+from pisdask.pipeline.outputs.poor_fit import Setup, tuning_warnings
 from pisdask.pipeline.tiling.overlap import Tiles
 from pisdask.pipeline.tiling.plan import make_plan
 from pisdask.pipeline.tiling.tile import Restorer
@@ -87,6 +87,6 @@ def _tune(
         raise LookupError(f"{region} lies outside the surveyed blocks")
 
     calibration = tuning(partial(read_plane, patch, decoder.layout, channel), in_turn, attempts=1)
-    for message in calibration.warnings:
+    for message in tuning_warnings([calibration]):
         warn_the_caller(message)
     return calibration

@@ -17,7 +17,7 @@ from pisdask.formats.opening import open_image
 from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.images.image import Image, Selection
 from pisdask.inputs.input_watch import InputWatch
-from pisdask.inputs.job import Job, assemble, maps_of
+from pisdask.inputs.job import Job, assemble, map_files
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.catalogue.table_file import check_catalogue
@@ -123,7 +123,7 @@ def execute(
     starting.check_cluster(settings)
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
     (inputs := InputWatch()).add(image)
-    files = [source, *filter(is_file, sources_of(psf)), *(m for m in maps_of(settings).values() if isinstance(m, str))]
+    files = [source, *filter(is_file, sources_of(psf)), *map_files(settings)]
     output, siblings = checked_outputs(locate(target), image, files, settings, batch)
     earlier = [] if settings.overwrite else runs_at(output.path)
     known = shared or next((run.record.psf_fits for run in earlier if not run.is_spoilt), {})

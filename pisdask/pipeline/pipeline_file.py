@@ -13,7 +13,8 @@ from pisdask.errors import InputError
 from pisdask.psf.readers.base import is_file
 from pisdask.settings import values as read
 from pisdask.settings.combining import COMBINING, ROW
-from pisdask.settings.schema import MAP_NAMES, NONE, OPTIONS
+from pisdask.settings.frames import is_name
+from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES, NONE, OPTIONS
 from pisdask.settings.toml_text import BACKSLASH, read_toml
 
 VERSION = 1
@@ -100,11 +101,13 @@ def _placed(path: Path, name: str, value: Any) -> Any:
     is_path = is_file(value) if name == "psf" else name in ("input", *_PATHS)
     if name == "background":
         is_path = not read.is_levels(value) and read.is_map(value)
+    if name in CAMERA_NAMES:
+        is_path = is_name(value) or (name in ("flat", "dark") and value.strip().lower() != NONE)
     if name in ("offsets", "affines"):
         is_path = not (read.is_auto(value) or ROW.fullmatch(value))
     if not is_path:
         return value
     limits.NAME_BYTES.check(max(len(part.encode()) for part in value.split("/")), f"the {name} of {path}")
-    if name == "input" and not os.path.exists(path.parent / value):  # noqa: PTH110 (never raises)
+    if name in ("input", *CAMERA_NAMES) and not os.path.exists(path.parent / value):  # noqa: PTH110 (never raises)
         return str(Path(glob.escape(str(path.parent)), value))
     return str(path.parent / value)

@@ -15,7 +15,7 @@ from pisdask.formats.opening import open_image
 from pisdask.images.image import Image, Pixels, Selection, from_array
 from pisdask.images.layout import as_plane
 from pisdask.inputs.fitted_psfs import FittedPsfs
-from pisdask.inputs.job import maps_of, resolve_maps
+from pisdask.inputs.job import map_files, maps_of, resolve_maps
 from pisdask.inputs.maps.census import count_bad_pixels
 from pisdask.inputs.mosaic import Mosaic, open_mosaic
 from pisdask.inputs.region_option import parse_region
@@ -99,7 +99,7 @@ def write_measured(
 ) -> Written:
     """Positions are those of `source`, whatever the region. `single` asks for one PSF even where it varies."""
     image = open_image(source, Selection(settings.hdu, settings.series, settings.axes))
-    target = _target(output, [source, *maps_of(settings).values()], settings)
+    target = _target(output, [source, *map_files(settings)], settings)
     if size is not None and not re.fullmatch(r"([3-9]|[1-9]\d\d?)(,([3-9]|[1-9]\d\d?))*", size):
         raise InputError(f"--size is {size!r}; give lengths from 3 to 999, such as 25 or 31,15,15")
     settings, notes = resolve_maps(image, settings)

@@ -24,7 +24,8 @@ _OFF_CENTRE = 0.4  # pixels; a symmetric PSF of even size is off by 0.5
 class Psf:
     """Where it has a `field`, `kernel` is its mean over the image. It is the image's `own` if fitted to its points.
 
-    With a `haze`, the kernels are only the PSF's core.
+    With a `haze`, the kernels are only the PSF's core. That of a channel that stays `unchanged` is a single pixel,
+    and its notes say why unless the user asked for that.
     """
 
     kernel: Kernel
@@ -32,6 +33,7 @@ class Psf:
     field: Field | None = None
     own: bool = False
     haze: Haze | None = None
+    unchanged: bool = False
 
     @property
     def sharpest(self) -> Kernel:
@@ -45,6 +47,8 @@ class Psf:
         return replace(self, kernel=cores.mean(whole(shape)), field=cores if self.field else None, haze=haze)
 
     def __str__(self) -> str:
+        if self.unchanged:
+            return "none, for a channel that passes through unchanged"
         widths = " x ".join(f"{width:.3g}" for width in geometry.fwhm(self.kernel))
         varying = [describe(self.field)] if self.field else []
         return "; ".join([f"{describe_shape(self.kernel.shape)}, FWHM {widths} px", *varying, *self.notes])

@@ -48,9 +48,10 @@ class Viewer:
         return tuple(parts.get(axis, usual) for axis, usual in enumerate(self._plane))
 
     def _pair(self, part: Region) -> Floats:
-        """Before and after, without the bad pixels of the input."""
+        """Before and after, without the bad pixels of the input, its camera's pattern and its stripes."""
         region = self._region(part)
-        before = self._job.mosaic.patch(region).values
+        patch, tuned = self._job.mosaic.patch(region), self._restorer.calibrations[self._channel]
+        before = tuned.flaws.corrected(patch.values, patch, tuned.photometry)
         after = self._output.read(regions.within(region, self._job.region)).reshape(before.shape)
         if (self._output.record or {}).get("edition") == EDITION:  # older ones kept the input's unit
             after = self._restorer.scaled(after, 1 / self._restorer.factor)
@@ -75,7 +76,7 @@ class Viewer:
         """The input that the overview shows, or as many voxels of a stack; and where each part starts."""
         limits = (_WHOLE_SIDE, _SAMPLES) if len(self.box) == 2 else (_STACK_SAMPLES * _SAMPLE_SIDE, _STACK_SAMPLES)
         parts = list(itertools.product(*(_samples(part, *limits) for part in self.box)))
-        patches = [self._job.mosaic.patch(self._region(part)).values for part in parts]
+        patches = [self._job.mosaic.values(self._region(part)) for part in parts]
         return patches, [tuple(line.start for line in part) for part in parts]
 
     def corner(self, tile: Shape) -> Shape:

@@ -37,7 +37,7 @@ from pisdask.report.evidence import ChannelEvidence, Evidence, StarMap
 from pisdask.report.fields import fields_of
 from pisdask.report.page import check_report, write_report
 from pisdask.settings.combining import PER_INPUT, parted
-from pisdask.settings.schema import MAP_NAMES, OPTIONS, Settings, flag, validated
+from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES, OPTIONS, Settings, flag, validated
 from pisdask.storage.places import Location
 from pisdask.tuning.channel import in_turn
 
@@ -67,7 +67,7 @@ def report_on_output(output: Path, target: Path, moved: dict[str, Any]) -> None:
 
 
 def _check_files(given: dict[str, Any], output: Path) -> None:
-    for name in ("input", "psf", *MAP_NAMES, "background"):
+    for name in ("input", "psf", *MAP_NAMES, "background", *CAMERA_NAMES):
         value = given.get(name, "array" if name == "input" else None)
         if any(isinstance(item, str) and item == "array" for item in (value if isinstance(value, list) else [value])):
             raise InputError(f"{output} does not say where its {name} is; give that file with {flag(name)}")
@@ -204,7 +204,7 @@ def _aligned(result: Image, job: Job) -> Image:
 
 def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEvidence]:
     names = job.mosaic.image.meta.channels
-    for number, tuned in list(record.calibrations.items())[:_MOST_CHANNELS]:
+    for number, tuned in [own for own in record.calibrations.items() if not own[1].unchanged][:_MOST_CHANNELS]:
         viewer, psf = Viewer(job, result, number, record.calibrations), job.psfs[number]
         (before, after), sampled, brightest = viewer.overview()
         tile = tuple(record.settings["tile"])
@@ -223,7 +223,7 @@ def _channels(job: Job, result: Image, record: Record) -> Iterator[ChannelEviden
             geometry.fwhm(psf.kernel),
             str(psf),
             used,
-            tuned.warnings + tuple(text for topic, text in tuned.notes if topic == TOLD),
+            tuned.warnings + tuned.cautions + tuple(text for topic, text in tuned.notes if topic == TOLD),
             before,
             after,
             sampled,

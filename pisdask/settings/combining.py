@@ -73,7 +73,7 @@ class Combining(BaseModel):
     shading: Annotated[
         str | None,
         read.optional(read.one_of("none")),
-        Option(_GROUP, "auto|none", "Find a tile scan's shading, unless --exposure gives it. [default: auto]"),
+        Option(_GROUP, "auto|none", "Find a tile scan's shading, unless --flat gives it. [default: auto]"),
     ] = None
     oversample: Annotated[
         tuple[int | None, ...],

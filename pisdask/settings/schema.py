@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from pisdask.errors import InputError
+from pisdask.settings import frames
 from pisdask.settings import values as read
 
 T = TypeVar("T")
@@ -20,8 +21,9 @@ LAYER_NAMES = ("error", "residual", "coverage")
 _NOISE = "Noise map (one at most; by default the one in the input's file, unless you give `--error none`)"
 QUEUE_NAMES = ("slurm", "pbs", "sge", "lsf")
 
-NONE = "none"  # in place of a map, it declines the one that the input's file brings
+NONE = frames.NONE
 MAP_NAMES = ("mask", "exposure", "variance", "weight", "error")  # --background may be one too
+CAMERA_NAMES = ("dark", "offset", "flat", "gain", "read_noise")  # the options that may name a camera's frames
 
 
 @dataclass(frozen=True)
@@ -199,14 +201,30 @@ class Settings(BaseModel):
         bool, Option(_PAPER, None, "Fit the background along with the image; each plane must be one tile.")
     ] = False
 
+    flat: Annotated[
+        tuple[Any, ...],
+        BeforeValidator(frames.frames),
+        Option("Camera", "FILE", "A flat frame, a stack or a pattern of them. Repeat it for each channel.", True),
+    ] = (None,)
+    dark: Annotated[
+        tuple[Any, ...],
+        BeforeValidator(frames.frames),
+        Option("Camera", "FILE", "Likewise dark frames, which are subtracted from the image and the flat.", True),
+    ] = (None,)
     gain: Annotated[
-        Numbers, read.each(read.number(read.POSITIVE)), Option("Camera", "X", "Photons per input unit. [default: auto]")
+        tuple[Any, ...],
+        frames.numbers_or_maps(read.number(read.POSITIVE)),
+        Option("Camera", "X|FILE", "Photons per input unit, or a map of that. [default: auto]"),
     ] = (None,)
     offset: Annotated[
-        Numbers, read.each(read.number()), Option("Camera", "X", "Input value for no light. [default: auto]")
+        tuple[Any, ...],
+        frames.numbers_or_maps(read.number()),
+        Option("Camera", "X|FILE", "Input value for no light, or a map or bias frames. [default: auto]"),
     ] = (None,)
     read_noise: Annotated[
-        Numbers, read.each(read.number(0)), Option("Camera", "X", "Standard deviation in photons. [default: auto]")
+        tuple[Any, ...],
+        frames.numbers_or_maps(read.number(0)),
+        Option("Camera", "X|FILE", "Standard deviation in photons, or a map of that. [default: auto]"),
     ] = (None,)
     correlation: Annotated[
         str | None,
@@ -218,7 +236,7 @@ class Settings(BaseModel):
         ),
     ] = None
     exposure: Annotated[
-        Source, Option("Camera", "FILE", "Exposure map or flat field; the result is divided by it.")
+        Source, Option("Camera", "FILE", "An exposure map of raw counts; the result is divided by it.")
     ] = None
 
     variance: Annotated[Source, Option(_NOISE, "FILE", "Each pixel's variance, in input units squared.")] = None
@@ -250,6 +268,11 @@ class Settings(BaseModel):
         str | None,
         read.optional(read.one_of("keep")),
         Option("Bad pixels", "auto|keep", "Fill in hot pixels and cosmic rays, or keep them as data. [default: auto]"),
+    ] = None
+    stripes: Annotated[
+        str | None,
+        read.optional(read.one_of("keep")),
+        Option("Bad pixels", "auto|keep", "Take out stripes along rows or columns, or keep them. [default: auto]"),
     ] = None
     padding: Annotated[
         str | None,

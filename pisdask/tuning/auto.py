@@ -1,11 +1,13 @@
 """Resolving every `auto` of one channel, from a bounded and seeded sample that no tiling influences."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from pisdask.arrays import Kernel
 from pisdask.calibration import survey
 from pisdask.calibration.calibrated import Calibration
+from pisdask.calibration.detector.destriping import Crossing
 from pisdask.calibration.diagnosis import diagnose
 from pisdask.calibration.flaws.screening import Flaws
 from pisdask.calibration.patch import Camera, Patch, Photometry
@@ -14,6 +16,7 @@ from pisdask.calibration.survey import Mapper, Reader
 from pisdask.images.sampling import Block
 from pisdask.psf.prepare import Psf
 from pisdask.regions import Region, Shape
+from pisdask.solvers.method import Weights
 from pisdask.tuning import by_rule, by_search
 from pisdask.tuning.request import Request
 from pisdask.tuning.trial_sample import SampleSource
@@ -41,6 +44,8 @@ def calibrate(
 
     Where the PSF varies, flaws are told from its sharpest kernel.
     """
+    if psf.unchanged:
+        return Calibration(Photometry(Camera()), Sky.of(0), Weights(), 0, cautions=psf.notes, unchanged=True)
     weights = request.usual_weights(psf.kernel)
     iterations = request.iterations or request.kind.iterations(psf.kernel, weights)
     pieces, blocks = survey.first_look(read, planes, shape, survey.cell_shape(psf), mapper, attempts)
@@ -49,11 +54,13 @@ def calibrate(
         warning = "no usable pixel was found to tune on, so usual settings are used"
         sky, needed = request.sky or Sky.of(camera.offset, 300), request.needs_camera or request.needs_survey
         return Calibration(Photometry(camera), sky, weights, iterations, warnings=(warning,) * needed)
-    seen = diagnose(pieces, psf.sharpest, (request.gain, request.offset, request.read_noise), request.checks)
+    crossing = Crossing(read, planes, shape, survey.cell_shape(psf), mapper, lazy=attempts == 1)
+    seen = diagnose(pieces, psf.sharpest, (request.gain, request.offset, request.read_noise), request.checks, crossing)
     noise_free = seen.kind == "noise-free" and request.needs_camera
     warnings = (NOISE_FREE,) * (noise_free and not seen.blank) + seen.warnings
     sky = request.sky or Sky.of(seen.photometry.camera.offset, 300)
     calibration = Calibration(seen.photometry, sky, weights, iterations, 0.0, warnings, seen.flaws, seen.notes)
+    calibration = replace(calibration, cautions=seen.cautions)
     if not request.needs_survey:
         return calibration
     read = partial(_screened, read, seen.flaws, seen.photometry, psf.sharpest)

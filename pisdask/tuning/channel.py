@@ -55,6 +55,6 @@ class ChannelTuning:
         def tune(request: Request, read: Reader, planes: int) -> Calibration:
             return calibrate(request, read, planes, self.layout.plane_shape, psf, mapper, attempts)
 
-        if frames is None:
+        if frames is None or psf.unchanged:
             return tune(self.request, read, self.layout.planes)
         return calibrate_series(tune, self.request, read, frames, self._surveyed(frames.planes), psf.sharpest, mapper)

@@ -133,6 +133,7 @@ def calibrate_series(
         flaws=seen.flaws,
         solves=sum(found.solves for found in tuned),
         warnings=tuple(dict.fromkeys(warning for found in (seen, *tuned) for warning in found.warnings)),
+        cautions=seen.cautions,
         notes=(*seen.notes, ("time", _described(moments, int(times[anchors[-1]])))),
         course=TimeCourse(frames.axis, moments),
     )

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from pisdask.arrays import Flags, Kernel
+from pisdask.arrays import Flags, Floats, Kernel
+from pisdask.calibration.detector.stripes import AXES, Profile
 from pisdask.calibration.flaws import outliers
 from pisdask.calibration.flaws.border import NO_BORDER, Border, find_border
 from pisdask.calibration.flaws.padding import PaddingRule
@@ -36,6 +37,8 @@ class Flaws:
     correlation: Correlation | None = None
     top: float | None = None  # from this value up, each patch looks for clipped stars that the sample missed
     border: Border = NO_BORDER
+    rows: Profile | None = None  # their stripes
+    columns: Profile | None = None
 
     @property
     def noise(self) -> Noise:
@@ -53,17 +56,37 @@ class Flaws:
         rim = ndimage.binary_dilation(padding, iterations=self.padding.rim) if self.padding.rim else padding
         if any(self.border):
             rim = rim | find_border(patch, self.border)
-        patch = self._without(patch, rim | saturated | odd)
+        patch = self._with_depth(self._even(_without(patch, rim | saturated | odd), photometry))
         if self.outliers:
             counts = photometry.counts(patch)
             odd |= outliers.find_outliers(*counts, outliers.sharpness_of(psf), self.noise.share) | find_spill(*counts)
             odd |= (counts[1] == 0) & np.isfinite(patch.values)
-        return Screened(self._without(patch, odd) if odd.any() else patch, padding, saturated, odd)
+        return Screened(self._with_depth(_without(patch, odd)) if odd.any() else patch, padding, saturated, odd)
 
-    def _without(self, patch: Patch, bad: Flags) -> Patch:
-        if bad.any():
-            patch = replace(patch, values=patch.values.copy())
-            patch.values[bad] = np.nan
+    def corrected(self, values: Floats, patch: Patch, photometry: Photometry) -> Floats:
+        """Other `values` for a `patch` that is not yet screened, without the camera's pattern and stripes."""
+        values = patch.pattern.corrected(values, photometry.camera.offset) if patch.pattern else values
+        for name, axis in AXES.items():
+            if profile := getattr(self, name):
+                values = profile.removed(values, patch.region, axis)
+        return values
+
+    def _even(self, patch: Patch, photometry: Photometry) -> Patch:
+        patch = patch.uniform(photometry.camera)
+        return (
+            replace(patch, values=self.corrected(patch.values, patch, photometry))
+            if self.rows or self.columns
+            else patch
+        )
+
+    def _with_depth(self, patch: Patch) -> Patch:
         if (depth := self.depth.of(patch)) is None:
             return patch
         return replace(patch, values=np.where(np.isnan(depth), np.float32(np.nan), patch.values), depth=depth)
+
+
+def _without(patch: Patch, bad: Flags) -> Patch:
+    if bad.any():
+        patch = replace(patch, values=patch.values.copy())
+        patch.values[bad] = np.nan
+    return patch

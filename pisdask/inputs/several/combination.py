@@ -16,6 +16,7 @@ from pisdask.errors import InputError, gathered, warn
 from pisdask.formats.reader_parts.optics import describe_optics
 from pisdask.images.image import Image
 from pisdask.inputs import digests
+from pisdask.inputs.camera.frames import CAMERA_NUMBERS
 from pisdask.inputs.fitted_psfs import checks_of
 from pisdask.inputs.job import Job, job_on
 from pisdask.inputs.maps.census import count_bad_pixels
@@ -27,7 +28,7 @@ from pisdask.inputs.several.geometry.joint_grid import joint_grid
 from pisdask.inputs.several.geometry.offsets_file import is_tile_configuration
 from pisdask.inputs.several.geometry.stage_trial import StageTrial
 from pisdask.inputs.several.geometry.stated import Stated, check_scales, stated_places
-from pisdask.inputs.several.identity import CAMERA, OF_IMAGES, OF_PSFS, Identity
+from pisdask.inputs.several.identity import OF_IMAGES, OF_PSFS, Identity
 from pisdask.inputs.several.member_psfs import MemberPsfs
 from pisdask.inputs.several.members import open_members
 from pisdask.inputs.several.naming import named_inputs
@@ -97,7 +98,7 @@ class Combination:
         cameras = [self._camera(number) for number in range(len(self.members))]
         same = alike and not stated.on_sky and all(own == cameras[0] for own in cameras)
         scan = same and len(placements) > 1 and self._overlaps.share < _MOST_SHARED
-        flat = any("exposure" in own.mosaic.decoder.names for own in self.members)
+        flat = any({"exposure", "flat"} & {*own.mosaic.decoder.names} for own in self.members)
         shading = scan and not flat and self.combining.shading is None and first.axes[-2:] == ("y", "x")
         kept = self.combining.keep_positions, self.combining.keep_levels
         self._wanted = Wanted(
@@ -109,14 +110,14 @@ class Combination:
     def _camera(self, number: int) -> dict[int, Given]:
         """Of one image. Each option has one value, one for each channel, or else one for each image."""
         found = {channel: list(NOTHING_GIVEN) for channel in self._channels}
-        for at, name in enumerate(CAMERA):
-            values = getattr(self.settings, name)
+        for at, name in enumerate(CAMERA_NUMBERS):
+            values = getattr(self.members[number].settings, name)
             if len(values) == len(self.members) and len(values) not in (self._layout.channels, len(found)):
                 values = values[number : number + 1]
             channels = range(self._layout.channels) if len(values) == self._layout.channels else self._channels
             own = dict(zip(channels, spread(values, len(channels), name, "image, or one per channel"), strict=True))
             for channel, camera in found.items():
-                camera[at] = own[channel]
+                camera[at] = self.members[number].mosaic.decoder.frames.number(name, channel, own[channel])
         return {channel: (gain, offset, noise) for channel, (gain, offset, noise) in found.items()}
 
     def _frames(self, placements: Sequence[Placement], psfs: Sequence[Any], numbers: Sequence[int]) -> list[Frame]:
@@ -156,7 +157,7 @@ class Combination:
                 counted = count_bad_pixels(member.mosaic, whole(member.image.shape), member.settings)
             except InputError as error:
                 raise InputError(f"for {member.named.label}, {error}") from None
-            own = [*member.notes, *counted]
+            own = [*member.notes, *member.mosaic.decoder.frames.notes, *counted]
             found += [Note(note.topic, f"{member.named.label}: {note.text}", member is not first) for note in own]
         if count < (wanted := math.prod(self._fine)) and not self._stated.shape:
             text = f"{count} of the {wanted} dithered images that so fine a grid needs to hold new detail"
@@ -204,6 +205,8 @@ class Combination:
 
 
 def _common(coadd: Coadd, channel: int) -> Psf:
+    if passed := next((own.psfs[channel].psf for own in coadd.frames if own.psfs[channel].psf.unchanged), None):
+        return passed
     if common := coadd.coadders[channel].common:
         return replace(common.psf(), notes=("of the images together",))
     own = coadd.frames[0].psfs[channel]

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from pisdask import regions
+from pisdask.calibration.advice import on_stripes
 from pisdask.calibration.noise.camera import rounded
 from pisdask.inputs.several.coadd_layers import Coadd
 from pisdask.joint.matching.alignment import Wanted
+from pisdask.joint.sensor import Sensor
 from pisdask.measurement.goodness import FAR_OFF
 from pisdask.monitor.events import Note
 from pisdask.psf.parametric.profiles import FWHM_PER_SIGMA
 
 _SHOWN = 5
+_MOST_TOLD = 4  # of the cameras' findings
 _LOOSE = 1 / 2  # of a pixel
 
 
@@ -48,7 +51,12 @@ def _span(values: Any) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _sensors(coadd: Coadd) -> list[Sensor]:
+    return [sensor for levels in coadd.alignment.levels.values() for sensor in levels.sensors]
+
+
 def notes_on(rows: Sequence[dict[str, Any]], coadd: Coadd, wanted: Wanted) -> Iterator[Note]:
+    yield from (Note(*own) for sensor in _sensors(coadd)[:_MOST_TOLD] for own in on_stripes(sensor.flaws))
     if len(rows) == 1:
         return
     if errors := [row["shift_error"] for row in rows if row["shift_error"]]:
@@ -77,6 +85,7 @@ def _unmatched(rows: Sequence[dict[str, Any]], wanted: Wanted) -> str:
 
 
 def warnings_on(rows: Sequence[dict[str, Any]], coadd: Coadd, wanted: Wanted) -> Iterator[str]:
+    yield from list(dict.fromkeys(text for sensor in _sensors(coadd) for text in sensor.cautions))[:_MOST_TOLD]
     if len(rows) == 1:
         return
     lone = _unmatched(rows, wanted)

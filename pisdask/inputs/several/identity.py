@@ -12,18 +12,29 @@ import numpy as np
 
 from pisdask.formats.file_names import full_name
 from pisdask.inputs import digests
+from pisdask.inputs.camera.frames import CAMERA_NUMBERS, camera_files, frames_in, named_frames
 from pisdask.inputs.several.members import Member
 from pisdask.joint.frame import TurnedPsf
 from pisdask.joint.placement import Placement
 from pisdask.psf.readers.base import is_file
 from pisdask.settings.combining import COMBINING, Combining
-from pisdask.settings.schema import MAP_NAMES, NONE, Settings
+from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES, NONE, Settings
 from pisdask.settings.values import AUTO
 
 # The options that concern each image rather than the one that they amount to.
-CAMERA = ("gain", "offset", "read_noise")
 OF_PSFS = ("psf_oversampling", "psf_recenter", "psf_refine", "psf_stretch", "psf_origin")
-OF_IMAGES = (*CAMERA, *MAP_NAMES, "mask_bits", "nodata", "saturation", "padding", "axes", "hdu", "series")
+OF_IMAGES = (
+    *CAMERA_NAMES,
+    *MAP_NAMES,
+    "mask_bits",
+    "nodata",
+    "saturation",
+    "stripes",
+    "padding",
+    "axes",
+    "hdu",
+    "series",
+)
 _OF_PLACES = ("offsets", "affines", "grid")
 
 
@@ -43,8 +54,16 @@ class Identity:
     @property
     def files(self) -> list[Any]:
         """All that are read."""
-        found = [*self.sources.values(), *(getattr(self.combining, name) for name in _OF_PLACES)]
+        found = [
+            *(own for name, own in self.sources.items() if name not in CAMERA_NAMES),
+            *(getattr(self.combining, name) for name in _OF_PLACES),
+        ]
         names = {name for own in found for name in (own if isinstance(own, list) else [own]) if is_file(name)}
+        names |= {
+            file
+            for own in {repr(own.settings.flat + own.settings.dark): own for own in self.members}.values()
+            for file in camera_files(own.settings)
+        }
         return sorted(names - {"array", NONE})
 
     @cached_property
@@ -60,14 +79,14 @@ class Identity:
             given = (getattr(own.settings, name) for own in self.members)
             each = [_named(own[0] if name == "background" else own) for own in given]
             found[name] = each[:1] if len(set(each)) == 1 else each
-        return found
+        return found | named_frames(self.settings, full_name)
 
     @cached_property
     def options(self) -> dict[str, Any]:
         """Those that concern the images, where they are set."""
-        names = {*OF_IMAGES, *OF_PSFS} - {*MAP_NAMES, "psf_stretch"}
+        names = {*OF_IMAGES, *OF_PSFS} - {*MAP_NAMES, *frames_in(self.settings), "psf_stretch"}
         found = self.settings.model_dump(mode="json", include=names, exclude_defaults=True) | self.combining.given()
-        for name in {*CAMERA, "psf_oversampling", "oversample"} & found.keys():
+        for name in {*CAMERA_NUMBERS, "psf_oversampling", "oversample"} & found.keys():
             found[name] = [AUTO if own is None else own for own in found[name]]
         found |= {name: full_name(found[name]) for name in _OF_PLACES if isinstance(found.get(name), str)}
         if any(self.settings.psf_stretch):

@@ -65,6 +65,10 @@ class MemberPsfs:
 
     def _prepared(self, member: Member) -> tuple[ChannelPsfs, dict[int, _Sampled]]:
         given, found = ChannelPsfs(member.psf, member.image, member.settings), {}
+        if (
+            self._stated.skew is None and max(self._fine) == 1
+        ):  # it finds the channels that the optics say too little of
+            given.check(_described(member, member.image.meta, self._fine), self._channels)
         for channel, source in given.sources(member.mosaic, self._channels).items():
             if source.reads_image:  # for want of better, until it is measured
                 rough = Psf(registry.model(f"gaussian:fwhm={'x'.join('2' * len(self._fine))}"))

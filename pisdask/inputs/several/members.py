@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from pisdask.errors import InputError, RunError, reason
+from pisdask.formats.listed_images import filled
 from pisdask.formats.opening import as_image, open_image
 from pisdask.images.image import Image, Selection
 from pisdask.images.layout import layout_of
 from pisdask.images.metadata import Metadata
+from pisdask.inputs.camera.frames import frames_in
 from pisdask.inputs.job import maps_of, resolve_maps
 from pisdask.inputs.mosaic import DATA, Mosaic, open_mosaic, single
 from pisdask.inputs.several.naming import Named, for_each, psfs_for_each
@@ -125,6 +127,7 @@ def open_members(
             own = {
                 name: (values[number],) if name == "background" else values[number] for name, values in given.items()
             }
+            own |= _own_frames(settings, named, number, len(inputs), channels)
             chosen, notes = resolve_maps(image, settings.model_copy(update=own) if own else settings)
             if (optics := _optics(image, psf)) not in known:
                 read = ChannelPsfs(psf, image, chosen)
@@ -140,6 +143,15 @@ def open_members(
         members.append(Member(named, mosaic, psf, chosen, notes))
     _check_alike(members)
     return members
+
+
+def _own_frames(settings: Settings, named: Named, number: int, images: int, channels: int) -> dict[str, Any]:
+    """Of one of the `images`. A camera's frames are for each channel, or else for each image."""
+    own = {
+        name: given[number : number + 1] if len(given) == images != channels else given
+        for name, given in frames_in(settings).items()
+    }
+    return {name: tuple(filled(given, named.stem)) for name, given in own.items()}
 
 
 def card_of(meta: Metadata, keyword: str) -> str | None:

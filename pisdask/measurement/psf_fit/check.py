@@ -41,6 +41,8 @@ class CheckedTuning(ChannelTuning):
 
     def __call__(self, read: Reader, mapper: Mapper, attempts: int = 8) -> Calibration:
         tuned = super().__call__(read, mapper, attempts)
+        if tuned.unchanged:
+            return tuned
         if self.whole and not tuned.warnings:  # else the data lack the noise or the positive light that it counts on
             sample = PsfSample.of(read, self._surveyed(self.layout.planes), self.psf, tuned.photometry, tuned.flaws)
             tuned = self._checked(tuned, sample, self.whole) if sample.patches else tuned

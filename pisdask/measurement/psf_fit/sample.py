@@ -11,6 +11,7 @@ import numpy as np
 from pisdask import regions
 from pisdask.arrays import Kernel
 from pisdask.calibration import survey
+from pisdask.calibration.detector.destriping import Crossing
 from pisdask.calibration.diagnosis import Checks, diagnose
 from pisdask.calibration.flaws.screening import Flaws
 from pisdask.calibration.noise.camera import NOTHING_GIVEN
@@ -49,7 +50,7 @@ class PsfSample:
         pieces, blocks = survey.first_look(read, planes, shape, _cell(psf), in_turn, 8)
         if not pieces:
             return cls([], Photometry(Camera()), Flaws())
-        seen = diagnose(pieces, psf.sharpest, NOTHING_GIVEN, checks)
+        seen = diagnose(pieces, psf.sharpest, NOTHING_GIVEN, checks, Crossing(read, planes, shape, _cell(psf), in_turn))
         return cls.of(read, blocks, psf, seen.photometry, seen.flaws, 2)
 
     @classmethod

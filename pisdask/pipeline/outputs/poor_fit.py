@@ -13,12 +13,13 @@ from pisdask.inputs.job import Job
 from pisdask.measurement.causes import BLUR, BORDER, NOISE, RESPONSE, ROUNDING, SATURATION, Causes
 from pisdask.measurement.goodness import FAR_OFF, MOST_FIT
 from pisdask.measurement.psf_fit.check import TOLD
+from pisdask.settings.frames import Held
 from pisdask.settings.schema import flag
 from pisdask.solvers.loop import METHODS
 
 LEAST_FIT = 1 / FAR_OFF  # which no restoration reaches by taking up noise,
 _SHARP = 0.1  # unless the PSF passes more than this share of it
-_SWITCHES = ("outliers", "padding", "correlation")
+_SWITCHES = ("outliers", "stripes", "padding", "correlation")
 _CAMERA, _SOLVER = ("gain", "offset", "read_noise"), ("iterations", "sparsity", "smoothness")
 BY_HAND = {*_SWITCHES, *_CAMERA, *_SOLVER}
 _FILTERED = 1 / 4  # the correlation of neighbours along every axis
@@ -40,13 +41,18 @@ class Setup:
     def of(cls, job: Job) -> "Setup":
         return cls(
             job.settings.method,
-            job.settings.model_dump(include=BY_HAND),
+            {name: _as_given(getattr(job.settings, name)) for name in BY_HAND},
             {job.mosaic.image.axes[axis]: job.layout.shape[axis] for axis in job.layout.spatial[-2:]},
-            any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values()),
+            any(np.sum(psf.kernel**2) > _SHARP for psf in job.blurs.values() if not psf.unchanged),
             bool(job.mosaic.decoder.noise_map),
-            all(psf.own for psf in job.psfs.values()),
+            all(psf.own or psf.unchanged for psf in job.psfs.values()),
             bool(job.fitted.fits),
         )
+
+
+def _as_given(value: Any) -> Any:
+    """Without the arrays of a camera's maps, since tasks carry it."""
+    return tuple("array" if isinstance(own, Held) else own for own in value) if isinstance(value, tuple) else value
 
 
 def typical(fits: Iterable[float | None]) -> float | None:
@@ -55,7 +61,7 @@ def typical(fits: Iterable[float | None]) -> float | None:
 
 
 def tuning_warnings(calibrations: Iterable[Calibration]) -> list[str]:
-    return list(dict.fromkeys(message for calibration in calibrations for message in calibration.warnings))
+    return list(dict.fromkeys(message for own in calibrations for message in (*own.warnings, *own.cautions)))
 
 
 def lost_sources(count: int) -> list[str]:
@@ -83,7 +89,7 @@ def judge(
     """
     if told := [text for own in calibrations for topic, text in own.notes if topic == TOLD]:
         return list(dict.fromkeys(told))
-    if tuning_warnings(calibrations) or not (poor := _poor_fit(fits, causes, setup)):
+    if any(own.warnings for own in calibrations) or not (poor := _poor_fit(fits, causes, setup)):
         return []
     if is_rounded(causes) and poor[1]:
         say("fit", f"the residuals exceed the noise {_measured(setup, calibrations, ROUNDING, causes[ROUNDING][1:])}")
@@ -137,7 +143,7 @@ def _measured(setup: Setup, tuned: Collection[Calibration], kind: str, values: S
     if kind == ROUNDING:
         return f"only because the values are rounded, to steps of {max(values, default=0):.2g} photons"
     if kind == RESPONSE:
-        return "bright parts are rougher than photons make them (give a flat field as --exposure, or raw data)"
+        return "bright parts are rougher than photons make them (give a flat field as --flat, or raw data)"
     if kind == NOISE:
         if setup.has_noise_map:
             return "the noise is not as its map says (give another map, or --error none)"
@@ -147,7 +153,7 @@ def _measured(setup: Setup, tuned: Collection[Calibration], kind: str, values: S
     if setup.has_own_psfs:
         return "the PSF is not that of every source, as if it varied or had wider wings than were measured"
     widths = "fitted" if setup.is_fitted else "about right"
-    has_points = all(own.weights.points and own.weights.point_share > 1 / 2 for own in tuned)
+    has_points = all(own.weights.points and own.weights.point_share > 1 / 2 for own in tuned if not own.unchanged)
     remedy = "try --psf auto" if has_points else "measure it on beads with `pisdask psf extract`"
     return f"the PSF's shape is wrong, though its widths are {widths} ({remedy})"
 

@@ -15,6 +15,7 @@ from pisdask import limits, regions
 from pisdask.calibration.calibrated import Calibration
 from pisdask.formats.file_names import full_name
 from pisdask.inputs import digests
+from pisdask.inputs.camera.frames import named_frames
 from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
@@ -24,7 +25,7 @@ from pisdask.measurement.aims import Aims
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
 from pisdask.psf.readers.base import is_file
-from pisdask.settings.schema import MAP_NAMES, OPTIONS, flag
+from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES, OPTIONS, flag
 from pisdask.storage import provenance
 from pisdask.storage.places import Location
 
@@ -138,6 +139,7 @@ def sources(job: Job, source: Location) -> dict[str, Any]:
     found["psf"] = [
         full_name(psf) if is_file(psf) else psf if isinstance(psf, str) else "array" for psf in job.psf_sources.given
     ]
+    found |= named_frames(job.settings, full_name)
     return found | {name: full_name(file) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
 
 
@@ -151,6 +153,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     settings, kernels = job.settings, blake2b(digest_size=12)
     for psf in job.psfs.values():  # rounded, since another machine's arithmetic may differ in the last digits
         kernels.update(repr(psf.kernel.shape).encode() + np.round(psf.kernel / psf.kernel.max(), 6).tobytes())
+        kernels.update(b"unchanged" * psf.unchanged)
         if field := psf.field:
             kernels.update(repr([line.round(3).tolist() for line in field.nodes]).encode())
             kernels.update(np.round(field.kernels / field.kernels.max(), 6).tobytes())
@@ -162,7 +165,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
     found["mask_bits"] = None if settings.mask_bits == ALL else settings.mask_bits
     found["axes"] = job.mosaic.image.axes
-    elsewhere = {*found, *MAP_NAMES, *(field.name for field in fields(job.recipe)), "history"}
+    elsewhere = {*found, *MAP_NAMES, *CAMERA_NAMES, *(field.name for field in fields(job.recipe)), "history"}
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
     found |= measuring_options(job.wishes)

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from pisdask.calibration.calibrated import Calibration
+from pisdask.inputs.camera.frames import frames_in, named_frames
 from pisdask.inputs.job import Job, maps_of
 from pisdask.inputs.recipes import options_of
 from pisdask.pipeline.outputs.record import measuring_options
@@ -12,7 +13,18 @@ from pisdask.regions import Shape
 from pisdask.settings.schema import Settings, flag
 from pisdask.solvers.loop import METHODS
 
-_PASSED_ON = ("nodata", "saturation", "outliers", "padding", "correlation", "axes", "hdu", "series", "region")
+_PASSED_ON = (
+    "nodata",
+    "saturation",
+    "outliers",
+    "stripes",
+    "padding",
+    "correlation",
+    "axes",
+    "hdu",
+    "series",
+    "region",
+)
 _OF_PIS = ("points", "point_size", "point_share", "diffuse")
 _TUNED = (
     "gain",
@@ -74,6 +86,8 @@ def ratio(after: float, before: float) -> float | None:
 
 
 def tuned_values(calibration: Calibration) -> dict[str, Any]:
+    if calibration.unchanged:
+        return {}
     values = asdict(calibration.photometry.camera) | asdict(calibration.weights)
     values |= {"background": calibration.sky.setting, "iterations": calibration.iterations}
     values["softening"] = "x".join(f"{own:g}" for own in calibration.weights.softening) or None
@@ -90,8 +104,9 @@ def as_flags(job: Job, calibration: Calibration) -> str:
     """A channel's tuned values as they would be typed."""
     values = _own_values(job, calibration)
     if "background" in (job.origins.identity.sources if job.origins else maps_of(job.settings)):
-        del values["background"]
-    return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items())
+        values.pop("background", None)
+    values = {name: value for name, value in values.items() if name not in frames_in(job.settings)}
+    return " ".join(f"{flag(name)} {str(value).removesuffix('.0')}" for name, value in values.items()) or "unchanged"
 
 
 def _named(source: Any) -> str:
@@ -112,6 +127,7 @@ def resolved_settings(job: Job, calibrations: dict[int, Calibration], tile: Shap
     names = [name for name in _TUNED if any(name in channel for channel in channels)]
     resolved |= {name: _one_or_all([channel.get(name, "auto") for channel in channels]) for name in names}
     resolved |= {name: _named(source) for name, source in maps_of(settings).items()}
+    resolved |= {name: _one_or_all(own) for name, own in named_frames(settings).items()}
     resolved |= {"tile": [tile[i] for i in job.layout.spatial], "halo": [halo[i] for i in job.layout.spatial]}
     resolved |= {name: getattr(settings, name) for name in _PASSED_ON if getattr(settings, name) is not None}
     resolved |= measuring_options(job.aims)

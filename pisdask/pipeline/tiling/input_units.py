@@ -56,19 +56,21 @@ class ScreenedTile:
     padding: Flags
     clipped: Flags
     nodata: float | None
+    given: Floats  # all of the input, with the camera's pattern and stripes taken out
 
     @classmethod
     def of(cls, decoder: Decoder, tuned: Calibration, psf: Psf, block: Floats, outer: Region, tile: Region) -> Self:
         """From the stacked layers of `outer`, which is the `tile` with its halo."""
         layers = decoder.layers(block)
-        screened = tuned.flaws.screen(decoder.patch(block, outer), tuned.photometry, psf.sharpest)
+        screened = tuned.flaws.screen(raw := decoder.patch(block, outer), tuned.photometry, psf.sharpest)
         core, padding = tuple(regions.within(tile, outer)[axis] for axis in decoder.layout.spatial), screened.padding
         if decoder.noise_map:  # a coadd's blank parts have no weight, and so never reach the screening
             padding = padding | (zero_areas(layers[DATA]) & ~np.isfinite(layers[decoder.noise_map]))
         clipped = screened.saturated if decoder.saturation is None else layers[DATA] >= single(decoder.saturation)
         clipped = _or_flagged(clipped, layers, CLIPPED)
         clipped = clipped & np.isfinite(layers[DATA]) if clipped.any() else clipped
-        return cls(tuned, screened, core, layers, padding, clipped, decoder.nodata)
+        given = tuned.flaws.corrected(layers[DATA], raw, tuned.photometry)
+        return cls(tuned, screened, core, layers, padding, clipped, decoder.nodata, given)
 
     @cached_property
     def missing(self) -> Flags:
@@ -83,7 +85,7 @@ class ScreenedTile:
 
     @cached_property
     def has_data(self) -> bool:
-        return bool(
+        return not self.tuned.unchanged and bool(
             np.isfinite(self.screened.patch.values).any() and not (self.missing | self._absent(self.core)).all()
         )
 
@@ -102,7 +104,7 @@ class ScreenedTile:
 
     def planes(self, result: Result | None, psf: Psf, shape: Shape, aims: Aims) -> dict[str, Floats]:
         """The core's image and layers, which are NaN without a `result`. It lies in a plane of `shape`."""
-        core, given, absent = self.core, self.layers[DATA][self.core], self._absent(self.core)
+        core, given, absent = self.core, self.given[self.core], self._absent(self.core)
         planes: dict[str, Floats]
         if result is None:
             planes = {name: np.full(given.shape, np.nan, np.float32) for name in (IMAGE, *aims.layers)}
@@ -115,13 +117,16 @@ class ScreenedTile:
         if COVERAGE in aims.layers:
             planes[COVERAGE] = self.layers[COVERAGE][core].copy()
         image = planes[IMAGE]
+        if self.tuned.unchanged:
+            return planes | {IMAGE: self.layers[DATA][core].copy()}
         if self.screened.patch.exposure is not None:
             image[~(self.layers["exposure"][core] > 0)] = np.nan
         if ERROR in planes:
             planes[ERROR][np.isnan(image) | absent | self.missing | self.clipped[core]] = np.nan
         # Deep inside a saturated area the input is the best that is known.
         if absent.any() or self.clipped.any():
-            np.copyto(image, given, where=absent | (np.isnan(image) & self.clipped[core]))
+            np.copyto(image, given, where=np.isnan(image) & self.clipped[core])
+            np.copyto(image, self.layers[DATA][core], where=absent)
         if any(border := self.tuned.flaws.border):  # the corner of a dim border may be out of the data's reach
             np.copyto(image, given, where=np.isnan(image) & find_border(self.screened.patch, border)[core])
         image[self.missing] = np.nan
@@ -134,7 +139,7 @@ class ScreenedTile:
         if not self.clipped.any():
             return photometry.values(result.planes[IMAGE][self.core], patch.part(self.core).exposure)
         image = photometry.values(result.planes[IMAGE], patch.exposure)
-        given, offset = self.layers[DATA], photometry.camera.offset
+        given, offset = self.given, photometry.camera.offset
         if (exposure := self.layers.get("exposure")) is not None:
             given = (given - offset) / np.where(exposure > 0, exposure, np.nan) + offset
         given = np.where(self.clipped | np.isfinite(patch.values), given, np.nan)
@@ -160,10 +165,12 @@ class ScreenedTile:
         return int(np.count_nonzero(gathered & (image == ndimage.maximum_filter(np.nan_to_num(image), 3))[core]))
 
     def account(self, result: Floats) -> Account:
-        patch = self.screened.patch.part(self.core)
-        given = self.layers[DATA][self.core]
+        if self.tuned.unchanged:
+            return Account()
+        patch, given = self.screened.patch.part(self.core), self.given[self.core]
         # A clipped star's core must count, since its wings' light goes there.
-        good, after = np.isfinite(patch.values) | self.screened.saturated[self.core], result.reshape(given.shape)
+        good = np.isfinite(patch.values) | (self.screened.saturated[self.core] & np.isfinite(given))
+        after = result.reshape(given.shape)
         if patch.exposure is not None:
             offset = self.tuned.photometry.camera.offset
             after = (after.astype(float) - offset) * patch.exposure + offset

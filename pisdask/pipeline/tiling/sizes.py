@@ -87,6 +87,9 @@ def _for_aims(method: type[Method], steps: Shape, kernel: Kernel, weights: Weigh
 def needed_halo(job: Job, calibrations: dict[int, Calibration] | None) -> Shape:
     halos, tunings = [], [own.widest for own in (calibrations or {}).values()]
     for channel, psf in job.blurs.items():
+        if psf.unchanged:
+            halos.append((0,) * psf.kernel.ndim)
+            continue
         tuned = calibrations[channel].widest if calibrations else None
         for kernel in extremes(psf.field) if psf.field else [psf.kernel]:
             halo = _halo(psf, kernel, job, job.requests[channel], tuned)

@@ -17,6 +17,7 @@ class Fitted:
     note: str = ""
     own: bool = False
     of: str = ""
+    unchanged: bool = False  # none was found, so that the channel is not restored
 
 
 def stated(name: str, value: float, error: float, given: float | None = None, unit: str = "") -> str:

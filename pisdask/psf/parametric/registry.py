@@ -175,8 +175,8 @@ def _warn_if_unsuited(arguments: Arguments) -> None:
     mode = "two-photon" if (known.excitation_nm or 0) > 1.2 * (known.emission_nm or float("inf")) else known.mode
     if mode == "transmitted":
         warn(
-            f"the file says that a channel shows transmitted light, which the {name} PSF does not describe; leave that "
-            "channel out with --region, or repeat --psf and give it delta"
+            f"the file says that a channel shows transmitted light, which the {name} PSF does not describe; give "
+            "that channel --psf none to have it pass through unchanged"
         )
     elif mode and mode != name:
         warn(f"the file says that it is from a {mode} microscope, and --psf is {name}; --psf {mode} may suit it better")

@@ -8,6 +8,7 @@ from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
 from pisdask.psf.parametric.registry import Bound, is_model
 from pisdask.psf.prepare import RawPsf
+from pisdask.settings.schema import NONE
 from pisdask.settings.values import AUTO
 
 
@@ -40,5 +41,5 @@ class Reading:
 
 
 def is_file(psf: Any) -> bool:
-    """Whether a value of `--psf` names a file, rather than a model or `auto`."""
-    return isinstance(psf, str) and not is_model(psf) and psf.lower() != AUTO
+    """Whether a value of `--psf` names a file, rather than a model, `auto` or `none`."""
+    return isinstance(psf, str) and not is_model(psf) and psf.lower() not in (AUTO, NONE)

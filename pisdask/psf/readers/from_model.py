@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pisdask import regions
-from pisdask.errors import InputError
 from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut, as_plane, thin_axis
 from pisdask.images.metadata import Channel
@@ -52,11 +51,7 @@ class FromModel(PsfInput):
         except MissingValueError as error:
             if mosaic.layout.channels == 1:
                 raise
-            name = _channel(mosaic.image, _along_c(mosaic, channel)).name
-            raise InputError(
-                f"for channel {channel}{f' ({name})' if name else ''}, {error}, repeat --psf for each channel, or "
-                "leave that channel out with --region"
-            ) from None
+            raise MissingValueError(f"{error}, or repeat --psf for each channel") from None
         field, filled = found.field, ",".join(f"{key}={value:.4g}" for key, value in found.filled.items())
         values = field.transposed(order) if len(field.stack) > 1 else field.stack[0].transpose(order)
         notes = [f"with {filled}"] if filled else []
@@ -69,6 +64,10 @@ def _along_c(mosaic: LaidOut, channel: int) -> int:
     """Other axes, such as a view or a phase, count among the channels too."""
     place = mosaic.layout.locate(channel, 0, regions.whole(mosaic.layout.plane_shape))
     return int(place[mosaic.image.axes.index("c")].start) if "c" in mosaic.image.axes else 0
+
+
+def described(mosaic: LaidOut, channel: int) -> Channel:
+    return _channel(mosaic.image, _along_c(mosaic, channel))
 
 
 def _channel(image: Image, number: int) -> Channel:

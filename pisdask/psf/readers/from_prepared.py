@@ -7,10 +7,13 @@ from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
 from pisdask.psf.prepare import Psf, RawPsf
 from pisdask.psf.readers.base import PsfInput, Reading
+from pisdask.psf.readers.unchanged import Unchanged
 from pisdask.settings.schema import Settings
 
 
 def read(named: Any, image: Image, settings: Settings) -> Reading | None:
+    if isinstance(named, Psf) and named.unchanged:
+        return Reading([Unchanged("".join(named.notes))], image)
     return (
         Reading([_FromPrepared(named, named.kernel.ndim, image.with_plane())], image)
         if isinstance(named, Psf)

@@ -13,19 +13,22 @@ from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
 from pisdask.psf import geometry
 from pisdask.psf.blind.fitted import Fitted
+from pisdask.psf.parametric.spec import MissingValueError
 from pisdask.psf.prepare import Psf, RawPsf, prepared
-from pisdask.psf.readers import from_grid, from_model, from_pixels, from_prepared, from_psfex, from_stars
+from pisdask.psf.readers import from_grid, from_model, from_pixels, from_prepared, from_psfex, from_stars, unchanged
 from pisdask.psf.readers.bands import with_channels
 from pisdask.psf.readers.base import PsfInput, Reading
+from pisdask.psf.readers.unchanged import Unchanged, is_transmitted, passing
 from pisdask.psf.varying.field import Field
 from pisdask.psf.varying.prepare_field import extent_of, prepared_field, settled
 from pisdask.psf.varying.psf_grid import PsfGrid
 from pisdask.regions import Region
-from pisdask.settings.schema import ByAxis, Settings, flag, spread
+from pisdask.settings.schema import NONE, ByAxis, Settings, flag, spread
 
 T = TypeVar("T")
 # Each gives None for what is not its kind. All that is left is an array or a file.
 READERS: tuple[Callable[[Any, Image, Settings], Reading | None], ...] = (
+    unchanged.read,
     from_model.read,
     from_stars.read,
     from_grid.read,
@@ -48,6 +51,7 @@ class ChannelPsfs:
         self._models: dict[tuple[str, bool], PsfInput] = {}
         self._sources: list[PsfInput] = []
         self._names: dict[PsfInput, str] = {}
+        self._passed: dict[int, Unchanged] = {}  # the channels that were found to be so
         specs: dict[str, list[PsfInput]] = {}
         for named in self.given:
             if isinstance(named, str) and named in specs:
@@ -59,7 +63,8 @@ class ChannelPsfs:
             image = reading.image
             if isinstance(named, str):
                 specs[named] = reading.sources
-        dimensions = {source.dimensions for source in self._sources}
+        if not (dimensions := {source.dimensions for source in self._sources if not isinstance(source, Unchanged)}):
+            raise InputError("--psf none leaves no channel to restore; give some a PSF, or copy with `pisdask convert`")
         if len(dimensions) > 1:
             raise InputError("--psf mixes 2-D and 3-D PSFs; give all channels the same number of axes")
         if settings.psf_origin and not any(source.on_detector for source in self._sources):
@@ -73,15 +78,30 @@ class ChannelPsfs:
 
     def check(self, mosaic: LaidOut, channels: Sequence[int]) -> None:
         """Prepare those that need no pixel of the image, so that a bad one is refused before any work."""
-        for channel, source in self.sources(mosaic, channels).items():
-            if not source.reads_image:
+        sources, lacking = self.sources(mosaic, channels), {}
+        for channel in (channel for channel, source in sources.items() if not source.reads_image):
+            try:
                 self.prepared(mosaic, channels, channel)
+            except MissingValueError as error:
+                lacking[channel] = error
+        if lacking and (self.count > 1 or all(n in lacking or isinstance(sources[n], Unchanged) for n in channels)):
+            channel, first = next(iter(lacking.items()))
+            raise InputError(f"{f'for channel {channel}, ' * (mosaic.layout.channels > 1)}{first}") from None
+        self._passed |= {channel: Unchanged(passing(mosaic, channel, str(why))) for channel, why in lacking.items()}
 
     def sources(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, PsfInput]:
-        return _by_channel(tuple(self._sources), mosaic, channels, "psf")
+        """Transmitted light is not restored beside fluorescence, unless it was given a PSF of its own."""
+        lit = [channel for channel in channels if not is_transmitted(mosaic, channel)]
+        if lit and self.count in (1, len(lit)):
+            for channel in set(channels) - {*lit, *self._passed}:
+                why = "it shows transmitted light, which no PSF of fluorescence describes"
+                self._passed[channel] = Unchanged(passing(mosaic, channel, why))
+        restored = lit if len(lit) == self.count else channels
+        found = _by_channel(tuple(self._sources), mosaic, restored, "psf") | self._passed
+        return {channel: found[channel] for channel in channels}
 
     def name_of(self, source: PsfInput) -> str:
-        return self._names[source]
+        return self._names.get(source, NONE)
 
     def stretches(self, mosaic: LaidOut, channels: Sequence[int]) -> dict[int, tuple[float, ...]]:
         """Of `--psf-stretch`, along the mosaic's axes. Empty without it."""
@@ -90,6 +110,9 @@ class ChannelPsfs:
     def prepared(self, mosaic: LaidOut, channels: Sequence[int], channel: int, fitted: Fitted | None = None) -> Psf:
         """Of one of the `channels`, as it was given or as it was `fitted`."""
         source, stretch = self.sources(mosaic, channels)[channel], self.stretches(mosaic, channels)[channel]
+        if isinstance(source, Unchanged) or (fitted and fitted.unchanged):
+            why = source.why if isinstance(source, Unchanged) else fitted.note if fitted else ""
+            return Psf(np.ones((1,) * self.dimensions), (why,) * bool(why), unchanged=True)
         before = (
             self._prepared(source, mosaic, channel).notes if fitted and fitted.spec and not source.reads_image else ()
         )
