@@ -119,6 +119,7 @@ class Spectrum:
         errors = (sums / total - shares * mean) / np.sqrt(np.maximum(1 - shares, 1 / STRETCHES))
         sizes = np.abs(np.diff(mean, 2, prepend=mean[0], append=mean[-1])), np.linalg.norm(errors, axis=0)
         usual = np.logical_and(*(own <= SIGNIFICANT / 2 * np.quantile(own, _USUAL) for own in sizes))
+        usual = ndimage.minimum_filter1d(usual, 2 * _AROUND + 1)  # the flanks of such a line are its own too
         # The sine terms of the steps are the cosine terms of the profile, times these factors.
         factors = -2 * np.sin(math.pi / 2 * np.arange(1, len(mean) + 1) / (len(mean) + 1))
         terms, *others = fft.dst(np.array([mean, *errors]) * usual, 1, norm="ortho")
@@ -130,27 +131,33 @@ class Spectrum:
         """As shares of the highest."""
         return np.arange(1, len(self.terms) + 1) / (len(self.terms) + 1)
 
-    def excess(self, passed: Values, slight: float) -> Values:
-        """At each fine frequency, the power that no scene of long lines explains, over the noise and a `slight` one.
+    def excess(self, passed: Values, slight: float) -> tuple[Values, Values]:
+        """The power that no scene of long lines explains, over the noise and a `slight` one: at the fine frequencies,
+        and at those that the PSF does not pass.
 
-        Such a scene's power is measured where the PSF `passed` much of it. It falls as the PSF's own does, or more
-        slowly if that was given too wide.
+        Such a scene's power is measured where the PSF `passed` much of it, or where it peaks, as a grating's does. It
+        falls as the PSF's own power does, or more slowly if that was given too wide.
         """
-        fine, ring = self.frequencies > _FINE, (passed > 1 / 3) & (passed < 4 / 5)
+        fine, ring, power = self.frequencies > _FINE, (passed > 1 / 3) & (passed < 4 / 5), self.terms**2
         if not ring.any() or passed[fine].mean() > 1 / 3:  # under so sharp a PSF, nothing tells them apart
-            return np.zeros(0)
-        noise = self.noise[ring].mean()
-        scene = max(np.square(self.terms[ring]).mean() - noise * (1 + math.sqrt(8 / ring.sum())), 0)
-        return np.asarray(((self.terms**2 - scene * passed / passed[ring].mean()) / (self.noise + slight))[fine])
+            return np.zeros(0), np.zeros(0)
+        sure = _smoothed(power) - self.noise * (1 + math.sqrt(8 / _SMOOTHING))
+        peak = np.argmax(np.where((passed > _BLIND) & (passed < 4 / 5), sure, -np.inf))
+        broad, peaked = (
+            (power - max(sure[at].mean(), 0) * passed / passed[at].mean()) / (self.noise + slight)
+            for at in (ring, peak)
+        )
+        return broad[fine], peaked[fine & (passed < _BLIND)]
 
     def profile(self, passed: Values) -> Values:
         """The stripes. Where the PSF passes anything, they have no more power than at the finest scale."""
-        power, fine = _smoothed(self.terms**2), self.frequencies > _FINE
-        white = np.median(self.terms[fine] ** 2) / _MEDIAN - self.noise[fine].mean()
+        rest, fine, blind = _smoothed(self.terms**2) - self.noise, self.frequencies > _FINE, passed < _BLIND
+        white = max(np.median(self.terms[fine] ** 2) / _MEDIAN - self.noise[fine].mean(), 0)
         # Stripes that repeat have peaks instead, of much the same height at each harmonic.
-        most = max(white, 2 * ((power - self.noise)[passed < _BLIND].max(initial=0) - 2 * white - self.noise[-1]), 0)
-        own = np.clip(power - self.noise, 0, np.where(passed < _BLIND, np.inf, most))
-        return np.asarray(fft.idct(np.append(0, self.terms * own / np.maximum(power, _TINY)), norm="ortho"))
+        most = max(white, rest[blind].max(initial=0) - 2 * white - self.noise[-1])
+        own = np.clip(rest, white, np.where(blind, np.inf, most))
+        share = own / (own + self.noise + np.maximum(rest - 2 * own, 0))
+        return np.asarray(fft.idct(np.append(0, self.terms * share), norm="ortho"))
 
 
 def _smoothed(power: Values) -> Values:
@@ -169,13 +176,12 @@ def are_striped(found: Sequence[Steps], psf: Kernel, axis: int, share: float) ->
 
     Where the PSF passes anything, a few frequencies do not count, since a grating would have them.
     """
-    usual, blind = [np.zeros(0)], [np.zeros(0)]
+    excesses = [(np.zeros(0), np.zeros(0))]
     for steps in found:
         own = Spectrum.of(*steps.of_height(1, 0))
         passed = passed_by(psf, axis, own.frequencies)
-        usual.append(excess := own.excess(passed, share**2 * steps.variance))
-        blind.append(excess[passed[len(passed) - len(excess) :] < _BLIND])
-    many, few = np.concatenate(usual), np.concatenate(blind)
+        excesses.append(own.excess(passed, share**2 * steps.variance))
+    many, few = map(np.concatenate, zip(*excesses, strict=True))
     if len(many) and np.median(many) / _MEDIAN > 1 + SIGNIFICANT * math.sqrt(6 / len(many)):
         return True
     return bool(len(few) and few.mean() > 1 + SIGNIFICANT * math.sqrt(6 / len(few)))

@@ -22,6 +22,7 @@ from pisdask.significance import SIGNIFICANT
 MAD = 1.4826  # the standard deviation of a Gaussian over its median absolute deviation
 _BAND_PIXELS = 2**22  # of all frames together
 _LEAST_ROWS = 8
+_MANY = 8  # frames
 _SAMPLE_PIXELS = 2**18  # of a frame
 _KEPT_BYTES = 2**28
 _kept: OrderedDict[tuple[str, int], Floats] = OrderedDict()
@@ -110,7 +111,7 @@ def _clipped_mean(frames: Floats, levels: Floats) -> Floats:
         gaps = np.where(good, frames - middle, 0) * np.sqrt(levels)
         # A pixel's own scatter is known only from many frames. Values that are whole numbers are often equal.
         usual = math.sqrt(math.pi / 2) * np.abs(gaps).mean() * len(frames) / (len(frames) - 1)
-        own = MAD * np.quantile(np.abs(gaps), 1 / 2, axis=0, method="lower")
+        own = MAD * np.quantile(np.abs(gaps), 1 / 2, axis=0, method="lower") * (len(frames) >= _MANY)
         weight = levels * (good & (gaps <= SIGNIFICANT * np.maximum(own, usual)))
         return np.asarray((np.where(good, frames, 0) * weight).sum(0) / weight.sum(0), np.float32)
 
