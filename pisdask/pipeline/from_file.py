@@ -17,7 +17,7 @@ from pisdask.formats.opening import open_image
 from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.images.image import Image, Selection
 from pisdask.inputs.input_watch import InputWatch
-from pisdask.inputs.job import Job, assemble, maps_of
+from pisdask.inputs.job import Job, assemble, map_files
 from pisdask.inputs.maps.own import as_it_was
 from pisdask.monitor.events import Listener, Note
 from pisdask.pipeline.catalogue.table_file import check_catalogue
@@ -89,8 +89,7 @@ def _only_news(listener: Listener) -> Listener:
 
 
 def files_read(source: Location, psf: Any, settings: Settings) -> list[Path]:
-    maps = (own for own in maps_of(settings).values() if isinstance(own, str))
-    return list(map(file_of, [source, *filter(is_file, sources_of(psf)), *maps]))
+    return list(map(file_of, [source, *filter(is_file, sources_of(psf)), *map_files(settings)]))
 
 
 def checked_outputs(

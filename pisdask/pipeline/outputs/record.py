@@ -16,6 +16,7 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.formats.file_names import full_name
 from pisdask.images.scaling import Scaling
 from pisdask.inputs import digests
+from pisdask.inputs.camera.frames import named_frames
 from pisdask.inputs.job import PER_CHANNEL, Job, maps_of
 from pisdask.inputs.maps.bits import ALL
 from pisdask.inputs.mosaic import DATA
@@ -25,7 +26,7 @@ from pisdask.measurement.aims import Aims
 from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.parametric.registry import is_model
 from pisdask.psf.readers.base import is_file
-from pisdask.settings.schema import FLOAT32, MAP_NAMES, OPTIONS, Settings, flag
+from pisdask.settings.schema import CAMERA_NAMES, FLOAT32, MAP_NAMES, OPTIONS, Settings, flag
 from pisdask.storage import provenance
 from pisdask.storage.places import Location
 
@@ -140,6 +141,7 @@ def sources(job: Job, source: Location) -> dict[str, Any]:
     found["psf"] = [
         full_name(psf) if is_file(psf) else psf if isinstance(psf, str) else "array" for psf in job.psf_sources.given
     ]
+    found |= named_frames(job.settings, full_name)
     return found | {name: full_name(file) for name, file in maps_of(job.settings).items() if isinstance(file, str)}
 
 
@@ -153,6 +155,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     settings, kernels = job.settings, blake2b(digest_size=12)
     for psf in job.psfs.values():  # rounded, since another machine's arithmetic may differ in the last digits
         kernels.update(repr(psf.kernel.shape).encode() + np.round(psf.kernel / psf.kernel.max(), 6).tobytes())
+        kernels.update(b"unchanged" * psf.unchanged)
         if field := psf.field:
             kernels.update(repr([line.round(3).tolist() for line in field.nodes]).encode())
             kernels.update(np.round(field.kernels / field.kernels.max(), 6).tobytes())
@@ -164,7 +167,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     found["background"] = [request.sky and request.sky.setting for request in job.requests.values()]
     found["mask_bits"] = None if settings.mask_bits == ALL else settings.mask_bits
     found["axes"] = job.mosaic.image.axes
-    elsewhere = {*found, *MAP_NAMES, *(field.name for field in fields(job.recipe)), "history"}
+    elsewhere = {*found, *MAP_NAMES, *CAMERA_NAMES, *(field.name for field in fields(job.recipe)), "history"}
     others = (name for name, option in OPTIONS.items() if option.group in _DECISIVE_GROUPS and name not in elsewhere)
     found |= {name: getattr(settings, name) for name in others}
     found |= measuring_options(job.wishes) | storing_options(settings)
