@@ -77,11 +77,16 @@ def _tuned_once(items: Sequence[Item], listener: Listener, afresh: bool) -> Valu
     for name, found in values.items():  # those of the user's that stand beside an `auto`
         if len(given := getattr(settings, name)) == len(found):
             values[name] = tuple(tuned if own is None else own for own, tuned in zip(given, found, strict=True))
-    shown = {name: ",".join(str(n).removesuffix(".0") for n in own) for name, own in values.items() if None not in own}
+    shown = {name: ",".join(map(_typed, own)) for name, own in values.items() if any(n is not None for n in own)}
     words = [f"{flag(name)} {text}" for name, text in shown.items()] + ["and the PSF"] * bool(fits)
     if words:
         listener(Note("tuned once", f"{origin}: {' '.join(words)}"))
     return values | fits
+
+
+def _typed(value: Any) -> str:
+    """A channel that passes through unchanged has no values."""
+    return "auto" if value is None else str(value).removesuffix(".0")
 
 
 def _earlier(items: Sequence[Item], asked: list[str]) -> tuple[Values, str] | None:

@@ -28,6 +28,7 @@ class JobResult:
     item: Item
     summary: Summary | None = None
     error: Exception | None = None
+    stopped: bool = False  # by what would stop any job, such as a full disk or a lost cluster
 
 
 class _Herald:
@@ -94,8 +95,9 @@ def run_jobs(
             summary = run(item.source, item.output, item.psf, item.settings, own, connect, member=member)
             raise_failures(summary)
         except Exception as error:  # a reader's own error on one file must not end the batch either
-            known = isinstance(error, InputError | RunError)
-            return JobResult(item, summary, error if known else RunError(f"{reason(error)} ({type(error).__name__})"))
+            if isinstance(error, InputError | RunError):
+                return JobResult(item, summary, error, stopped=isinstance(error, RunError) and not summary)
+            return JobResult(item, summary, RunError(f"{reason(error)} ({type(error).__name__})"))
         return JobResult(item, summary)
 
     def waits(result: JobResult) -> bool:

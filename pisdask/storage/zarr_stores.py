@@ -23,7 +23,7 @@ _METADATA = re.compile(r"(\d+/)?(zarr\.json|\.zarray|\.zgroup|\.zattrs|\.zmetada
 _OTHER = re.compile(rf"(\d+/)?(c|\d+)(/\d+)+|{PARTIAL}|{re.escape(MARKER)}")
 _LITTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|desktop\.ini|\._[^/]*)")  # what file browsers leave
 _USUAL = re.compile("|".join(own.pattern for own in (_OTHER, _METADATA, _LITTER)))
-_GROUP = re.compile(f"({plate_paths.PART}/)+")
+_GROUP = re.compile(f"{plate_paths.PART}(/{plate_paths.PART})*")
 
 
 def keys(folder: Path) -> Iterator[str]:
@@ -49,15 +49,17 @@ def unusual_keys(store: Path, fields: Collection[str] | None) -> Iterator[str]:
 
     `fields` are the paths of a plate's images, or None if it may be any plate.
     """
-    groups = {"/".join(field.split("/")[:depth]) + "/" for field in fields or () for depth in (1, 2, 3)}
-    for key in keys(store):
-        parts = key.split("/")
-        owners = ("/".join(parts[:depth]) + "/" for depth in range(1, min(len(parts), 4)))
-        inside = (
-            key.removeprefix(own) for own in owners if own in groups or (fields is None and _GROUP.fullmatch(own))
-        )
-        if not any(_USUAL.fullmatch(name) for name in (key, *inside)):
-            yield key
+    groups = {"/".join(field.split("/")[:depth]) for field in fields or () for depth in range(4)}
+
+    def is_usual(key: str) -> bool:
+        """Rows and wells hold only their metadata, and a field what an image does."""
+        if not fields and _USUAL.fullmatch(key):
+            return True
+        *parts, name = key.split("/", 3)
+        owner = "/".join(parts)
+        return bool((owner in groups or (fields is None and _GROUP.fullmatch(owner))) and _USUAL.fullmatch(name))
+
+    return (key for key in keys(store) if not is_usual(key))
 
 
 def in_writing_order(names: list[str]) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """A plate gives a plate, which is tuned once and kept, resumed and replaced like any output."""
 
+import errno
 import json
 import shutil
 from pathlib import Path
@@ -79,6 +80,15 @@ def test_an_unfinished_plate_is_no_plate_and_keeps_its_tuning(cli, restore_cli, 
     assert len(validated("sharp.ome.zarr")[1]) == 2
 
 
+def test_a_full_disk_stops_the_plate(restore_cli, monkeypatch):
+    def full(*given):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Output, "create", full)
+    stopped = restore_cli(*JOB)
+    assert stopped.code == 1 and "No space left" in stopped.err and "failed" not in stopped.err
+
+
 def test_the_old_plate_stays_until_the_new_one_is_whole(restore_cli, monkeypatch):
     assert restore_cli(*JOB).code == 0
     old, job = tree(Path("sharp.ome.zarr")), [*JOB, "--iterations", 3, "--overwrite"]
@@ -101,8 +111,8 @@ def test_what_pisdask_did_not_write_stays(restore_cli):
     restore_cli("plate.zarr", "theirs.zarr", *JOB[2:], "--overwrite").refused("not marked as written by pisdask")
     restore_cli("plate.zarr", "theirs.zarr/B/2/0", *JOB[2:], "--series", "A/1/0").refused("no known ending")
     assert restore_cli(*JOB).code == 0
-    for added in ("A/1/0/labels", "B/2/0"):
-        shutil.copytree("plate.zarr/A/1/0", f"sharp.ome.zarr/{added}")
+    for added in ("A/1/0/labels", "B/2/0", "A/1/5"):
+        shutil.copytree("plate.zarr/A/1/0/0", f"sharp.ome.zarr/{added}")
         restore_cli(*JOB, "--overwrite").refused(f"holds {added}/")
         shutil.rmtree(f"sharp.ome.zarr/{added}")
     shutil.rmtree("sharp.ome.zarr/A/1/1")
@@ -127,6 +137,7 @@ def test_a_damaged_plate_is_mended_and_a_changed_input_refused(cli, restore_cli)
 def test_layers_are_plates_and_other_files_go_by_field(cli, restore_cli):
     for option in ("--report=page.html", "--catalogue=sources.csv", "--history=steps.csv"):
         restore_cli(*JOB, option).refused("{name}", "--series")
+    restore_cli("plate.zarr", "one.tif", *JOB[2:]).refused(".ome.zarr", "--series: A/1/0; A/1/1")
     assert restore_cli(*JOB, "--dry-run", "--layers", "error").json["tiles_total"] == 3
     assert names() == ["plate.zarr"]
     job = [*JOB, "--region", "0:40,8:56"]

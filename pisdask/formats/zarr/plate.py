@@ -1,6 +1,7 @@
 """The rows, columns, wells and fields of an OME-Zarr plate, by the NGFF specification."""
 
 import re
+import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,9 +78,9 @@ def _versioned(kind: str, content: dict[str, Any], version: str) -> dict[str, An
 
 def read_plate(path: Path) -> Plate | None:
     """None unless `path` is a plate that has a field. Wells and fields that are listed but absent are left out."""
-    if not (zarr_stores.has_root(path) or access.is_zip(path)):
-        return None
     try:
+        if not (zarr_stores.has_root(path) or (access.is_zip(path) and zipfile.is_zipfile(path))):
+            return None
         with access.opened(path) as store:
             root = access.node(store, inner_path(path, "") if access.is_zip(path) else "")
             if not isinstance(root, zarr.Group):

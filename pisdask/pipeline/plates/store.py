@@ -55,8 +55,8 @@ def plates_at(path: Path) -> list[StoredPlate]:
     """The plate that waits beside an output, then the one that is in it."""
     found = []
     for place in (work_folder(path) / TILES, path):
-        note = ownership.note_at(place) if zarr_stores.has_root(place) else None
-        if note and provenance.PLATE in note:
+        note = None if ownership.is_free(place) else ownership.note_at(place)
+        if note and provenance.PLATE in note and zarr_stores.has_root(place):
             try:
                 record = PlateRecord.model_validate(note[provenance.PLATE])
             except ValidationError as error:

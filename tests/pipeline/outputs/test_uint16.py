@@ -1,6 +1,7 @@
 """`--dtype uint16`: other programs get the float32 result back by the stated scale, to half a step."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -142,6 +143,18 @@ def test_the_last_well_sets_the_scale_of_a_plate(restore_cli):
     for name, pixels in fields.items():
         assert_holds(load_zarr(f"out.zarr/{name}/0"), pisdask.restore(pixels, PSF, **SETTINGS), again["scaling"])
     assert sorted(path.name for path in Path().iterdir()) == ["out-residual.zarr", "out.zarr", "plate.zarr"]
+
+
+def test_a_channel_that_passes_through_keeps_its_bits(restore_cli):
+    fields = {"A/1/0": SERIES[0, :2], "A/2/0": SERIES[1, ::2]}
+    job = [write_plate("plate.zarr", fields), "out.zarr", "--psf", PSF, "--psf", "none", "--dtype", "uint16"]
+    job += flags({name: value for name, value in SETTINGS.items() if name != "gain"})
+    done = restore_cli(*job)
+    assert [own["scale"] > 1 for own in done.json["scaling"]] == [True, False]
+    assert re.search(r"--gain [0-9.]+,auto", done.err)
+    for name, pixels in fields.items():
+        np.testing.assert_array_equal(load_zarr(f"out.zarr/{name}/0")[1], pixels[1], strict=True)
+    assert restore_cli(*job).json["tiles_computed"] == 0
 
 
 def test_a_batch_shares_its_scale_and_says_what_a_later_well_loses(cli, scheduler):
