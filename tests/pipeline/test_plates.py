@@ -134,6 +134,7 @@ def test_a_damaged_plate_is_mended_and_a_changed_input_refused(cli, restore_cli)
     restore_cli(*JOB).refused("field C/10/0", "the input's pixels")
 
 
+@pytest.mark.slow
 def test_layers_are_plates_and_other_files_go_by_field(cli, restore_cli):
     for option in ("--report=page.html", "--catalogue=sources.csv", "--history=steps.csv"):
         restore_cli(*JOB, option).refused("{name}", "--series")
@@ -153,6 +154,7 @@ def test_layers_are_plates_and_other_files_go_by_field(cli, restore_cli):
     assert "sharp-residual.ome.zarr is of an earlier run" in restore_cli(*JOB, "--overwrite").err
 
 
+@pytest.mark.slow
 def test_a_pipeline_keeps_its_loose_stores_unless_it_names_one_output(cli, scheduler):
     Path("p.toml").write_text(f'input = "plate.zarr"\noutput = "out/{{name}}.ome.zarr"\npsf = "{PSF}"\n')
     job = ["run", "p.toml", *flags(FIXED), "--scheduler", scheduler]
@@ -182,6 +184,7 @@ def test_an_untidy_plate_gives_a_valid_one(scheduler, tmp_path):
     assert [image.path for image in validated(summary.output)[1][0].images] == ["fov0x", "fov0"]
 
 
+@pytest.mark.slow
 def test_a_public_plate(restore_cli, samples):
     assert restore_cli(samples / "zarr/hcs_v05.zarr", *JOB[1:3], "gaussian:sigma=1", *flags(FIXED)).code == 0
     assert validated("sharp.ome.zarr")[0].name == "test_plate"

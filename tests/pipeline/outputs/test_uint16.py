@@ -175,6 +175,7 @@ def test_a_batch_shares_its_scale_and_says_what_a_later_well_loses(cli, schedule
     assert_holds(tifffile.imread("0.tif"), values, anew.json["jobs"][0]["scaling"])
 
 
+@pytest.mark.slow
 def test_combined_images_and_the_functions(scheduler, tmp_path):
     files = [save_zarr(tmp_path / f"{seed}.zarr", poisson(ORDINARY, seed)) for seed in (1, 2)]
     options = {"scheduler": scheduler, "offsets": [(0, 0), (0, 0)], **SETTINGS}
