@@ -123,7 +123,7 @@ def diagnose(pieces: Sequence[Patch], psf: Kernel, given: Given, checks: Checks,
         photometry = replace(photometry, camera=noise.camera(trusted))
         noise = measured(screened())
     if checks.stripes and noise.kind != "noise-free":
-        before, flaws = flaws, destriped(pieces, flaws, photometry, psf, crossing)
+        before, flaws = flaws, destriped([part.patch for part in screened()], flaws, photometry, psf, crossing)
         noise = measured(screened()) if flaws != before else noise
     if noise.kind == "noise-free":  # without noise, nothing tells a flaw from the scene
         flaws = Flaws(depth=flaws.depth)

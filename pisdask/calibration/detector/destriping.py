@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pisdask.arrays import Kernel
-from pisdask.calibration.detector.stripes import AXES, SLIGHT, STRETCHES, Profile, Steps, are_striped, measured
+from pisdask.arrays import Floats, Kernel
+from pisdask.calibration.detector.steps import Steps, may_differ
+from pisdask.calibration.detector.stripes import AXES, SLIGHT, STRETCHES, Profile, are_striped, measured
 from pisdask.calibration.flaws.screening import Flaws
 from pisdask.calibration.noise.camera import rounded
 from pisdask.calibration.patch import Patch, Photometry
@@ -58,27 +59,31 @@ def _steps_in(
     return Steps.of(flaws.screen(read(*block), photometry, psf).patch.values, axis, stretches)
 
 
-def destriped(pieces: Sequence[Patch], flaws: Flaws, photometry: Photometry, psf: Kernel, crossing: Crossing) -> Flaws:
+def destriped(
+    screened: Sequence[Patch], flaws: Flaws, photometry: Photometry, psf: Kernel, crossing: Crossing
+) -> Flaws:
     """With the stripes that are fixed."""
     for name, axis in AXES.items():
-        values = (flaws.screen(own, photometry, psf).patch.values for own in _few(pieces))
-        if are_striped([steps for own in values if (steps := Steps.of(own, axis, STRETCHES))], psf, axis, SLIGHT):
+        if _show_stripes(_few(sample), psf, axis, SLIGHT):
             flaws = replace(flaws, **{name: crossing.profile(flaws, photometry, psf, axis)})  # type: ignore[arg-type]
     return flaws
 
 
 def still_striped(screened: Sequence[Patch], psf: Kernel) -> list[str]:
     """Which of rows and columns have stripes over short stretches, as the fields of a stitched mosaic do."""
-    found = []
-    for name, axis in AXES.items():
-        along, pieces = -3 - axis, [own.values for own in _few(screened)]
-        bands = (band for own in pieces for band in np.array_split(own, own.shape[along] // _SHORT or 1, along))
-        if are_striped([steps for own in bands if (steps := Steps.of(own, axis, STRETCHES))], psf, axis, _HARMFUL):
-            found.append(name)
-    return found
+
+    def bands(along: int) -> list[Floats]:
+        return [band for own in _few(screened) for band in np.array_split(own, own.shape[along] // _SHORT or 1, along)]
+
+    return [name for name, axis in AXES.items() if _show_stripes(bands(-3 - axis), psf, axis, _HARMFUL)]
 
 
-def _few(pieces: Sequence[Patch]) -> list[Patch]:
+def _few(pieces: Sequence[Patch]) -> list[Floats]:
     """An exposure map may hold the stripes itself, so none are looked for beside one."""
     sizes = np.cumsum([piece.values.size for piece in pieces])
-    return [own for own in pieces[: int(np.searchsorted(sizes, _PIXELS)) + 1] if own.exposure is None]
+    return [own.values for own in pieces[: int(np.searchsorted(sizes, _PIXELS)) + 1] if own.exposure is None]
+
+
+def _show_stripes(pieces: Sequence[Floats], psf: Kernel, axis: int, share: float) -> bool:
+    found = (Steps.of(own, axis, STRETCHES) for own in pieces)
+    return may_differ(pieces, axis) and are_striped(list(filter(None, found)), psf, axis, share)

@@ -7,30 +7,25 @@ compared with how that mean scatters along the line, frequency by frequency, and
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, special
 
 from pisdask.arrays import Floats, Kernel
-from pisdask.images.sampling import even_parts
+from pisdask.calibration.detector.steps import AROUND, TINY, Steps, Values
 from pisdask.regions import Region
 from pisdask.significance import SIGNIFICANT
 
-Values = NDArray[np.float64]
 AXES = {"rows": -2, "columns": -1}  # across which they lie
 STRETCHES = 8  # of a line, whose scatter tells the error of their mean
 SLIGHT = 1 / 8  # of a pixel's noise: stripes that are worth measuring
-_LEAST = 32  # lines, and pixels along them
-_AROUND = 5  # pixels, over which the scene's roughness is taken
 _FINE = 2 / 3  # of the highest frequency; from there on a blurred scene has little power
 _BLIND = 0.01  # the share of its contrast that the PSF leaves to a scene at frequencies that it no longer passes
 _USUAL = 0.9  # a quantile. Lines far beyond it are single ones: of the scene, or for the search for outliers.
 _SMOOTHING = 25  # frequencies
 _MEDIAN = float(special.chdtri(1, 1 / 2))  # of a Gaussian's square, over its variance
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -49,82 +44,30 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
-    """For stretches of the lines, weighted sums of the steps to the next line. A weight is an inverse variance."""
-
-    sums: Values  # times the powers 0 and 1 of the level, by stretch and line
-    weights: Values  # likewise, up to the power 2
-    variance: float  # of a usual pixel
-
-    @classmethod
-    def of(cls, values: Floats, axis: int, stretches: int) -> "Steps | None":
-        """None if it is too small or blank. Bad pixels are NaN."""
-        lines = np.swapaxes(values, axis, -1).astype(float).reshape(-1, values.shape[-3 - axis], values.shape[axis])
-        good = np.isfinite(steps := np.diff(lines))
-        if min(lines.shape[1:]) < _LEAST or good.sum() < _LEAST**2:
-            return None
-        steps[~good], weight = 0, good.astype(float)
-        for _ in range(2):  # the stripes must be out of the way, or they would pass for roughness
-            rest = good * (steps - (weight * steps).sum((0, 1)) / np.maximum(weight.sum((0, 1)), _TINY))
-            rough = ndimage.uniform_filter(rest * rest, (1, _AROUND, _AROUND))
-            usual, high = np.quantile(rough[:, ::3][good[:, ::3]] if good[:, ::3].any() else 0, [1 / 2, _USUAL])
-            if not (usual := usual if usual > high / 100 else float(rough.mean())) > 0:  # photons may be that rare
-                return None
-            weight = good / (usual * np.square(np.maximum(rough / usual, 1)))
-        along = partial(ndimage.uniform_filter1d, size=_AROUND, axis=1)
-        level = along(np.where(good, lines[..., 1:] - steps / 2, 0)) / np.maximum(along(good * 1.0), 1 / _AROUND)
-        starts = [part.start for part in even_parts(steps.shape[1], steps.shape[1] / stretches)]
-        terms = weight * steps, weight * level * steps, weight, weight * level, weight * level**2
-        summed = np.add.reduceat([term.sum(0) for term in terms], starts, 1)
-        return cls(summed[:2], summed[2:], float(usual) / 2)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Steps"]) -> "Steps":
-        """Of further stretches of the same lines."""
-        sums, weights = (np.concatenate([getattr(own, name) for own in parts], 1) for name in ("sums", "weights"))
-        return cls(sums, weights, float(np.median([own.variance for own in parts])))
-
-    def of_height(self, base: float, slope: float) -> tuple[Values, Values]:
-        """The sums and weights for stripes whose height is `base + slope * level`."""
-        return np.tensordot([base, slope], self.sums, 1), np.tensordot(
-            [base**2, 2 * base * slope, slope**2], self.weights, 1
-        )
-
-    def height(self) -> tuple[float, float]:
-        """The base and slope that explain the steps best. Lines may differ in their offset, their gain, or both."""
-        total, first, second = self.weights.sum((1, 2))
-        mean, spread = first / total, math.sqrt(max(second / total - (first / total) ** 2, self.variance))
-
-        def explained(slope: float) -> float:
-            sums, weights = self.of_height(1 - slope * mean, slope)
-            mixed = (sums.sum(0) ** 2 - np.square(sums).sum(0)) / np.maximum(weights.sum(0), _TINY)  # without noise
-            return float(np.minimum(mixed, np.quantile(mixed, 0.99)).sum())
-
-        slope = max(np.geomspace(1 / 32, 2, 25) / spread, key=explained)
-        needed = explained(0) + SIGNIFICANT * math.sqrt(self.sums.shape[-1])
-        return (1 - slope * mean, float(slope)) if explained(slope) > needed else (1.0, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The cosine `terms` of a profile across the lines, without its mean, and the variance of each."""
+    """The cosine `terms` of a profile across the lines, without its mean, and the variance of each.
+
+    Its steps at the `gaps` are unknown, and taken as 0.
+    """
 
     terms: Values
     noise: Values
+    gaps: NDArray[np.intp]
 
     @classmethod
-    def of(cls, sums: Values, weights: Values) -> "Spectrum":
-        shares = weights / (total := np.maximum(weights.sum(0), _TINY))
+    def of(cls, sums: Values, weights: Values, flanks: int = 0) -> "Spectrum":
+        """Single lines that stand out are gaps, with so many more on their `flanks`."""
+        shares = weights / (total := np.maximum(weights.sum(0), TINY))
         mean = sums.sum(0) / total
         errors = (sums / total - shares * mean) / np.sqrt(np.maximum(1 - shares, 1 / STRETCHES))
-        sizes = np.abs(np.diff(mean, 2, prepend=mean[0], append=mean[-1])), np.linalg.norm(errors, axis=0)
+        sizes = np.abs(mean - np.median(mean)), np.linalg.norm(errors, axis=0)
         usual = np.logical_and(*(own <= SIGNIFICANT / 2 * np.quantile(own, _USUAL) for own in sizes))
-        usual = ndimage.minimum_filter1d(usual, 2 * _AROUND + 1)  # the flanks of such a line are its own too
-        # The sine terms of the steps are the cosine terms of the profile, times these factors.
-        factors = -2 * np.sin(math.pi / 2 * np.arange(1, len(mean) + 1) / (len(mean) + 1))
-        terms, *others = fft.dst(np.array([mean, *errors]) * usual, 1, norm="ortho")
+        usual = ndimage.minimum_filter1d(usual, 2 * flanks + 1) & (total > TINY)
+        terms, *others = _cosine_terms(np.array([mean, *errors]) * usual)
+        factors = _factors(len(mean))
         white = 1 / (2 * np.median(total))  # few events may scatter less than that by chance
-        return cls(terms / factors, np.maximum(_smoothed(np.square(others).sum(0)) / factors**2, white))
+        noise = np.maximum(_smoothed(np.square(others).sum(0) * factors**2) / factors**2, white)
+        return cls(terms, noise, np.flatnonzero(~usual))
 
     @property
     def frequencies(self) -> Values:
@@ -156,8 +99,25 @@ class Spectrum:
         # Stripes that repeat have peaks instead, of much the same height at each harmonic.
         most = max(white, rest[blind].max(initial=0) - 2 * white - self.noise[-1])
         own = np.clip(rest, white, np.where(blind, np.inf, most))
-        share = own / (own + self.noise + np.maximum(rest - 2 * own, 0))
-        return np.asarray(fft.idct(np.append(0, self.terms * share), norm="ortho"))
+        whole = own + self.noise + np.maximum(rest - 2 * own, 0)
+        return np.asarray(fft.idct(np.append(0, self.bridged(whole).terms * own / whole), norm="ortho"))
+
+    def bridged(self, power: Values) -> "Spectrum":
+        """With the likeliest steps in its gaps, for a profile of that `power`. Others would shift all lines beyond."""
+        if not len(self.gaps):
+            return self
+        units = _cosine_terms(1.0 * (self.gaps[:, None] == np.arange(len(self.terms))))
+        steps = np.linalg.lstsq((units / np.sqrt(power)).T, -self.terms / np.sqrt(power))[0]
+        return replace(self, terms=self.terms + steps @ units)
+
+
+def _factors(count: int) -> Values:
+    """The sine terms of so many steps over the cosine terms of their profile."""
+    return -2 * np.sin(math.pi / 2 * np.arange(1, count + 1) / (count + 1))
+
+
+def _cosine_terms(steps: Values) -> Values:
+    return np.asarray(fft.dst(steps, 1, norm="ortho") / _factors(steps.shape[-1]))
 
 
 def _smoothed(power: Values) -> Values:
@@ -178,7 +138,7 @@ def are_striped(found: Sequence[Steps], psf: Kernel, axis: int, share: float) ->
     """
     excesses = [(np.zeros(0), np.zeros(0))]
     for steps in found:
-        own = Spectrum.of(*steps.of_height(1, 0))
+        own = Spectrum.of(*steps.of_height(1, 0), AROUND)
         passed = passed_by(psf, axis, own.frequencies)
         excesses.append(own.excess(passed, share**2 * steps.variance))
     many, few = map(np.concatenate, zip(*excesses, strict=True))
@@ -191,6 +151,7 @@ def measured(steps: Steps, psf: Kernel, axis: int) -> tuple[Values, Values]:
     """What is added to each line, and by what share it is scaled."""
     base, slope = steps.height()
     spectrum = Spectrum.of(*steps.of_height(base, slope))
+    spectrum = spectrum.bridged(spectrum.noise + np.median(spectrum.terms**2))  # roughly, to measure its power
     profile = spectrum.profile(passed_by(psf, axis, spectrum.frequencies))
     profile *= profile.var() > (SLIGHT / 2) ** 2 * steps.variance
     return base * profile, np.clip(slope * profile, -1 / 2, 1 / 2)

@@ -7,7 +7,8 @@ from fields import FIXED, blurred, decibels, gaussian, observe, poisson, texture
 
 import pisdask
 from pisdask import PisdaskWarning
-from pisdask.calibration.detector.stripes import AXES, SLIGHT, STRETCHES, Steps, are_striped
+from pisdask.calibration.detector.steps import Steps
+from pisdask.calibration.detector.stripes import AXES, SLIGHT, STRETCHES, are_striped
 from pisdask.images.image import from_array
 from pisdask.inputs.job import assemble
 from pisdask.settings.schema import validated
@@ -43,6 +44,15 @@ def test_the_measured_profile_is_the_true_one_in_every_block_of_a_stack():
     flaws = flaws_of(poisson(np.full((12, 70, 500), 50)) + stripes, gaussian(1, 1.5, 1.5))
     assert np.std(flaws.columns.added - stripes) < 0.5
     assert flaws.rows is None
+
+
+def test_bad_columns_leave_no_band_beside_them():
+    image, bad = poisson(np.full((N, N), 50)) + 10 * RANDOM, [60, 130, 200]
+    image[:, 60] = np.nan
+    image[:100, 130] += 900
+    image[:, 200] += 900
+    error = np.delete(flaws_of(image).columns.added - 10 * RANDOM, bad)
+    assert np.abs(np.convolve(error - error.mean(), np.ones(8) / 8, "valid")).max() < 2.5
 
 
 def test_tiles_and_dask_take_out_the_same_stripes():
