@@ -59,9 +59,7 @@ def _steps_in(
     return Steps.of(flaws.screen(read(*block), photometry, psf).patch.values, axis, stretches)
 
 
-def destriped(
-    screened: Sequence[Patch], flaws: Flaws, photometry: Photometry, psf: Kernel, crossing: Crossing
-) -> Flaws:
+def destriped(sample: Sequence[Patch], flaws: Flaws, photometry: Photometry, psf: Kernel, crossing: Crossing) -> Flaws:
     """With the stripes that are fixed."""
     for name, axis in AXES.items():
         if _show_stripes(_few(sample), psf, axis, SLIGHT):
