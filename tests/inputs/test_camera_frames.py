@@ -172,6 +172,15 @@ def test_files_of_frames_serve_each_channel_and_time_point(series, restore_cli, 
     restore_cli("in.ome.tif", "flat_r3.fits", *options, *patterns, "--overwrite").refused("flat_r3.fits")
 
 
+def test_arrays_serve_a_file_as_they_do_an_array(scheduler, tmp_path):
+    camera = Camera()
+    np.save(tmp_path / "in.npy", image := camera.shot(LIGHT))
+    options = {"flat": camera.shot(9000, 3), "dark": camera.shot(0, 3), "gain": np.full(SHAPE, 0.5)} | SOLVER
+    pisdask.restore_file(tmp_path / "in.npy", tmp_path / "out.npy", PSF, scheduler=scheduler, **options)
+    expected = pisdask.restore(image, PSF, **options)
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), expected, atol=1e-3 * expected.max())
+
+
 def test_a_pipeline_file_finds_frames_and_maps_beside_itself(series, cli, scheduler, tmp_path):
     np.save("gain.npy", np.full(SHAPE, 0.5))
     (tmp_path / "job.toml").write_text(

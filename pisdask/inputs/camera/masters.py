@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisdask.arrays import Floats
-from pisdask.images.image import Image, Pixels
+from pisdask.images.image import Image, Pixels, from_array
+from pisdask.images.metadata import Metadata
 from pisdask.regions import Region, Shape
 from pisdask.significance import SIGNIFICANT
 
@@ -92,7 +93,10 @@ class Master:
         return band
 
     def staged(self, folder: Path) -> "Master":
-        stacks = tuple(own.staged(folder / str(number)) for number, own in enumerate(self.stacks))
+        """With as little as it can, since every task of a file run carries it: no metadata, and no stack in memory."""
+        if all(own.pixels.file() is None for own in self.images()):
+            return Master((from_array(self.read(slice(0, self.shape[0]))),), f"the mean of {self.token}")
+        stacks = tuple(replace(own.staged(folder / str(n)), meta=Metadata()) for n, own in enumerate(self.stacks))
         return replace(self, stacks=stacks, less=self.less and self.less.staged(folder / "less"))
 
     def images(self) -> list[Image]:
