@@ -9,7 +9,7 @@ import tomli_w
 
 from pisdask import regions
 from pisdask.errors import InputError
-from pisdask.formats.saving import check_output
+from pisdask.formats.saving import check_output, check_replaceable
 from pisdask.images.image import Image, Selection
 from pisdask.inputs.region_option import parse_region
 from pisdask.napari_plugin.child_process import run_pipeline
@@ -86,6 +86,8 @@ def save(choices: Choices, pipeline: Path, errand: Errand) -> None:
     paths = [pipeline, *(_copy_name(stem, role) for role, needed in copies.items() if needed)]
     if not choices.overwrite and (taken := [str(path) for path in paths if path.exists()]):
         raise OccupiedError(f"{' and '.join(taken)} already exist{'s' * (len(taken) == 1)}")
+    for path in paths[1:]:
+        check_replaceable(path, choices.overwrite)
     keys = _keys(choices, options, file or image, box, stem, errand) | {"output": str(output)}
     errand.say("saved", f"{_write(keys, pipeline)}; carry it out with: pisdask run {pipeline.name}")
 

@@ -15,7 +15,6 @@ from pisdask.napari_plugin.threaded import Errand
 
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 4  # for the command to stop its workers and release its output
-_NICENESS = 10  # the workers take every core, and the window should come first
 
 
 def run_pipeline(pipeline: Path, errand: Errand, unsaid: tuple[str, ...] = ()) -> None:
@@ -41,7 +40,7 @@ def run_pipeline(pipeline: Path, errand: Errand, unsaid: tuple[str, ...] = ()) -
                     topic, _, text = (topic, "", line) if line[0] == " " else line.partition(": ")
                     if topic == "error":
                         errors.append(text)
-                    elif topic not in unsaid:
+                    elif topic not in ("job 1 of 1", *unsaid):
                         errand.say(topic, text)
         finally:
             if code is None:
@@ -77,7 +76,5 @@ def _end_with(parent: int) -> None:
 if __name__ == "__main__":
     from pisdask.cli.main import main
 
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
     threading.Thread(target=_end_with, args=(int(sys.argv[1]),), daemon=True).start()
     main(["run", sys.argv[2]], prog_name="pisdask")

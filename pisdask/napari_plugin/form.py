@@ -65,7 +65,7 @@ class OptionForm(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.fields: dict[str, Any] = {}
-        self.more = QCollapsible("More options")
+        self.more = QCollapsible("More options", collapsedIcon="▶")
         self.groups: dict[str, QCollapsible] = {}
         self._widgets: list[Any] = []  # magicgui's buttons work only while their Python objects live
         layout = QVBoxLayout(self)
@@ -77,7 +77,7 @@ class OptionForm(QWidget):
             if name not in (*FIRST, *_ASKED):
                 names.setdefault(option.group, []).append(name)
         for group, own in names.items():
-            self.groups[group] = folded = QCollapsible(group.partition(" (")[0])
+            self.groups[group] = folded = QCollapsible(group.partition(" (")[0], collapsedIcon="▶")
             folded.toggleButton().setToolTip(tooltip(group))
             folded.toggled.connect(partial(self._unfold, folded, own))
             self.more.addWidget(folded)

@@ -1,6 +1,7 @@
 """The dock widget: its fields and buttons, and the one action that may be under way."""
 
 import re
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import replace
@@ -15,10 +16,8 @@ from qtpy.QtWidgets import (
     QFileDialog,
     QGridLayout,
     QLabel,
-    QProgressBar,
     QPushButton,
     QScrollArea,
-    QSizePolicy,
     QVBoxLayout,
     QWidget,
 )
@@ -45,7 +44,7 @@ class Panel(QWidget):
         self._pair: tuple[Any, ...] = ()
         self._suggested = ""
         self.layer, self.psf, self.output = LayerPicker(napari_viewer), PsfPicker(napari_viewer), file_field("w")
-        self.form, self.transcript, self.status, self._bar = OptionForm(), Transcript(), QLabel(), QProgressBar()
+        self.form, self.transcript, self.status = OptionForm(), Transcript(), QLabel()
         self.try_button, self.whole_button = QPushButton("Restore the part in view"), QPushButton("Restore the whole")
         self.save_button, self.cancel_button = QPushButton("Save pipeline file"), QPushButton("Cancel")
         self.beside = QCheckBox("Side by side")
@@ -59,6 +58,7 @@ class Panel(QWidget):
         self.save_button.clicked.connect(self._ask_where)
         self.cancel_button.clicked.connect(self._cancel)
         self.beside.toggled.connect(self._arrange)
+        napari_viewer.layers.events.removed.connect(self._on_removal)
         self._timer.timeout.connect(self._collect)
         self._suggest_output()
         self._set_busy(False)
@@ -76,10 +76,9 @@ class Panel(QWidget):
         scroll = QScrollArea(widgetResizable=True)
         scroll.setWidget(page)
         scroll.setMinimumWidth(page.minimumSizeHint().width() + 100)  # with room for an unfolded group
-        self._bar.setRange(0, 0)
-        self.status.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.status.setWordWrap(True)
         buttons = QGridLayout()
-        grid = (self.try_button, self.beside, self.whole_button, self.save_button, self._bar, self.cancel_button)
+        grid = (self.try_button, self.beside, self.whole_button, self.save_button, self.cancel_button)
         for number, widget in enumerate(grid):
             buttons.addWidget(widget, *divmod(number, 2))
         layout = QVBoxLayout(self)
@@ -127,7 +126,7 @@ class Panel(QWidget):
         )
         self._errand = errand = Errand(work)
         self.destroyed.connect(lambda: errand.cancel())
-        self.status.setText("Starting. The very first run compiles for a minute or two.")
+        self._stage, self._began = "starting; a first run compiles for a minute or two", time.monotonic()
         self._set_busy(True)
         self._timer.start()
 
@@ -135,7 +134,7 @@ class Panel(QWidget):
         if self._errand is not None:
             self._errand.cancel()
             self.cancel_button.setEnabled(False)
-            self.status.setText("Stopping")
+            self._stage = "stopping"
 
     def _collect(self) -> None:
         if (errand := self._errand) is None:
@@ -149,9 +148,10 @@ class Panel(QWidget):
         while not errand.notes.empty():
             note = errand.notes.get()
             if note.topic in _PASSING:
-                self.status.setText(f"{note.topic}: {note.text}")
+                self._stage = f"{note.topic}: {note.text}"
             else:
                 self.transcript.add(note.topic, note.text)
+        self.status.setText(f"{time.monotonic() - self._began:.0f} s, {self._stage}")
         if done:
             self._errand = None
             self._timer.stop()
@@ -183,7 +183,12 @@ class Panel(QWidget):
 
     def _add(self, layer: Any, name: str, piece: Piece) -> None:
         self._pair = layer, add_piece(self._viewer, layer, piece, name)
-        self._arrange()
+        QTimer.singleShot(_POLL_MILLISECONDS, self._arrange)  # both keep napari busy, so it has a turn in between
+
+    def _on_removal(self, event: Any) -> None:
+        if event.value in self._pair:
+            self._pair = ()
+            self._grid.end()
 
     def _arrange(self, *_: Any) -> None:
         if self.beside.isChecked() and self._pair and all(layer in self._viewer.layers for layer in self._pair):
@@ -195,5 +200,3 @@ class Panel(QWidget):
         for button in (self.try_button, self.whole_button, self.save_button):
             button.setEnabled(not busy)
         self.cancel_button.setEnabled(busy)
-        for widget in (self._bar, self.cancel_button):
-            widget.setVisible(busy)

@@ -10,6 +10,7 @@ from pisdask.napari_plugin.choices import Piece
 from pisdask.napari_plugin.snapshot import Sight, Snapshot
 from pisdask.units import Size
 
+_HEADROOM = 8  # of the contrast slider over the input's white, since restored peaks are higher
 _DISPLAY = ("colormap", "gamma", "contrast_limits", "rgb", "axis_labels", "units", "scale", "rotate", "shear")
 
 
@@ -67,7 +68,8 @@ def add_piece(viewer: Any, layer: Any, piece: Piece, name: str) -> Any:
         affine=np.array(layer.affine.affine_matrix),
         **{key: getattr(layer, key) for key in _DISPLAY},
     )
-    added.reset_contrast_limits_range()  # restored peaks are higher
+    (black, white), (least, most) = layer.contrast_limits, layer.contrast_limits_range
+    added.contrast_limits_range = least, max(most, black + _HEADROOM * (white - black))
     viewer.dims.point = point
     return added
 
@@ -88,7 +90,7 @@ class SideBySide:
         for layer in (*others, left, right):
             layer.visible = layer not in others
         in_order = viewer.layers.index(left) < viewer.layers.index(right)
-        self._arrange({"shape": (1, 2), "stride": 1 if in_order else -1, "enabled": True})
+        self._arrange({"shape": (1, -1), "stride": 1 if in_order else -1, "enabled": True})
         if viewer.dims.ndisplay == 2 and min(displayed := list(viewer.dims.displayed)) >= viewer.dims.ndim - right.ndim:
             own, units = np.subtract(displayed, viewer.dims.ndim), _world_units(viewer, right)[displayed]
             ends, step = right.extent.world[:, own] * units, right.extent.step[own] * units

@@ -1,12 +1,14 @@
 """A real napari with the plugin's panel, worked by mouse and keyboard."""
 
 import time
+from itertools import pairwise
 
 import napari
-import psutil
 from qtpy.QtCore import QEventLoop, QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QScrollArea
+
+from pisdask.settings.schema import OPTIONS
 
 
 def wait(condition, seconds=200):
@@ -23,12 +25,12 @@ def wait(condition, seconds=200):
     loop.exec()
     timer.stop()
     assert condition()
-    return max(later - earlier for earlier, later in zip(ticks, ticks[1:], strict=False))
+    return max(later - earlier for earlier, later in pairwise(ticks))
 
 
 def settle(seconds=0.05):
     end = time.monotonic() + seconds
-    wait(lambda: time.monotonic() > end)
+    return wait(lambda: time.monotonic() > end)
 
 
 def click(widget):
@@ -62,11 +64,6 @@ def dialog():
     return QApplication.activeModalWidget()
 
 
-def started():
-    """The processes below this one."""
-    return psutil.Process().children(recursive=True)
-
-
 class Window:
     def __init__(self):
         self.viewer = napari.Viewer()
@@ -83,8 +80,6 @@ class Window:
 
     def fill(self, **options):
         """Unfolding each one's group."""
-        from pisdask.settings.schema import OPTIONS
-
         form = self.panel.form
         for name, value in options.items():
             for folded in (form.more, form.groups[OPTIONS[name].group]):
@@ -97,16 +92,19 @@ class Window:
         choose(self.panel.psf.kind, "a model")
         enter(self.panel.psf.model.lineEdit(), spec)
 
-    def look_at(self, layer, place, width):
-        """Move the sliders and the camera to a pixel of the layer, with so many pixels across the view."""
+    def look_at(self, layer, place, width, units=1):
+        """Move the sliders and the camera to a pixel of the layer, with so many pixels across the view.
+
+        `units` of the viewer make one of the layer's.
+        """
         viewer = self.viewer
-        viewer.dims.point = world = layer.data_to_world(place)
+        viewer.dims.point = world = [units * at for at in layer.data_to_world(place)]
         viewer.scene.camera.center = [world[axis] for axis in viewer.dims.displayed]
-        viewer.scene.camera.zoom = viewer.canvas.viewbox_size(viewer.layers)[1] / (width * layer.scale[-1])
+        viewer.scene.camera.zoom = viewer.canvas.viewbox_size(viewer.layers)[1] / abs(width * layer.scale[-1] * units)
         settle()
 
     def finish(self):
-        return wait(lambda: not self.panel.busy)
+        return max(wait(lambda: not self.panel.busy), settle(0.2))
 
     def press(self, button):
         """Returns the event loop's longest stall until the action has ended, the click's own included."""
