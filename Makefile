@@ -31,7 +31,7 @@ test-oldest: .venv-oldest/.installed
 # The tests' own tools are installed last, so that they hold no dependency back.
 test-newest:
 	$(NEWEST) -m venv --clear --upgrade-deps .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --editable '.[jobqueue,microscopes,s3]'
+	.venv-newest/bin/python -m pip install --quiet --editable '.[jobqueue,microscopes,napari,s3]'
 	.venv-newest/bin/python -m pip freeze --exclude-editable > .venv-newest/newest.txt
 	.venv-newest/bin/python -m pip install --quiet --constraint .venv-newest/newest.txt --editable '.[test]'
 	.venv-newest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)

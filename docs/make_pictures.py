@@ -1,10 +1,16 @@
-"""Run the commands of the first-run pages, and draw their pictures."""
+"""Run the commands of the first-run pages, and draw their pictures.
+
+That of the napari plugin needs a screen, so it is made only when named:
+
+    xvfb-run -a -s "-screen 0 1280x800x24" python docs/make_pictures.py napari
+"""
 
 import re
 import shlex
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +54,35 @@ def draw(page, folder):
     save_picture(shown, DOCS / "images" / f"{page}.png", zoom)
 
 
+def photograph(folder):
+    """A trial in napari, on simulated cells."""
+    import napari
+    from PIL import Image
+    from qtpy.QtTest import QTest
+
+    psf = "gaussian:sigma=2"
+    simulate = ["simulate", "cells.zarr", "--shape", "512,512", "--scene", "cells", "--psf", psf]
+    subprocess.run([sys.executable, "-m", "pisdask", *simulate], cwd=folder, check=True)
+    viewer = napari.Viewer()
+    viewer.window.resize(1200, 640)
+    viewer.add_image(open_image(folder / "cells.zarr").read(), name="cells", colormap="magma")
+    _, panel = viewer.window.add_plugin_dock_widget("pisdask", "Restore")
+    panel.psf.kind.setCurrentText("a model")
+    panel.psf.model.setCurrentText(psf)
+    panel.output.line_edit.value = "cells-restored.ome.zarr"
+    QTest.qWait(500)
+    viewer.scene.camera.zoom *= 3
+    for _ in range(2):  # the second fills the half of the window that the first leaves it
+        panel.try_button.click()
+        while panel.busy:
+            QTest.qWait(1)
+            time.sleep(0.05)
+        QTest.qWait(1000)
+    Image.fromarray(viewer.window.screenshot(flash=False)[..., :3]).quantize(128).save(DOCS / "images" / "napari.png")
+    viewer.close()
+
+
 if __name__ == "__main__":
     for page in sys.argv[1:] or PAGES:
         with tempfile.TemporaryDirectory() as folder:
-            draw(page, Path(folder))
+            photograph(Path(folder)) if page == "napari" else draw(page, Path(folder))

@@ -15,14 +15,18 @@ _DISPLAY = ("colormap", "gamma", "contrast_limits", "rgb", "axis_labels", "units
 
 
 def snapshot_of(layer: Any) -> Snapshot:
-    sizes = (Size.of(step, str(unit)) for step, unit in zip(layer.scale, layer.units, strict=True))
+    """A pixel's size and the origin are those on the screen, since a reader may put them into any transform."""
+    origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    lengths = [np.linalg.norm(layer.data_to_world(step) - origin) for step in np.eye(layer.ndim)]
+    signed = (float(f"{length:.9g}") for length in np.copysign(lengths, layer.scale))
+    sizes = (Size.of(step, str(unit)) for step, unit in zip(signed, layer.units, strict=True))
     steps = tuple(size if size.kind else Size(size.value) for size in sizes)
     return Snapshot(
         layer.name,
         layer.data[0] if layer.multiscale else layer.data,
         (*layer.axis_labels, *["c"] * layer.rgb),
         (*steps, *[Size(1)] * layer.rgb),
-        (*map(float, layer.translate), *[0.0] * layer.rgb),
+        (*map(float, origin), *[0.0] * layer.rgb),
         layer.source.path,
     )
 

@@ -21,7 +21,7 @@ from pisdask.formats.opening import open_image
 from pisdask.formats.saving import save_image
 from pisdask.napari_plugin.choices import Piece
 from pisdask.napari_plugin.pickers import EXAMPLES
-from pisdask.napari_plugin.viewing import add_piece, sight_of
+from pisdask.napari_plugin.viewing import add_piece, sight_of, snapshot_of
 from pisdask.psf.parametric.registry import MODELS
 from pisdask.settings.schema import OPTIONS, Settings, validated
 
@@ -113,6 +113,11 @@ def test_a_piece_covers_the_view_and_is_drawn_on_its_pixels(window, placing):
     settle()
     assert before[..., :3].min() > 0
     assert np.mean(np.abs(viewer.screenshot(flash=False).astype(int) - before) > 1) < 0.002
+
+
+def test_a_pixels_size_comes_from_all_of_a_layers_transforms(window):
+    layer = window.viewer.add_image(np.ones((9, 9)), scale=(50, 60), units="nm", affine=[[2, 0, 7], [0, 2, 0], [0, 0, 1]])
+    assert (*map(str, snapshot_of(layer).steps), *snapshot_of(layer).origin) == ("100 nm", "120 nm", 7, 0)
 
 
 def test_other_views_of_a_stack(window):
