@@ -14,18 +14,19 @@ install: .venv/.installed
 # The tests start many processes, which would each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-test: .venv/.installed-test
+test: .venv/.installed-test .venv/.installed-napari
 	$(BIN)/python -m pytest --numprocesses $(PROCESSES) -m "not slow" $(TESTS)
 
-test-slow: .venv/.installed-test
+test-slow: .venv/.installed-test .venv/.installed-napari
 	$(BIN)/python -m pytest --numprocesses $(PROCESSES) -m slow $(TESTS)
 
-test-all: .venv/.installed-test
+test-all: .venv/.installed-test .venv/.installed-napari
 	$(BIN)/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
 
 # All tests on the least version of each dependency that pyproject.toml accepts. TESTS picks some of them.
+# Those of the napari plugin are left out, since napari refuses the oldest pydantic.
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/python -m pytest --numprocesses $(PROCESSES) $(TESTS)
+	.venv-oldest/bin/python -m pytest --numprocesses $(PROCESSES) --ignore tests/napari_plugin $(TESTS)
 
 # All tests on the latest release of each dependency, and on the newest Python on the PATH unless NEWEST names another.
 # The tests' own tools are installed last, so that they hold no dependency back.
