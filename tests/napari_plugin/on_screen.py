@@ -80,7 +80,7 @@ def test_the_form_has_every_option_and_shows_few(window):
         click(folded.toggleButton())
     assert form.fields.keys() == OPTIONS.keys() - {"overwrite"}
     assert form.options() == {}
-    assert "Photons per input unit" in form.fields["gain"].native.toolTip()
+    assert "Iterations to run" in form.fields["iterations"].native.toolTip()
     window.fill(keep_noise=True, psf_stretch="1x2; 2x1", dry_run=True)
     choose(form.fields["psf_refine"].native, "no")
     choose(form.fields["method"].native, "rl")
