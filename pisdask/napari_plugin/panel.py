@@ -126,7 +126,7 @@ class Panel(QWidget):
         )
         self._errand = errand = Errand(work)
         self.destroyed.connect(lambda: errand.cancel())
-        self._stage, self._began = "starting; a first run compiles for a minute or two", time.monotonic()
+        self._stage, self._began = "working; a first run compiles for a minute or two", time.monotonic()
         self._set_busy(True)
         self._timer.start()
 
