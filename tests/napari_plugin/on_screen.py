@@ -116,7 +116,9 @@ def test_a_piece_covers_the_view_and_is_drawn_on_its_pixels(window, placing):
 
 
 def test_a_pixels_size_comes_from_all_of_a_layers_transforms(window):
-    layer = window.viewer.add_image(np.ones((9, 9)), scale=(50, 60), units="nm", affine=[[2, 0, 7], [0, 2, 0], [0, 0, 1]])
+    layer = window.viewer.add_image(
+        np.ones((9, 9)), scale=(50, 60), units="nm", affine=[[2, 0, 7], [0, 2, 0], [0, 0, 1]]
+    )
     assert (*map(str, snapshot_of(layer).steps), *snapshot_of(layer).origin) == ("100 nm", "120 nm", 7, 0)
 
 
