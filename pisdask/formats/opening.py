@@ -1,28 +1,36 @@
 """Opening any supported input. The format is recognised by content, so the suffix does not matter."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from pisdask.array_kinds import Kind, kind_of, sealed
 from pisdask.errors import InputError, PisdaskWarning, reason
 from pisdask.formats import patterns, recognising
 from pisdask.formats.file_names import narrowed, split_name
+from pisdask.formats.objects.held import Held
 from pisdask.formats.reader_parts.selection import SeveralImagesError
 from pisdask.formats.recognising import SUPPORTED
 from pisdask.formats.zarr.read import open_zarr
-from pisdask.images.image import Image, Selection, from_array
-from pisdask.regions import describe_shape
+from pisdask.images.image import Image, Selection
 from pisdask.storage import places
 from pisdask.storage.places import Location, container, is_remote
 from pisdask.storage.zarr_stores import has_root
+
+# The module in `objects` and the class that read each kind. They are imported on first use, as their libraries are.
+_HELD = {
+    Kind.HDUS: ("hdus", "HeldHdus"),
+    Kind.HDU: ("hdus", "HeldHdus"),
+    Kind.NDDATA: ("nddata", "HeldNDData"),
+    Kind.QUANTITY: ("quantity", "HeldQuantity"),
+    Kind.MASKED: ("quantity", "HeldQuantity"),
+    Kind.XARRAY: ("data_array", "HeldDataArray"),
+}
 
 
 def open_image(location: Location, choice: Selection | None = None, *, unfinished: bool = False) -> Image:
@@ -113,34 +121,21 @@ def _open_several(path: Path, choice: Selection) -> Image:
     return open_files(path, folder, names, choice)
 
 
+def hold(source: Any, name: str, hdu: str | None = None) -> Held:
+    """An array or an object in memory. `hdu` chooses within an `HDUList`."""
+    if (kind := kind_of(source := sealed(source))) not in _HELD:
+        return Held(source, name)
+    module, reader = _HELD[kind]
+    chosen = [hdu] if kind is Kind.HDUS else []
+    held: Held = getattr(import_module(f"pisdask.formats.objects.{module}"), reader)(source, name, *chosen)
+    return held
+
+
 def as_image(source: Any, name: str) -> Image:
-    """A file, or an array. The masked pixels of a masked array become NaN."""
+    """A map or a PSF, from a file or from memory. Masked pixels become NaN."""
     if isinstance(source, str | PathLike):
         return open_image(source)
-    try:
-        source = _as_numpy_masks(source)
-        array: NDArray[Any] = source if hasattr(source, "dask") and hasattr(source, "blocks") else np.asanyarray(source)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array ({reason(error)}); give a NumPy or Dask array") from error
-    if any(math.isnan(n) for n in array.shape):
-        raise InputError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
-    if array.dtype.kind not in "fiub" or array.ndim < 2 or not array.size:
-        shape = describe_shape(array.shape) or "a single value"
-        raise InputError(f"{name} is {shape} of type {array.dtype}; give real numbers on 2 or more axes, none empty")
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
-    return from_array(np.asarray(array) if isinstance(array, np.ndarray) else array)
-
-
-def _as_numpy_masks(source: Any) -> Any:
-    """astropy's `Masked`, `CCDData` and `NDData` keep a mask beside their values, which NumPy would drop."""
-    if hasattr(source, "dask") and hasattr(source, "blocks"):
-        if not hasattr(source._meta, "unmasked"):
-            return source
-        return source.map_blocks(_as_numpy_masks, meta=np.ma.empty((0,) * source.ndim, source.dtype))
-    if isinstance(source, list | tuple) and any(hasattr(part, "mask") for part in source):
-        return np.ma.array([_as_numpy_masks(part) for part in source])
-    mask = getattr(source, "mask", None)
-    if isinstance(source, np.ma.MaskedArray) or not isinstance(mask, np.ndarray):
+    if isinstance(source, Image):
         return source
-    return np.ma.array(np.asarray(getattr(source, "unmasked", source.data)), mask=mask != 0)
+    (held := hold(source, name)).mask_as_gaps()
+    return replace(held.image, hdu=None)

@@ -1,7 +1,8 @@
 """A lazy, picklable image with named axes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from pisdask.images.metadata import Channel, Metadata
 from pisdask.regions import Region, Shape
 
 STREAM_PIXELS = 2**23
+BARE, LABELLED = "array", "xarray"  # the formats of an array without and with names for its axes
 
 
 class Pixels:
@@ -59,10 +61,11 @@ class Image:
     axes: Axes
     chunks: Shape  # the least that a read decodes
     meta: Metadata = field(default_factory=Metadata)
-    format: str = "array"
+    format: str = BARE
     has_note: bool = False  # written by pisdask
     record: dict[str, Any] | None = None  # of the run that wrote it
     hdu: int | None = None  # its place in a FITS file
+    dims: tuple[Hashable, ...] = ()  # what xarray called its axes, as it was opened
 
     def read(self, region: Region | None = None) -> NDArray[Any]:
         return np.asarray(self.pixels.read(region or regions.whole(self.shape)), self.dtype)
@@ -118,6 +121,10 @@ class Image:
     def mapped(self, function: Callable[[NDArray[Any]], NDArray[Any]], dtype: DTypeLike) -> "Image":
         """A view through a picklable function that treats each pixel by itself."""
         return replace(self, pixels=_Mapped(self.pixels, function, np.dtype(dtype)), dtype=np.dtype(dtype))
+
+    def scaled(self, factor: float) -> "Image":
+        """In double precision, since a change of unit may leave the range of any other type."""
+        return self if factor == 1 else self.mapped(partial(np.multiply, factor, dtype=float), float)
 
     def flipped(self, axis: str) -> "Image":
         """A view that runs backwards along `axis`, with the same metadata."""

@@ -20,6 +20,11 @@ TABLE_NAMES = ("WCSDVARR", "D2IMARR", "WCS-TAB")
 _CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT|..LN|..LT)|(RA|DEC)$")
 _SPECTRAL = re.compile(r"FREQ|ENER|WAVN|VRAD|WAVE|VOPT|ZOPT|AWAV|VELO|FELO|BETA|LAMBDA")
 ARCSEC_KEYWORDS = ("PIXSCALE", "SECPIX", "PIXELSCL", "PIXSCAL1", "SECPIX1")
+WORLD_CARD = re.compile(
+    r"((CD|PC|PV|PS|LTM)\d+_\d+|PC\d{6}|(CDELT|CROTA|CTYPE|CUNIT|CRPIX|CRVAL|LTV|CNPIX|CPDIS|CPERR|D2IMDIS|D2IMERR)\d+"
+    r"|WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|[AB]P?_(\d+_\d+|ORDER|DMAX)|(DP|D2IM)\d.*|WAT\d_\d+"
+    r"|D2IMEXT|NPOLEXT|RADECSYS|EPOCH|AMD[XY]\d+|PPO\d|PLT(RA|DEC)\w+"
+)
 
 
 def read_axes(header: Any, shape: Sequence[int]) -> Axes:
@@ -107,14 +112,17 @@ def shifted(text: str, packed: str | None, offsets: Sequence[int]) -> tuple[str,
 
 def world_in(meta: Metadata) -> Any:
     """None without a celestial WCS that astropy can use."""
+    return world if (world := any_world_in(meta)) and world.has_celestial else None
+
+
+def any_world_in(meta: Metadata) -> Any:
     from astropy.wcs import WCS  # few runs need it
 
     with suppress(Exception), warnings.catch_warnings(action="ignore"):  # astropy has many ways of failing
         header = fits.Header.fromstring(meta.fits_header or "")
         hdus = fits.HDUList([fits.PrimaryHDU(), *unpack_tables(meta.fits_tables)])
         try:
-            world = WCS(header, hdus)
+            return WCS(header, hdus)
         except ValueError:  # it takes distortions only on two axes
-            world = WCS(header, hdus, naxis=2)
-        return world if world.has_celestial else None
+            return WCS(header, hdus, naxis=2)
     return None

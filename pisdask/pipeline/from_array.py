@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -15,14 +15,21 @@ from dask.system import CPU_COUNT
 from psutil import virtual_memory
 
 from pisdask import regions
+from pisdask.array_kinds import Kind, is_dask, kind_of, sealed
 from pisdask.arrays import Floats
 from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.survey import Mapper
 from pisdask.cluster.partition import guided_boxes
 from pisdask.errors import InputError, warn
-from pisdask.formats.opening import as_image
+from pisdask.formats.objects.held import Held
+from pisdask.formats.opening import hold
 from pisdask.inputs.job import Job, assemble
+from pisdask.inputs.maps.own import with_maps
+from pisdask.inputs.quantities import only_plain, without_units
 from pisdask.model.result import IMAGE
+from pisdask.monitor.events import Listener, Progress
+from pisdask.monitor.notebook import progress_in_notebook
+from pisdask.monitor.tuning_rounds import counting, in_rounds
 from pisdask.operators.simd.threads import helped
 from pisdask.pipeline.catalogue.rows import Table
 from pisdask.pipeline.outputs.history import check_history, recorder
@@ -32,49 +39,63 @@ from pisdask.pipeline.tiling.plan import Plan, make_plan
 from pisdask.pipeline.tiling.tile import Outcome, Restored, Restorer
 from pisdask.pipeline.tiling.windows import largest_window, restore_window
 from pisdask.regions import Region, Shape
-from pisdask.settings.schema import OPTIONS, Settings, validated
+from pisdask.settings.schema import NONE, OPTIONS, Settings, validated
 
 _LOG = logging.getLogger("pisdask")
 _FOR_FILES = {name for name, option in OPTIONS.items() if option.group in ("Cluster", "Run")} | {"hdu", "series"}
 _FOR_FILES -= {"workers", "threads"}
 
 
-def restore(image: Any, psf: Any, **options: Any) -> Any:
+def restore(image: Any, psf: Any = None, **options: Any) -> Any:
     """Deconvolve and denoise `image`, modelled as `Poisson(psf * f + background)`.
 
     Args:
         image: A NumPy or Dask array in any linear units; it is left unchanged. The PSF blurs its last 2 or 3 axes,
-            unless `axes` names them otherwise.
-        psf: A 2-D or 3-D array centred at `n // 2`, a `PsfGrid`, a file, a model such as `"gaussian:sigma=2"`,
-            `"auto"`, or a list with one of these per channel.
+            unless `axes` names them otherwise. A `CCDData`, `NDData`, `Quantity`, HDU, `HDUList` or `DataArray` brings
+            its mask, errors, unit and coordinates.
+        psf: A 2-D or 3-D array centred at `n // 2`, one of those objects, a `PsfGrid`, a file, a model such as
+            `"gaussian:sigma=2"`, `"auto"`, or a list with one of these per channel. By default an `NDData`'s `psf`.
         **options: The options of `pisdask restore`, with `_` for `-`. `workers` times `threads` is the number of
             threads used for a NumPy array, one per core by default. `history` may be a dictionary, which gets each
             tile's index with an array of its objective, at the start and after every step.
 
     Returns:
-        `f + background` as float32, in the shape and units of `image`. It is lazy if `image` is a Dask array.
-        What was found in a NumPy array, such as padding and outliers, goes to the logger `pisdask` at the level INFO.
+        `f + background` as float32, in the shape and units of `image`. It is a lazy Dask array if `image` is one, and
+        else a NumPy array. What was found in that, such as padding and outliers, goes to the logger `pisdask` at the
+        level INFO.
 
     Raises:
         InputError: An argument cannot be used; the message says why.
     """
-    settings = validated(options)
-    if settings.layers or settings.catalogue is not None:
-        raise InputError("restore returns only the image; for layers and sources, use measure or restore_file")
-    job = array_job(image, psf, settings, "restore")
-    if hasattr(image, "dask") and hasattr(image, "blocks"):
-        from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
+    with progress_in_notebook() as listener:
+        held, settings = held_with(image, options, "restore")
+        if settings.layers or settings.catalogue is not None:
+            raise InputError("restore returns only the image; for layers and sources, use measure or restore_file")
+        # Its result has no mask, so NaN marks the pixels that were masked, as for a masked array.
+        if settings.mask_bits is None and not (isinstance(settings.mask, str) and settings.mask == NONE):
+            held.mask_as_gaps()
+        job = array_job(held, psf, settings)
+        if is_dask(image):
+            from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
 
-        return restore_lazily(job)
-    return restored_now(job).planes[IMAGE]
+            return restore_lazily(job)
+        return restored_now(job, listener).planes[IMAGE]
 
 
-def array_job(image: Any, psf: Any, settings: Settings, caller: str, listing: bool = False) -> Job:
+def held_with(image: Any, options: Mapping[str, Any], caller: str) -> tuple[Held, Settings]:
+    """The image, and the settings in its unit."""
+    settings = validated(only_plain(options))
     if isinstance(image, str | os.PathLike):
         raise InputError(f"{caller} takes an array; for a file, use restore_file(input, output, psf)")
-    check_for_arrays(settings, "restore_file")
-    job = assemble(as_image(image, "the image").labelled(settings.axes), psf, settings)
-    return logged(replace(job, wishes=replace(job.wishes, listing=listing)))
+    check_for_arrays(settings, "restore_file", ["hdu"] * (kind_of(sealed(image)) is Kind.HDUS))
+    held = hold(image, "the image", settings.hdu)
+    return held, validated(without_units(options, held.image.meta.unit))
+
+
+def array_job(held: Held, psf: Any, settings: Settings, listing: bool = False) -> Job:
+    settings, notes = with_maps(held.maps, image := held.image.labelled(settings.axes), settings)
+    job = assemble(image, held.psf if psf is None else psf, settings)
+    return logged(replace(job, wishes=replace(job.wishes, listing=listing), notes=(*notes, *job.notes)))
 
 
 def check_for_arrays(settings: Settings, other: str, allowed: Collection[str] = ()) -> None:
@@ -126,16 +147,17 @@ class InMemory:
     warnings: list[str] = field(default_factory=list)
 
 
-def restored_now(job: Job) -> InMemory:
+def restored_now(job: Job, listener: Listener) -> InMemory:
     threads = threads_of(settings := job.settings)
     with threads_mapper(threads) as mapper:
-        calibrations = {channel: job.calibrate(channel, mapper) for channel in job.requests}
+        shown, several = partial(in_rounds, counting(mapper), listener), len(job.requests) > 1
+        calibrations = {n: job.calibrate(n, shown(n if several else None)) for n in job.requests}
     for topic, text in dict.fromkeys(note for calibration in calibrations.values() for note in calibration.notes):
         _LOG.info("%s: %s", topic, text)
     for message in tuning_warnings(calibrations.values()):
         warn(message)
     planes = {name: np.empty(regions.extent(job.region), np.float32) for name in (IMAGE, *job.aims.layers)}
-    _tiles_on_threads(job, made := InMemory(calibrations, make_plan(job, calibrations), planes), threads)
+    _tiles_on_threads(job, made := InMemory(calibrations, make_plan(job, calibrations), planes), threads, listener)
     outcomes = made.outcomes
     with recorder(settings.history) as record:
         for index in sorted(outcomes):
@@ -148,10 +170,11 @@ def restored_now(job: Job) -> InMemory:
     return made
 
 
-def _tiles_on_threads(job: Job, made: InMemory, threads: int) -> None:
+def _tiles_on_threads(job: Job, made: InMemory, threads: int, listener: Listener) -> None:
     plan, restorer, ended = made.plan, Restorer.of(job, made.calibrations), threading.Event()
     layers, memory = len(job.mosaic.layers), virtual_memory().available
     at_once = max(1, min(threads, plan.total, memory // plan.task_bytes))
+    listener(Progress(plan.total, 0, 0, 0))
 
     def store(tile: Restored) -> None:
         if ended.is_set():  # by an error or an interrupt, which should not wait for the rest of this window
@@ -161,6 +184,7 @@ def _tiles_on_threads(job: Job, made: InMemory, threads: int) -> None:
         made.outcomes[index := plan.index_of(tile.region)] = tile.outcome
         if tile.rows is not None:
             made.rows[index] = tile.rows
+        listener(Progress(plan.total, len(made.outcomes), 0, 0))
 
     def run(box: Region) -> None:
         restore = partial(helped, threads // at_once, restorer)

@@ -17,15 +17,19 @@ from pisdask.errors import InputError, gathered, warn
 from pisdask.formats.zarr.pyramid import ome_layout
 from pisdask.inputs.input_watch import InputWatch
 from pisdask.inputs.job import Job
+from pisdask.inputs.quantities import only_plain, without_units
 from pisdask.inputs.several.combination import Combination
+from pisdask.inputs.several.members import opened
+from pisdask.inputs.several.naming import named_inputs
 from pisdask.joint.matching.alignment import in_batches
 from pisdask.model.result import IMAGE
 from pisdask.monitor.events import Listener
+from pisdask.monitor.notebook import progress_in_notebook
 from pisdask.monitor.tuning_rounds import counting, in_rounds
 from pisdask.pipeline.cluster_tuning import on_workers
 from pisdask.pipeline.from_array import check_for_arrays, logged, restored_now, threads_mapper, threads_of
 from pisdask.pipeline.from_file import checked_outputs, stopping
-from pisdask.pipeline.measuring import measured
+from pisdask.pipeline.measuring import given_back, measured, restoration
 from pisdask.pipeline.outputs.destination import runs_at
 from pisdask.pipeline.outputs.earlier import differing
 from pisdask.pipeline.outputs.extras import sibling_paths
@@ -40,35 +44,44 @@ from pisdask.storage.places import Location, locate
 _REHEARSED_PAIRS = 256
 
 
-def combine(images: Any, psfs: Any, offsets: Any = None, **options: Any) -> Any:
+def combine(images: Any, psfs: Any = None, offsets: Any = None, **options: Any) -> Any:
     """Restore one scene from several exposures, views or fields, each modelled as `Poisson(t psf * f + background)`.
 
     Args:
-        images: Arrays or files, a pattern, or one file with several stage positions.
+        images: Files or what `restore` takes, a pattern, or one file with several stage positions.
         psfs: As for `restore`: one for all images, or a list with one for each.
         offsets: Roughly where each image's first pixel lies, in pixels along the blurred axes. By default that comes
-            from the files' WCS or stage positions, and else all are taken to show one field.
+            from their WCS, coordinates or stage positions, and else all are taken to show one field.
         **options: The options of `pisdask combine`, with `_` for `-`. A map may be a list with one for each image.
 
     Returns:
         `f + background` as float32, in the units and with the background of the first image. It lies on that image's
-        grid, extended to hold the others, and is NaN where none sees it. If `layers` names any, it is a `Measurement`.
+        grid, extended to hold the others, and is NaN where none sees it. It is an object of the first one's
+        kind, as in a `Measurement`, and a NumPy array for a file. If `layers` names any, it is a `Measurement`.
 
     Raises:
         InputError: An argument cannot be used; the message says why.
     """
-    settings, *_ = parts = parted(options | {"offsets": offsets})
+    settings, *_ = parts = parted(_in_their_unit(images, options | {"offsets": offsets}))
     check_for_arrays(settings, "combine_files", ("hdu", "series"))
     if settings.catalogue is not None:
         raise InputError("catalogue applies to files; use combine_files, or give layers and write the result's sources")
-    with gathered() as told, tempfile.TemporaryDirectory(prefix="pisdask-") as folder:
+    with gathered() as told, progress_in_notebook() as shown, tempfile.TemporaryDirectory(prefix="pisdask-") as folder:
         (combination := Combination(images, psfs, parts)).stage(Path(folder))
-        notes = combination.notes()
-        with threads_mapper(threads_of(settings)) as mapper:
-            job = _aligned(combination.job(mapper), mapper)
+        notes, held = combination.notes(), combination.held
+        with threads_mapper(threads_of(settings)) as here:
+            job = _aligned(combination.job(mapper := in_rounds(counting(here), shown)), mapper)
         job = logged(replace(job, wishes=replace(job.wishes, listing=bool(settings.layers)), notes=tuple(notes)))
-        made = restored_now(job)
-    return measured(job, made, told) if settings.layers else made.planes[IMAGE]
+        result = restoration(job, made := restored_now(job, shown), combination.members[0].settings)
+        return measured(job, made, held, result, told) if settings.layers else given_back(held, result)[IMAGE]
+
+
+def _in_their_unit(images: Any, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    if len(plain := only_plain(options)) == len(options):
+        return options
+    with gathered(held_back=True):  # it is opened again
+        first, _ = opened(named_inputs(images, settings := parted(plain)[0])[0], settings)
+    return without_units(options, first.meta.unit)
 
 
 def _aligned(job: Job, mapper: Mapper | None) -> Job:

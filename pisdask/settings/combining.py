@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from pisdask.array_kinds import sealed
 from pisdask.settings import values as read
 from pisdask.settings.schema import MAP_NAMES, OPTIONS, Option, Settings, checked, options_in, validated
 
@@ -122,4 +123,4 @@ def parted(options: Mapping[str, Any]) -> tuple[Settings, Combining, dict[str, l
 
 
 def _several(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) and value else [value]
+    return list(value) if isinstance(value := sealed(value), list | tuple) and value else [value]

@@ -12,11 +12,13 @@ from typing import Any
 from pydantic import BeforeValidator
 
 from pisdask import limits
+from pisdask.array_kinds import Kind, kind_of, sealed
 from pisdask.settings import separators
 
 AUTO = "auto"
 POSITIVE = sys.float_info.min
 _MESH = "mesh:"
+_WITHOUT_NDIM = (Kind.HDU, Kind.HDUS, Kind.NDDATA, Kind.UNCERTAINTY)
 _NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
@@ -98,7 +100,8 @@ def by_axis(least: float, most: float) -> BeforeValidator:
 
 
 def source(value: Any) -> Any:
-    if not (value is None or isinstance(value, str | os.PathLike) or getattr(value, "ndim", 0) >= 2):
+    is_image = kind_of(value := sealed(value)) in _WITHOUT_NDIM or getattr(value, "ndim", 0) >= 2
+    if not (value is None or isinstance(value, str | os.PathLike) or is_image):
         raise ValueError("a file or an array of the image's shape")
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -117,7 +120,7 @@ def history(value: Any) -> Any:
 
 def backgrounds(value: Any) -> tuple[Any, ...]:
     found: list[Any] = []
-    for item in [value] if isinstance(value, str) else items(value):
+    for item in [value] if isinstance(value, str) else items(sealed(value)):
         if is_levels(item):
             words = items(item) if isinstance(item, str) else [item]
             found += [None if is_auto(word) else number()(word) for word in words]

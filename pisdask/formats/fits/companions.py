@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from astropy.io import fits
@@ -9,7 +10,14 @@ from astropy.io import fits
 from pisdask.formats.fits import roles
 from pisdask.formats.fits.read import opened
 from pisdask.formats.fits.roles import Extension
-from pisdask.images.image import Image
+from pisdask.images.image import ArrayPixels, Image
+
+
+@dataclass(frozen=True, eq=False)
+class CardedPixels(ArrayPixels):
+    """Those of an HDU in memory, which has no file in which to look up its `cards`."""
+
+    cards: dict[str, Any]
 
 
 def companions(image: Image) -> list[Extension]:
@@ -21,14 +29,16 @@ def companions(image: Image) -> list[Extension]:
 
 def cards(image: Image) -> dict[str, Any]:
     """The image's cards over those of its primary HDU. An image converted from FITS still has most of them."""
+    if isinstance(image.pixels, CardedPixels):
+        return image.pixels.cards
     with warnings.catch_warnings(action="ignore"):
         if image.hdu is None or (path := image.pixels.file()) is None:
-            return _values(fits.Header.fromstring(image.meta.fits_header or ""))
+            return values_of(fits.Header.fromstring(image.meta.fits_header or ""))
         with opened(path) as hdus:
-            return _values(hdus[0].header) | _values(hdus[image.hdu].header)
+            return values_of(hdus[0].header) | values_of(hdus[image.hdu].header)
 
 
-def _values(header: Any) -> dict[str, Any]:
+def values_of(header: Any) -> dict[str, Any]:
     found = {}
     for card in header.cards:
         with suppress(fits.VerifyError, ValueError):

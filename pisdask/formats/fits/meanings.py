@@ -4,7 +4,6 @@ import math
 import re
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ _MOST_SOFTENED = 40  # magnitudes; values beyond that are linear already
 _PROBED = 2**20  # pixels
 
 
-def decoded(image: Image, header: Any, path: Path) -> Image:
+def decoded(image: Image, header: Any, path: object) -> Image:
     """With linear values, and a header that says so. `header` is the image's own."""
     if header.get("CASAMBM") is True:
         warn(f"{path} has a beam for each plane, in a table that is not read; give each plane its own --psf")

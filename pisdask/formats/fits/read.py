@@ -4,7 +4,6 @@ It follows version 4.0 of the FITS standard, as astropy reads it, and the conven
 """
 
 import itertools
-import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -18,15 +17,13 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from pisdask.errors import InputError
-from pisdask.formats.fits import cards, meanings, roles, structure
+from pisdask.formats.fits import description, structure
 from pisdask.formats.reader_parts import corruption, raw
-from pisdask.formats.reader_parts.selection import pick
-from pisdask.images import extents, wcs
-from pisdask.images.axes import labels_from, named
+from pisdask.images import extents
+from pisdask.images.axes import named
 from pisdask.images.image import Image, Pixels, Selection
-from pisdask.images.metadata import Metadata
 from pisdask.regions import Region, Shape, extent
-from pisdask.storage import places, provenance
+from pisdask.storage import places
 
 
 @contextmanager
@@ -75,35 +72,21 @@ def open_fits(path: Path, choice: Selection) -> Image:
         hdus = list(itertools.islice(lazy, len(units)))
         if len(hdus) < len(units):
             raise InputError(f"{path} is damaged: the header of HDU {len(hdus)} cannot be read; fetch it again")
-        index = _choose(path, hdus, choice.hdu)
+        index = description.chosen(path, hdus, choice.hdu)
         hdu = hdus[index]
         shape = tuple(int(n) for n in hdu.shape)
         extents.check_shape(shape, path)
         chunks = tuple(int(n) for n in getattr(hdu, "tile_shape", (1,) * len(shape)))
         extents.check_blocks(tuple(map(min, chunks, shape)), abs(hdu.header["BITPIX"]) // 8, path)
-        header = cards.described(hdu.header, hdus[0].header if index else None)
+        told = description.Description.of(hdu.header, hdus[0].header if index else None, hdus)
         blank = hdu.header.get("BLANK") if hdu.header["BITPIX"] > 0 else None
         zero = hdu.header.get("BZERO", 0)
         zero = int(zero) if float(zero).is_integer() else zero  # exact beside a 64-bit BLANK
-        note = hdu.header.get(provenance.FITS_KEYWORD)
         bits, is_plain = hdu.header["BITPIX"], not hasattr(hdu, "tile_shape") and hdu.header.get("BSCALE", 1) == 1
         # A pixel shows the type that astropy scales to, and the last one that a compressed image has all its tiles.
         last = tuple(slice(n - 1, n) for n in shape)
         with corruption.named(path, last):
             dtype = np.asarray(hdu.section[last]).dtype.newbyteorder("=")
-        needs_tables = any(re.match(r"CPDIS|D2IM|AXISCORR|PS\d", keyword) for keyword in header)
-        tables = wcs.pack_tables([h for h in hdus if needs_tables and h.name in wcs.TABLE_NAMES])
-        found = provenance.parsed(note)
-        axes = wcs.read_axes(header, shape)
-        if provenance.checked(found, path) and all(labels := labels_from(found.get("axes"), len(shape))):
-            axes = named(labels)
-        meta = Metadata(
-            spacing=wcs.read_spacing(header, axes),
-            unit=str(header.get("BUNIT") or "").strip() or None,
-            fits_header=header.tostring(padding=False),
-            fits_axes=axes,
-            fits_tables=tables,
-        )
     structure.check_datasum(path, index, units[index])
     # astropy leaves BLANK in unsigned data, and several of its releases up to 8.0.0 take a BLANK of 0 for none.
     missed = blank + zero if isinstance(blank, int) and (dtype.kind in "iu" or blank == 0) else None
@@ -111,15 +94,5 @@ def open_fits(path: Path, choice: Selection) -> Image:
     bare = (units[index].start, dtype.newbyteorder(">")) if is_plain and as_stored else None
     dtype = dtype if missed is None else np.result_type(dtype, np.float32)
     pixels = FitsPixels(path, index, shape, chunks, dtype, missed, bare)
-    image = meanings.decoded(Image(pixels, shape, dtype, axes, chunks, meta, "FITS", hdu=index), header, path)
-    return provenance.applied(image, found, path)
-
-
-def _choose(path: Path, hdus: Any, wanted: str | None) -> int:
-    images = roles.extensions(hdus)
-    if not images:
-        kinds = ", ".join(f"{i}: {'no 2-D array' if hdu.is_image else 'a table'}" for i, hdu in enumerate(hdus))
-        advice = meanings.table_advice(hdus) or "give a FITS file with an image of 2 or more axes"
-        raise InputError(f"{path} holds no image ({kinds}); {advice}")
-    found = {image.index: image.names for image in images}
-    return pick(path, "--hdu", wanted, found, [image.index for image in roles.likely(images)])
+    image = Image(pixels, shape, dtype, named([None] * len(shape)), chunks, format="FITS", hdu=index)
+    return told.applied(image, path)

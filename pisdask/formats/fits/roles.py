@@ -14,7 +14,7 @@ _WORDS = {
     "variance": "VAR VARIANCE STAT VARIANCEUNCERTAINTY",
     "weight": "IVAR INVVAR INVERSEVARIANCE WHT WGT WEIGHT WEIGHTS",
     "mask": "DQ MASK MSK MASKBITS FLG FLAG FLAGS",
-    OTHER: "CON CTX SAMP TIME AREA RESID COVERAGE",
+    OTHER: "CON CTX SAMP TIME AREA RESID COVERAGE PSFIMAGE",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _TYPE_CARDS = ("EXTTYPE", "IMAGETYP", "IMTYPE")  # HSC and the Legacy Surveys leave their extensions unnamed
@@ -42,6 +42,9 @@ class Extension:
         kind = [self.role] if self.is_companion and self.name in ("", "PRIMARY") else []
         description = " ".join([*map(str, kind), describe_shape(self.shape)])
         return (str(self.index), self.name, self.name and f"{self.name},{self.version}", self.band, description)
+
+    def label(self, owner: str) -> str:
+        return f"the {owner}'s own {self.name or self.role} extension [{self.index}]"
 
 
 def extensions(hdus: Any) -> list[Extension]:

@@ -1,17 +1,20 @@
-"""The maps that the input's own file brings, which are used unless the user names others or declines them."""
+"""The maps that the input's own file or object brings, which are used unless the user names others or declines them."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pisdask import regions
-from pisdask.errors import InputError, reason
+from pisdask.errors import InputError, reason, warn
 from pisdask.formats.file_names import joined
-from pisdask.formats.opening import open_image
+from pisdask.formats.objects.held import OwnMap
+from pisdask.formats.opening import as_image
 from pisdask.images.image import Image
 from pisdask.inputs.maps import bits
+from pisdask.inputs.maps.given import with_objects_read
 from pisdask.inputs.maps.probes import SAMPLE_PIXELS, scattered
 from pisdask.inputs.maps.uncertainty import NOISE_MAPS, as_deviation, zero_at_zero_counts
 from pisdask.monitor.events import Note
@@ -23,37 +26,51 @@ _UNASKED = ("mask", *NOISE_MAPS)
 
 def with_own_maps(image: Image, settings: Settings) -> tuple[Settings, list[Note]]:
     """The settings that name the file's own maps, and what the user must be told of them."""
-    if image.hdu is None:
+    settings = with_objects_read(image, settings)
+    if image.hdu is None or (file := image.pixels.file()) is None:
         return settings, []
     from pisdask.formats.fits.companions import companions  # astropy takes half a second to import
 
-    found, chosen, notes = companions(image), dict[str, str](), []
+    found = [OwnMap(str(one.role), one.label("file"), partial(joined, file, one.index)) for one in companions(image)]
+    return with_maps(found, image, settings)
+
+
+def with_maps(found: Sequence[OwnMap], image: Image, settings: Settings) -> tuple[Settings, list[Note]]:
+    """With the best of those `found` for each purpose on which the settings are silent."""
+    chosen, notes = dict[str, str | Image](), []
     for topic, kinds in (("noise map", _PREFERRED), ("mask", ("mask",))):
         if any(getattr(settings, kind) is not None for kind in kinds):
             continue
-        for kind, extension in ((kind, one) for kind in kinds for one in found if one.role == kind):
-            name = joined(image.pixels.file() or "", extension.index)
-            label = f"the file's own {extension.name or kind} extension [{extension.index}]"
-            if objection := _objection(kind, name, image, settings):
-                notes.append(Note(topic, f"{label} is not used, as {objection}"))
+        for own in (own for kind in kinds for own in found if own.kind == kind):
+            source, objection = _tried(own, image, settings)
+            if objection:
+                notes.append(Note(topic, f"{own.label} is not used, as {objection}"))
                 continue
-            chosen[kind] = name
-            notes.append(Note(topic, f"using {label} as {flag(kind)}; {flag(kind)} {NONE} declines it"))
+            chosen[own.kind] = source if isinstance(source, str) else source.renamed(image.axes)
+            notes.append(Note(topic, f"using {own.label} as {flag(own.kind)}; {flag(own.kind)} {NONE} declines it"))
             break
+    for own in found:
+        if own.kind not in _UNASKED and all(getattr(settings, kind) is None for kind in _PREFERRED):
+            warn(
+                f"{own.label} is not used, as it could be an error, a variance or a weight; give it as the option of "
+                f"that name, or decline it with --error {NONE}"
+            )
     return settings.model_copy(update=chosen), notes
 
 
-def _objection(kind: str, name: str, image: Image, settings: Settings) -> str | None:
+def _tried(own: OwnMap, image: Image, settings: Settings) -> tuple[str | Image, str | None]:
+    """Its source, and why it is not to be used."""
     try:
-        layer = open_image(name)
-        if kind != "mask":
-            return _noise_objection(kind, layer, image)
+        layer = as_image(source := own.source(), own.label)
+        if own.kind != "mask":
+            return source, _noise_objection(own.kind, layer, image)
     except Exception as error:  # each reader and codec has its own errors
-        remedy = f"mend the file, or go without it with {flag(kind)} {NONE}"
-        raise InputError(f"the input's own {kind} map {name} cannot be read ({reason(error)}); {remedy}") from error
-    if settings.mask_bits is None and bits.convention(layer).bad is None and not _is_of_ccddata(layer, image):
-        return "its convention is unknown; if every non-zero pixel is bad, add --mask-bits all"
-    return None
+        name = own.label if image.pixels.file() is None else f"the input's own {own.kind} map {own.source()}"
+        remedy = f"mend {'the file' if image.pixels.file() else 'it'}, or go without it with {flag(own.kind)} {NONE}"
+        raise InputError(f"{name} cannot be read ({reason(error)}); {remedy}") from error
+    if own.is_plain or settings.mask_bits or bits.convention(layer).bad is not None or _is_of_ccddata(layer, image):
+        return source, None
+    return source, "its convention is unknown; if every non-zero pixel is bad, add --mask-bits all"
 
 
 def _is_of_ccddata(mask: Image, image: Image) -> bool:

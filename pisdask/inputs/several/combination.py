@@ -66,7 +66,7 @@ class Combination:
         is_list = isinstance(listed, str | os.PathLike) and is_tile_configuration(locate(listed))
         self._configuration = locate(listed) if is_list else None
         with gathered(held_back=True) as told:
-            self.members = open_members(
+            self.members, self.held = open_members(
                 named_inputs(inputs, self.settings, written), psfs, self._maps, self.settings, seen
             )
             self._fine = self._oversampling()

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from pisdask.errors import InputError, RunError, reason
-from pisdask.formats.opening import as_image, open_image
+from pisdask.formats.objects.held import Held
+from pisdask.formats.opening import hold, open_image
 from pisdask.images.image import Image, Selection
 from pisdask.images.layout import layout_of
 from pisdask.images.metadata import Metadata
 from pisdask.inputs.job import maps_of, resolve_maps
+from pisdask.inputs.maps.own import with_maps
 from pisdask.inputs.mosaic import DATA, Mosaic, open_mosaic, single
-from pisdask.inputs.several.naming import Named, for_each, psfs_for_each
+from pisdask.inputs.several.naming import Named, detached, for_each, psfs_for_each
 from pisdask.joint.frame import Raw
 from pisdask.monitor.events import Note
 from pisdask.psf.readers.per_channel import ChannelPsfs
@@ -99,33 +101,41 @@ def _optics(image: Image, psf: Sequence[Any]) -> Hashable:
 
 
 def _content(psf: Any) -> Hashable:
+    if isinstance(psf, Image):
+        return _content(psf.read()), psf.axes, repr(psf.meta)
     return (psf.shape, psf.dtype.str, hash(psf.tobytes())) if isinstance(psf, np.ndarray) else id(psf)
 
 
-def _opened(named: Named, settings: Settings) -> Image:
+def opened(named: Named, settings: Settings) -> tuple[Image, Held | None]:
     if isinstance(named.source, str):
-        return open_image(named.source, Selection(settings.hdu, settings.series, settings.axes))
-    return as_image(named.source, named.label).labelled(settings.axes)
+        return open_image(named.source, Selection(settings.hdu, settings.series, settings.axes)), None
+    held = hold(named.source, named.label, settings.hdu)
+    return held.image.labelled(settings.axes), held
 
 
 def open_members(
     inputs: Sequence[Named], psfs: Any, maps: Mapping[str, list[Any]], settings: Settings, seen: Callable[[Image], None]
-) -> list[Member]:
-    """`seen` gets each image and map before any of its pixels is read."""
-    first = _opened(inputs[0], settings)
+) -> tuple[list[Member], Held | None]:
+    """With the first one's object, if any. `seen` gets each image and map before any of its pixels is read."""
+    first, kept = opened(inputs[0], settings)
+    if psfs is None and all(getattr(own.source, "psf", None) is not None for own in inputs):
+        psfs = [[own.source.psf] for own in inputs]
     flat = first.with_plane()
     channels = flat.length("c") if "c" in flat.axes or len(flat.shape) < 4 else layout_of(flat, 2).channels
-    sources = psfs_for_each(psfs, inputs, len(first.shape), channels)
+    sources = detached(psfs_for_each(psfs, inputs, len(first.shape), channels))
     given = {name: for_each(name, values, inputs) for name, values in maps.items()}
     known: dict[Hashable, tuple[tuple[str, ...], int]] = {}
     members = []
     for number, (named, psf) in enumerate(zip(inputs, sources, strict=True)):
         try:
-            seen(image := _opened(named, settings) if number else first)
+            image, held = opened(named, settings) if number else (first, kept)
+            seen(image)
             own = {
                 name: (values[number],) if name == "background" else values[number] for name, values in given.items()
             }
-            chosen, notes = resolve_maps(image, settings.model_copy(update=own) if own else settings)
+            asked = settings.model_copy(update=own) if own else settings
+            asked, brought = with_maps(held.maps, image, asked) if held and held.maps else (asked, [])
+            chosen, notes = resolve_maps(image, asked)
             if (optics := _optics(image, psf)) not in known:
                 read = ChannelPsfs(psf, image, chosen)
                 known[optics] = read.image.axes, read.dimensions
@@ -137,9 +147,10 @@ def open_members(
             raise InputError(str(error) if named.label in str(error) else f"for {named.label}, {error}") from error
         for layer in mosaic.layers[1:]:
             seen(layer)
-        members.append(Member(named, mosaic, psf, chosen, notes))
+        travelling = replace(named, source=None) if held else named  # a member is sent to workers
+        members.append(Member(travelling, mosaic, psf, chosen, [*brought, *notes]))
     _check_alike(members)
-    return members
+    return members, kept
 
 
 def card_of(meta: Metadata, keyword: str) -> str | None:
@@ -176,6 +187,9 @@ def _check_alike(members: Sequence[Member]) -> None:
     def colours(own: Member) -> str | None:
         return ", ".join(f"{nm:.0f} nm" for channel in own.image.meta.channels if (nm := channel.emission_nm)) or None
 
+    def exposures(own: Member) -> str | None:
+        return own.settings.exposure.meta.unit if isinstance(own.settings.exposure, Image) else None
+
     apart = "combine each band by itself"
     checks: list[tuple[str, Callable[[Member], str | None], str]] = [
         ("axes", form, "combine images of one kind, or name their axes with --axes"),
@@ -183,6 +197,7 @@ def _check_alike(members: Sequence[Member]) -> None:
         ("emission", colours, apart),
         ("channels", lambda own: None if colours(own) else names(own), f"{apart}, or name the channels alike"),
         ("units", _unit, "convert them to one unit"),
+        ("exposures' units", exposures, "convert them to one unit"),
     ]
     for what, value_of, remedy in checks:
         found: dict[str, Member] = {}

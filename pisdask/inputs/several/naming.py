@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from pisdask import limits
+from pisdask.array_kinds import Hdus, Kind, kind_of, sealed
 from pisdask.errors import InputError
 from pisdask.formats import patterns
 from pisdask.formats.file_names import file_of, joined, split_brackets
 from pisdask.formats.folder.names import natural
 from pisdask.formats.listed_images import NAME, filled, images_named, stem_of
-from pisdask.formats.opening import images_in
+from pisdask.formats.opening import as_image, images_in
 from pisdask.inputs.several.geometry.offsets_file import is_tile_configuration, read_tile_configuration
 from pisdask.psf.readers.base import is_file
 from pisdask.psf.readers.per_channel import sources_of
@@ -32,7 +33,7 @@ class Named:
 
 def named_inputs(inputs: Any, settings: Settings, written: Sequence[Path] = ()) -> list[Named]:
     """A pattern passes over what the run has `written` before."""
-    several = not isinstance(inputs, str | os.PathLike) and hasattr(inputs, "__len__")
+    several = not isinstance(inputs := sealed(inputs), str | os.PathLike) and hasattr(inputs, "__len__")
     if (several and getattr(inputs, "ndim", 3) < 3) or not len(given := list(inputs) if several else [inputs]):
         raise InputError("combine needs a list of images; give files, a pattern, or arrays")
     found: list[Named] = []
@@ -92,7 +93,7 @@ def _matches(name: str, value: Any, inputs: Sequence[Named]) -> list[Any]:
 
 def psfs_for_each(psfs: Any, inputs: Sequence[Named], axes: int, channels: int) -> list[list[Any]]:
     """For each input, one PSF or one for each channel. The first has so many `axes` and `channels`."""
-    count = len(inputs)
+    psfs, count = sealed(psfs), len(inputs)
     if getattr(psfs, "ndim", 0) == axes + 1 and len(psfs) == count:
         psfs = list(psfs)
     if isinstance(psfs, list | tuple) and len(psfs) == count and all(map(_is_for_channels, psfs)):
@@ -109,6 +110,25 @@ def psfs_for_each(psfs: Any, inputs: Sequence[Named], axes: int, channels: int) 
     if channels > 1 and len(given) == channels * count:
         return [filled(given[n * channels : (n + 1) * channels], own.stem) for n, own in enumerate(inputs)]
     return [[own] for own in for_each("psf", given, inputs)]
+
+
+def detached(psfs: list[list[Any]]) -> list[list[Any]]:
+    """With the objects among them read, since a worker cannot be sent one that holds an open file."""
+    distinct = {id(psf): psf for own in psfs for psf in own if kind_of(psf)}
+    read = {key: _detached(psf) for key, psf in distinct.items()}
+    return [[read.get(id(psf), psf) for psf in own] for own in psfs]
+
+
+def _detached(psf: Any) -> Any:
+    try:
+        return as_image(psf, "the PSF")
+    except InputError:  # it may be a table, and is refused later if not
+        if kind_of(psf) not in (Kind.HDU, Kind.HDUS):
+            raise
+        hdus = psf.hdus if kind_of(psf) is Kind.HDUS else [psf]
+        if not (tables := [hdu.copy() for hdu in hdus if not hdu.is_image]):
+            raise
+        return Hdus(tables)
 
 
 def _is_for_channels(psf: Any) -> bool:

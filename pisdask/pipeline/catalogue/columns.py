@@ -2,12 +2,14 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pisdask.formats.tables.column import Column
+from pisdask.images.image import Image
 from pisdask.inputs.job import Job
 from pisdask.pipeline.catalogue.rows import Table, row_type
 
@@ -15,10 +17,10 @@ _IN_PIXELS = ("size", "size_error", "size_z", "size_z_error")
 
 
 class Columns:
-    """Places count from the first pixel of the output."""
+    """Places count from the first pixel of the output, which `image` describes. `lines` are coordinates by axis."""
 
-    def __init__(self, job: Job) -> None:
-        self._layout, self._image = job.layout, job.mosaic.image.cropped(job.region)
+    def __init__(self, job: Job, image: Image | None = None, lines: Mapping[str, Column] | None = None) -> None:
+        self._layout, self._image, self._lines = job.layout, image or job.mosaic.image.cropped(job.region), lines or {}
         self._corner = np.array([part.start for part in job.region])
 
     def empty(self) -> list[Column]:
@@ -38,6 +40,8 @@ class Columns:
             Column(f"{axis}_error", own, "pix") for axis, own in zip(blurred, rows["place_error"].T, strict=True)
         ]
         columns += self._on_sky(places) or self._on_stage(places)
+        if self._lines:
+            columns += self._on_lines({axis: places[axis] for axis in blurred}, {own.name for own in columns})
         units = (
             dict.fromkeys(_IN_PIXELS, "pix") | {"angle": "deg"} | dict.fromkeys(("flux", "flux_error"), image.meta.unit)
         )
@@ -60,6 +64,17 @@ class Columns:
             found = world.all_pix2world(*pixels, 0)
         kinds = (world.wcs.lngtyp, world.wcs.lng), (world.wcs.lattyp, world.wcs.lat)
         return [Column(kind.strip("- ").lower(), found[axis], "deg") for kind, axis in kinds]
+
+    def _on_lines(self, places: dict[str, Any], taken: set[str]) -> list[Column]:
+        """Those that are no even steps of length. A source may lie up to half a pixel beyond their ends."""
+        from scipy.interpolate import make_interp_spline  # few runs need it
+
+        columns = []
+        for axis, at in places.items():
+            if (line := self._lines.get(axis)) and len(line.values) > 1 and f"{axis}_um" not in taken:
+                values = make_interp_spline(np.arange(len(line.values)), line.values, k=1, check_finite=False)(at)
+                columns.append(Column(line.name + "_coord" * (line.name in taken), values, line.unit))
+        return columns
 
     def _on_stage(self, places: dict[str, Any]) -> list[Column]:
         meta, origin = self._image.meta, self._image.meta.position_um()

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pisdask import regions
-from pisdask.errors import InputError
+from pisdask.errors import InputError, warn
 from pisdask.formats.file_names import exists, split_brackets
 from pisdask.formats.opening import as_image
 from pisdask.images.axes import unnamed
-from pisdask.images.image import Image
+from pisdask.images.image import BARE, LABELLED, Image
 from pisdask.images.layout import LaidOut, as_plane, thin_axis
 from pisdask.psf.parametric import registry
 from pisdask.psf.parametric.profiles import MOST_PIXELS
@@ -32,7 +33,8 @@ def read(psf: Image, name: str, image: Image, settings: Settings) -> Reading:
         psf, image = with_bands(psf, others[0]), with_bands(image, axis)
     thin = None if settings.counts_three_axes else thin_axis(image.with_plane())
     parts = (_section(part, thin) for part in _by_channel(psf, name))
-    return Reading([_FromPixels(name, part, settings.psf_oversampling) for part in parts], image)
+    is_mixed = {psf.format, image.format} == {BARE, LABELLED} and not settings.axes
+    return Reading([_FromPixels(name, part, settings.psf_oversampling, is_mixed) for part in parts], image)
 
 
 def _section(psf: Image, thin: str | None) -> Image:
@@ -51,14 +53,24 @@ class _FromPixels(PsfInput):
     name: str
     psf: Image
     oversampling: Numbers
+    is_mixed: bool  # only one of the PSF and the image names its axes
 
     def __post_init__(self) -> None:
         self.dimensions = len(self.psf.shape)
 
     def kernel(self, mosaic: LaidOut, channel: int) -> RawPsf:
         psf = self.psf.arranged(mosaic.space) if set(self.psf.axes) == set(mosaic.space) else self.psf
+        if self.is_mixed and psf.axes != self.psf.axes and not _are_alike(psf.read(), self.psf.read()):
+            warn(
+                f"{self.name} is taken to have the axes {', '.join(self.psf.axes)} and the image "
+                f"{', '.join(mosaic.space)}, so it is transposed; give both as DataArrays, or confirm that with --axes"
+            )
         ratios, why = sampling_of(psf, self.name, mosaic.image, mosaic.space, self.oversampling)
         return RawPsf(psf.read(), self.name, "pixels", ratios, why)
+
+
+def _are_alike(one: NDArray[Any], other: NDArray[Any]) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=1e-6 * np.abs(one).max())
 
 
 def _is_there(named: str) -> bool:

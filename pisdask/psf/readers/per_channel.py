@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pisdask import regions
+from pisdask.array_kinds import Kind, kind_of, sealed
 from pisdask.errors import InputError, warn
 from pisdask.images.image import Image
 from pisdask.images.layout import LaidOut
@@ -156,7 +157,7 @@ def _needed(field: Field, mosaic: LaidOut) -> Region:
 
 def sources_of(psf: Any) -> list[Any]:
     """A list of files, specs or arrays is one PSF per channel; nested lists of numbers are one array."""
-    several = isinstance(psf, list | tuple) and all(
+    several = isinstance(psf := sealed(psf), list | tuple) and all(
         isinstance(p, str | os.PathLike | PsfGrid | Psf) or _is_array(p) for p in psf
     )
     several = several and not all(isinstance(p, list) for p in psf)
@@ -167,7 +168,7 @@ def sources_of(psf: Any) -> list[Any]:
 
 def _is_array(value: Any) -> bool:
     try:
-        return np.ndim(value) >= 2
+        return isinstance(value, Image) or kind_of(value) in (Kind.HDU, Kind.HDUS, Kind.NDDATA) or np.ndim(value) >= 2
     except ValueError:  # ragged lists, which their reader refuses
         return False
 
@@ -180,7 +181,7 @@ def _read(named: Any, image: Image, settings: Settings) -> Reading:
     try:
         psf = from_pixels.opened(named)
     except InputError:  # a table is no image
-        if isinstance(named, str) and (reading := from_psfex.read(named, name, image, settings)):
+        if reading := from_psfex.read(named, name, image, settings):
             return reading
         raise
     return from_grid.read_image(psf, name, image, settings) or from_pixels.read(psf, name, image, settings)

@@ -24,11 +24,6 @@ from pisdask.storage import places
 _NODES = 16  # a side, at which an image's place is computed
 _DEGREES = (3, 5, 9)
 _EXACT = 1 / 200  # of a pixel
-_WORLD = re.compile(
-    r"((CD|PC|PV|PS|LTM)\d+_\d+|PC\d{6}|(CDELT|CROTA|CTYPE|CUNIT|CRPIX|CRVAL|LTV|CNPIX|CPDIS|CPERR|D2IMDIS|D2IMERR)\d+"
-    r"|WCSAXES|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?|[AB]P?_(\d+_\d+|ORDER|DMAX)|(DP|D2IM)\d.*|WAT\d_\d+"
-    r"|D2IMEXT|NPOLEXT|RADECSYS|EPOCH|AMD[XY]\d+|PPO\d|PLT(RA|DEC)\w+"
-)
 
 
 def world_of(meta: Metadata) -> Any:
@@ -100,10 +95,12 @@ def with_world(meta: Metadata, world: Any) -> Metadata:
         header, new = fits.Header.fromstring(meta.fits_header or ""), world.to_fits(relax=True)
         # The coordinates of further axes, such as a wavelength, stay.
         for keyword in {
-            key for key in header if _WORLD.fullmatch(key) and not re.fullmatch(r"C[A-Z]+[3-9](_[3-9])?", key)
+            key for key in header if wcs.WORLD_CARD.fullmatch(key) and not re.fullmatch(r"C[A-Z]+[3-9](_[3-9])?", key)
         }:
             header.remove(keyword, remove_all=True)
-        cards = [card for card in new[0].header.cards if _WORLD.fullmatch(card.keyword) and card.keyword != "WCSAXES"]
+        cards = [
+            card for card in new[0].header.cards if wcs.WORLD_CARD.fullmatch(card.keyword) and card.keyword != "WCSAXES"
+        ]
         header.extend(cards)
         for keyword in wcs.ARCSEC_KEYWORDS:
             header.remove(keyword, ignore_missing=True)
