@@ -23,6 +23,7 @@ from pisdask.cluster.partition import guided_boxes
 from pisdask.errors import InputError, warn
 from pisdask.formats.objects.held import Held
 from pisdask.formats.opening import hold
+from pisdask.images import axes
 from pisdask.inputs.job import Job, assemble
 from pisdask.inputs.maps.own import with_maps
 from pisdask.inputs.quantities import only_plain, without_units
@@ -74,7 +75,8 @@ def restore(image: Any, psf: Any = None, **options: Any) -> Any:
         # Its result has no mask, so NaN marks the pixels that were masked, as for a masked array.
         if settings.mask_bits is None and not (isinstance(settings.mask, str) and settings.mask == NONE):
             held.mask_as_gaps()
-        job = array_job(held, psf, settings)
+        was_taken = kind_of(image) in (Kind.NDDATA, Kind.XARRAY) and not settings.axes
+        job = (_by_name_or_place if was_taken else array_job)(held, psf, settings)
         if is_dask(image):
             from pisdask.pipeline.from_dask import restore_lazily  # dask.array is slow to import
 
@@ -96,6 +98,23 @@ def array_job(held: Held, psf: Any, settings: Settings, listing: bool = False) -
     settings, notes = with_maps(held.maps, image := held.image.labelled(settings.axes), settings)
     job = assemble(image, held.psf if psf is None else psf, settings)
     return logged(replace(job, wishes=replace(job.wishes, listing=listing), notes=(*notes, *job.notes)))
+
+
+def _by_name_or_place(held: Held, psf: Any, settings: Settings) -> Job:
+    """Release 0.3 did not read the names of axes, so a call that they rule out still works as it did."""
+    try:
+        return array_job(held, psf, settings)
+    except InputError as error:
+        names, bare = held.image.axes, axes.named([None] * len(held.image.axes))
+        if names[-2:] != ("y", "x") or names[:-2] == bare[:-2]:
+            raise
+        held.image = held.image.renamed((*bare[:-2], "y", "x"))
+        try:
+            job = array_job(held, psf, settings)
+        except InputError:
+            raise error from None
+        warn(f"the names of the image's axes are ignored, since with them {error}")
+        return job
 
 
 def check_for_arrays(settings: Settings, other: str, allowed: Collection[str] = ()) -> None:

@@ -78,7 +78,7 @@ class HeldNDData(Held):
             return None
         if not result.combined:
             return worlds.sliced(given, result.region)
-        if (world := wcs.any_world_in(result.image.meta)) is None or not any(world.wcs.ctype):
+        if "CRPIX1" not in str(result.image.meta.fits_header) or not (world := wcs.any_world_in(result.image.meta)):
             warn(f"the WCS of {self._name} cannot be carried over to the combined image, which has none")
             return None
         return worlds.sliced(world, tuple(slice(0, n) for n in result.image.shape))
@@ -100,6 +100,8 @@ class HeldNDData(Held):
                     del meta[key]
                 elif after[key] != before[key] and not _is_rounded(before[key], after[key]):
                     meta[key] = after[key]
+            if self._source.wcs is None:  # a new grid may need other cards
+                meta |= {key: after[key] for key in after if key not in before and wcs.WORLD_CARD.fullmatch(key)}
             return meta
 
 

@@ -36,6 +36,15 @@ def test_unknown_dimensions_are_read_by_their_place(dims):
     np.testing.assert_array_equal(found, pisdask.restore(stack, PSF, **options))
 
 
+def test_a_call_that_the_names_rule_out_works_as_before_they_were_read():
+    given = xr.DataArray(np.stack([DATA, field(1)]), dims=("time", "y", "x"))
+    expected = pisdask.restore(given.values, PSF, background=[50, 51], **SOLVER)
+    with pytest.warns(PisdaskWarning, match="names of the image's axes are ignored.*2 values"):
+        np.testing.assert_array_equal(pisdask.restore(given, PSF, background=[50, 51], **SOLVER), expected)
+    with pytest.raises(InputError, match="1 here"):
+        pisdask.restore(given, PSF, background=[50, 51, 52])
+
+
 def test_axes_win_over_dimensions_and_maps_follow():
     given, error = (xr.DataArray(own, dims=("x", "y")) for own in (DATA, ERROR))
     found = pisdask.restore(given, PSF, axes="yx", error=error.T, **SOLVER)

@@ -122,7 +122,7 @@ def test_a_closed_file_is_named(tmp_path):
         unread = hdus[1]
     with pytest.raises(InputError, match="keep its file open"):
         pisdask.restore(unread, PSF)
-    with fits.open(tmp_path / "a.fits") as hdus:
+    with fits.open(tmp_path / "a.fits", memmap=False) as hdus:
         kept = hdus[1].data
     with pytest.warns(PisdaskWarning, match="closed before its end"):
         np.testing.assert_array_equal(as_image(hdus, "it").read(), kept)
