@@ -13,7 +13,7 @@ from pisdask.array_kinds import Kind, kind_of, sealed
 from pisdask.errors import InputError, PisdaskWarning, reason
 from pisdask.formats import patterns, recognising
 from pisdask.formats.file_names import narrowed, split_name
-from pisdask.formats.objects.held import Held
+from pisdask.formats.objects.carrier import Carrier
 from pisdask.formats.reader_parts.selection import SeveralImagesError
 from pisdask.formats.recognising import SUPPORTED
 from pisdask.formats.zarr.read import open_zarr
@@ -23,13 +23,13 @@ from pisdask.storage.places import Location, container, is_remote
 from pisdask.storage.zarr_stores import has_root
 
 # The module in `objects` and the class that read each kind. They are imported on first use, as their libraries are.
-_HELD = {
-    Kind.HDUS: ("hdus", "HeldHdus"),
-    Kind.HDU: ("hdus", "HeldHdus"),
-    Kind.NDDATA: ("nddata", "HeldNDData"),
-    Kind.QUANTITY: ("quantity", "HeldQuantity"),
-    Kind.MASKED: ("quantity", "HeldQuantity"),
-    Kind.XARRAY: ("data_array", "HeldDataArray"),
+_CARRIERS = {
+    Kind.HDUS: ("hdus", "HdusCarrier"),
+    Kind.HDU: ("hdus", "HdusCarrier"),
+    Kind.NDDATA: ("nddata", "NDDataCarrier"),
+    Kind.QUANTITY: ("quantity", "QuantityCarrier"),
+    Kind.MASKED: ("quantity", "QuantityCarrier"),
+    Kind.XARRAY: ("data_array", "DataArrayCarrier"),
 }
 
 
@@ -121,13 +121,13 @@ def _open_several(path: Path, choice: Selection) -> Image:
     return open_files(path, folder, names, choice)
 
 
-def hold(source: Any, name: str, hdu: str | None = None) -> Held:
+def hold(source: Any, name: str, hdu: str | None = None) -> Carrier:
     """An array or an object in memory. `hdu` chooses within an `HDUList`."""
-    if (kind := kind_of(source := sealed(source))) not in _HELD:
-        return Held(source, name)
-    module, reader = _HELD[kind]
+    if (kind := kind_of(source := sealed(source))) not in _CARRIERS:
+        return Carrier(source, name)
+    module, reader = _CARRIERS[kind]
     chosen = [hdu] if kind is Kind.HDUS else []
-    held: Held = getattr(import_module(f"pisdask.formats.objects.{module}"), reader)(source, name, *chosen)
+    held: Carrier = getattr(import_module(f"pisdask.formats.objects.{module}"), reader)(source, name, *chosen)
     return held
 
 

@@ -21,14 +21,14 @@ from pisdask.calibration.calibrated import Calibration
 from pisdask.calibration.survey import Mapper
 from pisdask.cluster.partition import guided_boxes
 from pisdask.errors import InputError, warn
-from pisdask.formats.objects.held import Held
+from pisdask.formats.objects.carrier import Carrier
 from pisdask.formats.opening import hold
 from pisdask.images import axes
 from pisdask.inputs.job import Job, assemble
 from pisdask.inputs.maps.own import with_maps
 from pisdask.inputs.quantities import only_plain, without_units
 from pisdask.model.result import IMAGE
-from pisdask.monitor.events import Listener, Progress
+from pisdask.monitor.events import Listener, Progress, ignore
 from pisdask.monitor.notebook import progress_in_notebook
 from pisdask.monitor.tuning_rounds import counting, in_rounds
 from pisdask.operators.simd.threads import helped
@@ -84,7 +84,7 @@ def restore(image: Any, psf: Any = None, **options: Any) -> Any:
         return restored_now(job, listener).planes[IMAGE]
 
 
-def held_with(image: Any, options: Mapping[str, Any], caller: str) -> tuple[Held, Settings]:
+def held_with(image: Any, options: Mapping[str, Any], caller: str) -> tuple[Carrier, Settings]:
     """The image, and the settings in its unit."""
     settings = validated(only_plain(options))
     if isinstance(image, str | os.PathLike):
@@ -94,13 +94,13 @@ def held_with(image: Any, options: Mapping[str, Any], caller: str) -> tuple[Held
     return held, validated(without_units(options, held.image.meta.unit))
 
 
-def array_job(held: Held, psf: Any, settings: Settings, listing: bool = False) -> Job:
+def array_job(held: Carrier, psf: Any, settings: Settings, listing: bool = False) -> Job:
     settings, notes = with_maps(held.maps, image := held.image.labelled(settings.axes), settings)
     job = assemble(image, held.psf if psf is None else psf, settings)
     return logged(replace(job, wishes=replace(job.wishes, listing=listing), notes=(*notes, *job.notes)))
 
 
-def _by_name_or_place(held: Held, psf: Any, settings: Settings) -> Job:
+def _by_name_or_place(held: Carrier, psf: Any, settings: Settings) -> Job:
     """Release 0.3 did not read the names of axes, so a call that they rule out still works as it did."""
     try:
         return array_job(held, psf, settings)
@@ -166,7 +166,7 @@ class InMemory:
     warnings: list[str] = field(default_factory=list)
 
 
-def restored_now(job: Job, listener: Listener) -> InMemory:
+def restored_now(job: Job, listener: Listener = ignore) -> InMemory:
     threads = threads_of(settings := job.settings)
     with threads_mapper(threads) as mapper:
         shown, several = partial(in_rounds, counting(mapper), listener), len(job.requests) > 1

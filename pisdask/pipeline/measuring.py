@@ -8,7 +8,7 @@ import numpy as np
 
 from pisdask.arrays import Flags
 from pisdask.errors import InputError, gathered
-from pisdask.formats.objects.held import Held, Restoration
+from pisdask.formats.objects.carrier import Carrier, Restoration
 from pisdask.images.beam import rebeamed
 from pisdask.inputs.job import Job
 from pisdask.inputs.maps.given import result_unit
@@ -94,11 +94,11 @@ def restoration(job: Job, made: InMemory, first: Settings) -> Restoration:
     return Restoration(made.planes, replace(image, meta=meta), job.region, job.origins is not None, masked)
 
 
-def given_back(held: Held | None, result: Restoration) -> dict[str, Any]:
+def given_back(held: Carrier | None, result: Restoration) -> dict[str, Any]:
     return held.given_back(result) if held else dict(result.planes)
 
 
-def measured(job: Job, made: InMemory, held: Held | None, result: Restoration, told: list[str]) -> Measurement:
+def measured(job: Job, made: InMemory, held: Carrier | None, result: Restoration, told: list[str]) -> Measurement:
     planes = given_back(held, result)
     return Measurement(
         planes[IMAGE],
@@ -113,7 +113,7 @@ def measured(job: Job, made: InMemory, held: Held | None, result: Restoration, t
     )
 
 
-def _sources(job: Job, made: InMemory, held: Held | None, result: Restoration) -> Any:
+def _sources(job: Job, made: InMemory, held: Carrier | None, result: Restoration) -> Any:
     from astropy.table import Table  # astropy takes half a second to import
 
     from pisdask.images.value_units import unit_named

@@ -18,6 +18,7 @@ from fields import FIXED, P, blurred, flags, gaussian, poisson, spots, star, tex
 from scipy import ndimage
 
 import pisdask
+from pisdask.formats.opening import hold
 from pisdask.formats.reader_parts.raw import RawPixels
 from pisdask.pipeline.from_array import _tiles_on_threads, array_job, restored_now
 from pisdask.settings.schema import validated
@@ -59,7 +60,7 @@ def test_the_plan_bounds_the_memory_of_a_crowded_tile(listing):
     rng, scene, psf = np.random.default_rng(0), np.zeros((400, 400)), gaussian(0.7, 0.7, size=9)
     np.add.at(scene, tuple(rng.integers(0, 400, (2, 16_000))), 10 ** rng.uniform(3, 4.5, 16_000))
     options = validated(FIXED | {"points": 7.5, "point_size": 0.3, "outliers": "keep", "workers": 1})
-    job = array_job(poisson(blurred(scene, psf) + 5), psf, options, "restore", listing)
+    job = array_job(hold(poisson(blurred(scene, psf) + 5), "the image"), psf, options, listing)
     made = restored_now(job)  # which loads the kernels too
     tracemalloc.start()
     try:

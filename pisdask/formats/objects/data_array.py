@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pisdask.formats.objects.held import IMAGE, Held, Restoration
+from pisdask.formats.objects.carrier import IMAGE, Carrier, Restoration
 from pisdask.formats.tables.column import Column
 from pisdask.formats.zarr import packing
 from pisdask.images import axes
@@ -18,7 +18,7 @@ _OF_THE_VALUES = ("units", "long_name", "standard_name")
 _RANGES = ("actual_range", "valid_range", "valid_min", "valid_max")  # a restoration has higher peaks
 
 
-class HeldDataArray(Held):
+class DataArrayCarrier(Carrier):
     def __init__(self, source: Any, name: str) -> None:
         self._source, values = source, source.compute().data
         unit = getattr(values, "unit", None) or getattr(values, "units", None) or source.attrs.get("units")

@@ -16,14 +16,14 @@ from pisdask.formats.fits import cards, description, roles
 from pisdask.formats.fits.companions import CardedPixels, values_of
 from pisdask.formats.fits.layers import NAMES
 from pisdask.formats.fits.write import printable
-from pisdask.formats.objects.held import ERROR, IMAGE, Held, OwnMap, Restoration, array_image
+from pisdask.formats.objects.carrier import ERROR, IMAGE, Carrier, OwnMap, Restoration, array_image
 from pisdask.images import wcs
 from pisdask.images.image import Image
 
 _OF_TABLES = re.compile(r"(CPDIS|CPERR|DP)\d.*|D2IM.*|AXISCORR|NPOLEXT")
 
 
-class HeldHdus(Held):
+class HdusCarrier(Carrier):
     """A single HDU has neither maps nor a primary header to inherit from."""
 
     def __init__(self, source: Any, name: str, wanted: str | None = None) -> None:

@@ -14,8 +14,8 @@ from astropy.io import fits
 from pisdask.errors import InputError, warn
 from pisdask.formats.fits.description import Description
 from pisdask.formats.objects import worlds
+from pisdask.formats.objects.carrier import ERROR, IMAGE, Carrier, OwnMap, Restoration, spread_over
 from pisdask.formats.objects.hdus import header_of
-from pisdask.formats.objects.held import ERROR, IMAGE, Held, OwnMap, Restoration, spread_over
 from pisdask.formats.objects.quantity import like, text_of
 from pisdask.images import axes, wcs
 from pisdask.images.image import Image, from_array
@@ -28,7 +28,7 @@ _OTHER_WORLDS = re.compile(r"LT[VM].*|EPOCH|.*\d[A-Z]|(WCSAXES|WCSNAME|L(ON|AT)P
 _CLASSES = (nddata.CCDData, nddata.NDDataArray, nddata.NDDataRef, nddata.NDData)  # a subclass may need more to be made
 
 
-class HeldNDData(Held):
+class NDDataCarrier(Carrier):
     def __init__(self, source: Any, name: str) -> None:
         super().__init__(np.asanyarray(source.data), name)
         self._source, self._name, self.psf = source, name, source.psf

@@ -5,12 +5,12 @@ from typing import Any
 from astropy import units
 from astropy.utils.masked import Masked
 
-from pisdask.formats.objects.held import Held, Restoration
+from pisdask.formats.objects.carrier import Carrier, Restoration
 from pisdask.images.metadata import Metadata
 from pisdask.images.value_units import unit_named
 
 
-class HeldQuantity(Held):
+class QuantityCarrier(Carrier):
     def __init__(self, source: Any, name: str) -> None:
         self._is_masked, self._unit = isinstance(source, Masked), getattr(source, "unit", None)
         super().__init__(source.unmasked if self._is_masked else source, name)

@@ -10,7 +10,7 @@ import numpy as np
 from pisdask import regions
 from pisdask.errors import InputError, reason, warn
 from pisdask.formats.file_names import joined
-from pisdask.formats.objects.held import OwnMap
+from pisdask.formats.objects.carrier import OwnMap
 from pisdask.formats.opening import as_image
 from pisdask.images.image import Image
 from pisdask.inputs.maps import bits

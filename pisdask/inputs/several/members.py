@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pisdask.errors import InputError, RunError, reason
-from pisdask.formats.objects.held import Held
+from pisdask.formats.objects.carrier import Carrier
 from pisdask.formats.opening import hold, open_image
 from pisdask.images.image import Image, Selection
 from pisdask.images.layout import layout_of
@@ -106,7 +106,7 @@ def _content(psf: Any) -> Hashable:
     return (psf.shape, psf.dtype.str, hash(psf.tobytes())) if isinstance(psf, np.ndarray) else id(psf)
 
 
-def opened(named: Named, settings: Settings) -> tuple[Image, Held | None]:
+def opened(named: Named, settings: Settings) -> tuple[Image, Carrier | None]:
     if isinstance(named.source, str):
         return open_image(named.source, Selection(settings.hdu, settings.series, settings.axes)), None
     held = hold(named.source, named.label, settings.hdu)
@@ -115,7 +115,7 @@ def opened(named: Named, settings: Settings) -> tuple[Image, Held | None]:
 
 def open_members(
     inputs: Sequence[Named], psfs: Any, maps: Mapping[str, list[Any]], settings: Settings, seen: Callable[[Image], None]
-) -> tuple[list[Member], Held | None]:
+) -> tuple[list[Member], Carrier | None]:
     """With the first one's object, if any. `seen` gets each image and map before any of its pixels is read."""
     first, kept = opened(inputs[0], settings)
     if psfs is None and all(getattr(own.source, "psf", None) is not None for own in inputs):

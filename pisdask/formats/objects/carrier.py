@@ -47,7 +47,7 @@ class Restoration:
         return self.image.meta.unit if name in (IMAGE, ERROR) else None
 
 
-class Held:
+class Carrier:
     """An image in memory, with the maps and the PSF that it brings."""
 
     maps: Sequence[OwnMap] = ()
