@@ -109,6 +109,7 @@ def test_a_quick_call_shows_nothing(run):
     assert (cell.shown, cell.others, cell.ending) == ([], [], None)
 
 
+@pytest.mark.slow
 def test_an_error_leaves_only_itself(run):
     cell = run("each_round, each_tile = int, lambda: time.sleep(1.5) + 1\npisdask.restore(DATA, PSF, **SOLVER)")
     assert (cell.shows("0/1 tiles"), cell.ending, cell.others) == (True, "TypeError", [])

@@ -20,6 +20,7 @@ from scipy import ndimage
 import pisdask
 from pisdask.formats.opening import hold
 from pisdask.formats.reader_parts.raw import RawPixels
+from pisdask.monitor.events import ignore
 from pisdask.pipeline.from_array import _tiles_on_threads, array_job, restored_now
 from pisdask.settings.schema import validated
 from pisdask.storage import flushing, places
@@ -64,7 +65,7 @@ def test_the_plan_bounds_the_memory_of_a_crowded_tile(listing):
     made = restored_now(job)  # which loads the kernels too
     tracemalloc.start()
     try:
-        _tiles_on_threads(job, made, 1)
+        _tiles_on_threads(job, made, 1, ignore)
         planned, peak = made.plan.task_bytes, tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -16,6 +16,7 @@ def labelled(data=DATA, corner=(0, 0), step=0.1, unit="um", dims=("y", "x")):
     return xr.DataArray(data, coords, dims, "cells", {"units": "counts", "stain": "DAPI"})
 
 
+@pytest.mark.slow
 def test_it_gives_what_its_zarr_store_gives(tmp_path, scheduler):
     given = xr.concat([labelled(), labelled(field(1))], xr.Variable("band", ["g", "r"])).transpose("x", "band", "y")
     given.to_dataset().drop_vars("band").to_zarr(tmp_path / "in.zarr", consolidated=False)

@@ -92,6 +92,7 @@ def test_hdu_chooses_an_image_with_its_own_maps():
         pisdask.restore(given[1], PSF, hdu=1)
 
 
+@pytest.mark.slow
 def test_hdus_serve_as_maps_and_psf_also_for_a_file(tmp_path, scheduler):
     flags = fits.ImageHDU(2 * MASK.astype(np.int16) + 32, fits.Header({"MP_SAT": 1, "HIERARCH MP_DETECTED": 5}))
     psf, error = (fits.HDUList([fits.PrimaryHDU(data)]) for data in (PSF, ERROR))
@@ -128,6 +129,7 @@ def test_a_closed_file_is_named(tmp_path):
         np.testing.assert_array_equal(as_image(hdus, "it").read(), kept)
 
 
+@pytest.mark.slow
 def test_combining_lists_gives_what_their_files_give(tmp_path, scheduler):
     paths = [tmp_path / "a.fits", tmp_path / "b.fits"]
     exposure().writeto(paths[0])
