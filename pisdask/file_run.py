@@ -5,7 +5,9 @@ from functools import partial
 from typing import Any
 
 from pisdask.cluster import starting
-from pisdask.monitor.events import Listener, ignore
+from pisdask.inputs.quantities import without_units
+from pisdask.monitor.events import Listener
+from pisdask.monitor.notebook import progress_in_notebook
 from pisdask.pipeline.from_file import execute, raise_failures
 from pisdask.pipeline.from_several import execute_several
 from pisdask.pipeline.outputs.summary import Summary
@@ -32,7 +34,8 @@ def restore_file(input: Location, output: Location, psf: Any, **options: Any) ->
         InputError: An argument cannot be used. Nothing was written.
         RunError: The run failed; its finished tiles are kept.
     """
-    summary = run_file(input, output, psf, validated(options), ignore)
+    with progress_in_notebook() as listener:
+        summary = run_file(input, output, psf, validated(without_units(options)), listener)
     raise_failures(summary)
     return summary
 
@@ -69,7 +72,8 @@ def combine_files(inputs: Any, output: Location, psfs: Any, offsets: Any = None,
         InputError: An argument cannot be used. Nothing was written.
         RunError: The run failed; its finished tiles are kept.
     """
-    summary = run_several(inputs, output, psfs, options | {"offsets": offsets}, ignore)
+    with progress_in_notebook() as listener:
+        summary = run_several(inputs, output, psfs, without_units(options | {"offsets": offsets}), listener)
     raise_failures(summary)
     return summary
 

@@ -7,7 +7,7 @@ from pisdask.array_kinds import Kind, kind_of
 from pisdask.errors import InputError
 from pisdask.settings.schema import flag
 
-_LEVELS = ("background", "offset", "nodata", "saturation")  # in the image's unit
+_LEVELS = ("background", "dark", "offset", "nodata", "saturation")  # in the image's unit
 _PHOTONS = ("electron", "photon", "ct")
 _UNITS = {
     "resolution": ("pix", "arcsec", "um"),

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
+from pisdask.array_kinds import kind_of, sealed
 from pisdask.settings import values as read
 
 NONE = "none"  # in place of a file, it declines the one that would otherwise be used
@@ -40,7 +41,7 @@ def _source(value: Any) -> str | Held:
 
 
 def _is_array(value: Any) -> bool:
-    return not isinstance(value, str) and getattr(value, "ndim", getattr(getattr(value, "data", 0), "ndim", 0)) >= 2
+    return bool(getattr(value, "ndim", 2 if kind_of(sealed(value)) else 0) >= 2)
 
 
 def frames(value: Any) -> tuple[str | Held | None, ...]:

@@ -124,12 +124,9 @@ def test_an_interrupt_ends_the_display_for_good(run):
 @pytest.mark.slow
 def test_a_run_on_files_shows_its_tiles_and_its_dashboard(run):
     cell = run(
-        "from pisdask.file_run import run_file, validated\n"
-        "from pisdask.monitor.notebook import progress_in_notebook\n"
         "np.save('in.npy', np.tile(DATA, (8, 8)))\n"
         "options = dict(workers=1, tile=64, iterations=200, dashboard_address='127.0.0.1:0')\n"
-        "with progress_in_notebook() as listener:\n"
-        "    summary = run_file('in.npy', 'out.zarr', PSF, validated(SOLVER | options), listener)"
+        "summary = pisdask.restore_file('in.npy', 'out.zarr', PSF, **SOLVER | options)"
     )
     assert (cell.ending, cell.shows("/56 tiles")) == (None, True)
     assert any('<a href="http://127.0.0.1:' in page for page in cell.pages)
