@@ -18,7 +18,9 @@ from fields import FIXED, P, blurred, flags, gaussian, poisson, spots, star, tex
 from scipy import ndimage
 
 import pisdask
+from pisdask.formats.opening import hold
 from pisdask.formats.reader_parts.raw import RawPixels
+from pisdask.monitor.events import ignore
 from pisdask.pipeline.from_array import _tiles_on_threads, array_job, restored_now
 from pisdask.settings.schema import validated
 from pisdask.storage import flushing, places
@@ -59,11 +61,11 @@ def test_the_plan_bounds_the_memory_of_a_crowded_tile(listing):
     rng, scene, psf = np.random.default_rng(0), np.zeros((400, 400)), gaussian(0.7, 0.7, size=9)
     np.add.at(scene, tuple(rng.integers(0, 400, (2, 16_000))), 10 ** rng.uniform(3, 4.5, 16_000))
     options = validated(FIXED | {"points": 7.5, "point_size": 0.3, "outliers": "keep", "workers": 1})
-    job = array_job(poisson(blurred(scene, psf) + 5), psf, options, "restore", listing)
+    job = array_job(hold(poisson(blurred(scene, psf) + 5), "the image"), psf, options, listing)
     made = restored_now(job)  # which loads the kernels too
     tracemalloc.start()
     try:
-        _tiles_on_threads(job, made, 1)
+        _tiles_on_threads(job, made, 1, ignore)
         planned, peak = made.plan.task_bytes, tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
