@@ -163,6 +163,17 @@ def _judged(pieces: Sequence[Floats], value: float, highest: float) -> tuple[int
     return (least, rim) if steps[1] >= _ABRUPT else (0, 0)
 
 
+def _is_terrace(pieces: Sequence[Floats], value: float, flats: Sequence[Flags]) -> bool:
+    """Whether its areas border on `flats` of the very next value, as where smooth data were rounded."""
+    rings = _rings(pieces, value, _SHORTEST_RUN)
+    gaps = [np.abs(piece - np.float32(value)) for piece in pieces]
+    step = min(float(own[own > 0].min(initial=np.inf)) for own in gaps)
+    if not (rings and len(rings[0]) and np.quantile(rings[0], 9 / 10) <= 3 / 2 * step):
+        return False
+    near = [flat[(own > 0) & (own <= 3 / 2 * step)] for own, flat in zip(gaps, flats, strict=True)]
+    return bool(np.concatenate(near).mean() > 1 / 10) if step < np.inf else False
+
+
 def measure_padding(pieces: Sequence[Floats]) -> PaddingRule:
     flats = [(piece, _in_runs(piece, _SHORTEST_RUN)) for piece in pieces]
     rest = np.concatenate([(p[..., 1:] == p[..., :-1])[(np.isfinite(p) & ~flat)[..., 1:]] for p, flat in flats])
@@ -170,7 +181,10 @@ def measure_padding(pieces: Sequence[Floats]) -> PaddingRule:
         return PaddingRule()
     values, counts = np.unique(np.concatenate([piece[flat] for piece, flat in flats]), return_counts=True)
     highest = max(float(np.fmax.reduce(piece, None, initial=-np.inf)) for piece in pieces)
-    judged = {value: _judged(pieces, value, highest) for value in values[np.argsort(-counts)[:_VALUES_JUDGED]].tolist()}
+    judged = {
+        value: (0, 0) if _is_terrace(pieces, value, [own for _, own in flats]) else _judged(pieces, value, highest)
+        for value in values[np.argsort(-counts)[:_VALUES_JUDGED]].tolist()
+    }
     # Dark places repeat their values more often than the average does.
     least = _needed(math.sqrt(rest.mean()))
     # Data are flat only at the two ends of their range, unless they have no noise.

@@ -129,6 +129,8 @@ class ScreenedTile:
             np.copyto(image, self.layers[DATA][core], where=absent)
         if any(border := self.tuned.flaws.border):  # the corner of a dim border may be out of the data's reach
             np.copyto(image, given, where=np.isnan(image) & find_border(self.screened.patch, border)[core])
+        if rim := self.tuned.flaws.padding.rim:  # and so may the rim of padding
+            np.copyto(image, given, where=np.isnan(image) & ndimage.binary_dilation(self.padding, iterations=rim)[core])
         image[self.missing] = np.nan
         return planes
 

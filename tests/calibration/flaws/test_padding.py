@@ -81,3 +81,11 @@ def test_a_faint_corner_is_data_and_an_empty_one_is_not(sky, seen):
 def test_dead_columns_beside_each_other_are_padding():
     image = poisson(np.where(np.isin(X, (70, 72, 74)), 0, 100)).astype(np.float32)
     np.testing.assert_array_equal(measure_padding([image]).find(image), image == 0)
+
+
+@pytest.mark.parametrize(("peak", "sigma"), [(30, 1.5), (20, 1)])
+def test_the_terraces_of_smooth_rounded_data_are_no_padding(peak, sigma):
+    smooth = blurred(poisson(blurred(texture((150, 180), peak)) + 50), gaussian(sigma, sigma))[8:-8, 8:-8]
+    image = np.rint(smooth / 10).astype(np.float32)
+    assert np.mean(image[:, 1:] == image[:, :-1]) > 0.7
+    assert not measure_padding([image]).find(image).any()
