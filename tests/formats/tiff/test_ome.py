@@ -120,7 +120,8 @@ def test_every_ome_unit_is_used(tmp_path, unit, step):
 def test_each_channel_needs_only_its_own_optics(cli, tmp_path):
     write_acquisition(tmp_path / "in.tif")
     job = ["restore", "in.tif", "out.zarr", "--dry-run", *flags(FIXED)]
-    cli(*job, "--psf", "airy").refused("channel 0 (bright)", "wavelength=", "--region")
+    assert "channel 0 (bright) passes through unchanged, as the airy PSF needs wavel" in cli(*job, "--psf", "airy").err
+    cli(*job, "--psf", "airy", "--region", "c=0:1").refused("channel 0", "wavelength=")
     assert cli(*job, "--psf", "airy", "--region", "c=1:2").code == 0
     assert "wavelength=520,excitation=468,pinhole=2;" in cli(*job, "--psf", "confocal", "--region", "c=1").err
 
