@@ -1,7 +1,6 @@
 """What the panel's three buttons do. Each writes a pipeline file, so a trial, the whole and a cluster's run agree."""
 
 import math
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from pisdask.napari_plugin.threaded import Errand
 from pisdask.regions import Region
 from pisdask.settings.schema import OPTIONS, validated
 from pisdask.storage.places import is_remote, locate
+from pisdask.storage.publishing import new_scratch
 
 _MOST_COPIED = 2**25  # pixels for a trial; of a larger layer it copies only the surroundings of the view
 _MARGIN = 128  # pixels of those surroundings
@@ -45,7 +45,7 @@ def trial(choices: Choices, sight: Sight, errand: Errand) -> Piece:
         depth = [n > 1 and axis != "t" for axis, n in zip(axes, regions.extent(box), strict=True)]
         kept = regions.grown(box, [_MARGIN * is_deep for is_deep in depth], image.shape)
         errand.say("note", "this trial finds its automatic settings near the view, so the whole may get other ones")
-    with tempfile.TemporaryDirectory(prefix="pisdask-") as scratch:
+    with new_scratch(None) as scratch:
         stem, output = Path(scratch, "trial"), str(Path(scratch, "trial.zarr"))
         keys = _keys(choices, options, file or image.cropped(kept), regions.within(box, kept), stem, errand)
         keys |= {"output": output, "dashboard_address": "127.0.0.1:0"}
@@ -62,7 +62,7 @@ def whole(choices: Choices, errand: Errand) -> Piece | None:
             raise OccupiedError(f"{options[name]} already exists")
     # Beside the output a copy has room, which the system's temporary folder may lack, and a cluster can see it.
     beside = output.parent if not is_remote(output) and output.parent.is_dir() else None
-    with tempfile.TemporaryDirectory(prefix="pisdask-", dir=beside) as scratch:
+    with new_scratch(beside) as scratch:
         keys = _keys(choices, options, file or image, box, stem := Path(scratch, "whole"), errand)
         keys |= {"output": str(output), "overwrite": choices.overwrite}
         try:

@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
@@ -194,6 +194,11 @@ class Site:
                 _remove_folders(self.work)
             for folder in new_folders:
                 folder.rmdir()
+
+
+def new_scratch(parent: Path | None) -> AbstractContextManager[str]:
+    """A new folder in a local one, or in the system's, which goes again with all that was put in it."""
+    return tempfile.TemporaryDirectory(prefix="pisdask-", dir=parent)
 
 
 def put_in_scratch(path: Path, write: Callable[[Path], None]) -> None:

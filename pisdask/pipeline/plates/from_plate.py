@@ -37,7 +37,8 @@ def whole_plate(source: Location, target: Location, settings: Settings) -> Plate
         plate = read_plate(path)
     is_zarr = output.name.lower().endswith(".zarr")
     # Releases up to 0.3 made a plain image of a plate's only field, and their commands carry on.
-    if plate is None or (len(plate.fields) == 1 and not (is_zarr and (settings.overwrite or not runs_at(output)))):
+    is_ome = output.name.lower().endswith(".ome.zarr")
+    if plate is None or (len(plate.fields) == 1 and not (is_ome and (settings.overwrite or not runs_at(output)))):
         return None
     if not is_zarr:
         raise InputError(
