@@ -67,13 +67,14 @@ def test_bash_completes(typed, offered):
 
 
 @pytest.mark.slow
-def test_the_astronomy_page_ends_in_a_good_result(cli, restore_cli):
-    commands = runpy.run_path(ROOT / "docs/make_pictures.py")["commands"]("astronomy")
+@pytest.mark.parametrize(("page", "report", "gain"), [("astronomy", "sharp.html", 10), ("microscopy", "stack.html", 7)])
+def test_a_first_run_ends_in_a_good_result(cli, restore_cli, page, report, gain):
+    commands = runpy.run_path(ROOT / "docs/make_pictures.py")["commands"](page)
     outcomes = [restore_cli(*rest) if name == "restore" else cli(name, *rest) for name, *rest in commands]
     assert not any(outcome.code or "warning:" in outcome.err for outcome in outcomes)
-    assert 'class="wrong"' not in Path("sharp.html").read_text()
+    assert 'class="wrong"' not in Path(report).read_text()
     before, after = (float(outcome.out.split()[1]) for outcome in outcomes[-2:])
-    assert after < before / 10
+    assert after < before / gain
 
 
 @pytest.mark.slow

@@ -72,7 +72,11 @@ class PsfSample:
                 break
         chosen = sorted(patches, key=_contrast, reverse=True)[:count]
         screened = (flaws.screen(own, photometry, psf.sharpest).patch for own in chosen)
-        return cls([_without_pile(own) for own in screened if np.isfinite(own.values).any()], photometry, flaws)
+        return cls(
+            [_without_pile(_planes_with_data(own)) for own in screened if np.isfinite(own.values).any()],
+            photometry,
+            flaws,
+        )
 
     @cached_property
     def exposures(self) -> list[Exposure]:
@@ -108,6 +112,14 @@ class PsfSample:
 def _cell(psf: Psf) -> Shape:
     *depth, side, _ = _CONE_CELL if psf.haze else _CELL[psf.kernel.ndim]
     return *depth, *[max(side, round(_CELL_WIDTHS * max(geometry.fwhm(psf.kernel)[-2:])))] * 2
+
+
+def _planes_with_data(patch: Patch) -> Patch:
+    """A stack that ends within the spectrum's window, as an aborted one does, would look sharp along z."""
+    if patch.values.ndim == 2:
+        return patch
+    planes = np.flatnonzero(np.isfinite(patch.values).any((1, 2)))
+    return patch.part((slice(int(planes[0]), int(planes[-1]) + 1), *regions.whole(patch.values.shape[1:])))
 
 
 def _without_pile(patch: Patch) -> Patch:

@@ -94,10 +94,11 @@ def _detail(exposure: Exposure, widths: Kernel) -> Floats:
     values = exposure.counts / np.where(good, exposure.weight, 1)
     say: Floats | int = 1
     if not good.all():
-        wide = [1 + 2 * math.ceil(2 * own) for own in across]
-        in_gaps = ndimage.uniform_filter((~good).astype(np.float32), np.minimum(wide, 3)) > 2 / 5
+        fading = np.append(widths[:-2] / 2, widths[-2:])  # a stack has few planes to spare
+        wide = [1 + 2 * math.ceil(2 * own) for own in fading]
+        in_gaps = ndimage.uniform_filter((~good).astype(np.float32), np.where(across, 3, 1)) > 2 / 5
         values = _bridged(values, good, ~good & ~in_gaps)
-        near = _widely_smoothed(ndimage.maximum_filter(in_gaps, wide).astype(np.float32), across)
+        near = _widely_smoothed(ndimage.maximum_filter(in_gaps, wide).astype(np.float32), fading)
         say = np.maximum(1 - 2 * near, 0) ** 2
     smooth = ndimage.gaussian_filter(values, across, mode="nearest")
     variance = _widely_smoothed(np.maximum(smooth, 0), _LOCAL * widths)
