@@ -82,11 +82,12 @@ def run_jobs(
 
     A group of uint16 outputs shares its scales. Each then has two turns: one for its tiles, and one to be written once
     all have had their first. Jobs that make one output `together` get no second turn if one of them has failed.
+    They give each warning only once, since a plate may have thousands of fields.
     """
     sizes, herald = Counter(item.group for item in items), _Herald(listener, len(items))
     scales = {group: Agreement(gathering=size > 1) for group, size in sizes.items()}
     firsts: dict[int, tuple[JobResult, list[str]]] = {}  # with the warnings that each gave
-    all_had_one = threading.Event()
+    all_had_one, said = threading.Event(), set[str]()
 
     def perform(item: Item, own: Listener, connect: Connect) -> JobResult:
         subject.set(f"{item.name}: " * (len(items) > 1))
@@ -106,8 +107,11 @@ def run_jobs(
     def first_turn(number: int, item: Item, connect: Connect) -> JobResult | None:
         listener(Note(f"job {number} of {len(items)}", f"{item.source} {item.settings.series or ''}".strip()))
         try:
-            with gathered() as told:
+            with gathered(held_back=together) as told:
                 firsts[number] = (result := perform(item, partial(herald, number, item.name), connect)), told
+            for message in (message for message in told if together and message not in said):
+                said.add(message)
+                warn(message)
         finally:
             herald.ended(number)
             if len(firsts) == len(items):

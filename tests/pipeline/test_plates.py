@@ -215,3 +215,16 @@ def test_kills_change_no_bit_of_a_plate(processes, scheduler, restore_cli, tmp_p
     assert validated("out.zarr") == validated("whole.zarr")
     assert names() == ["out.zarr", "plate.zarr", "whole.zarr"]
     assert not [path for path in tree(Path("out.zarr")) if "partial" in path.name or "pisdask" in path.name]
+
+
+def test_a_plate_with_a_dark_and_a_brightfield_channel_warns_once_and_carries_on(restore_cli):
+    dark = np.random.default_rng(0).integers(90, 110, (48, 56))
+    np.save("dark.npy", dark)
+    fields = {name: np.array([pixels + dark, 9 * pixels], np.uint16) for name, pixels in FIELDS.items()}
+    write_plate("raw.zarr", fields, labels=["GFP", "Brightfield"])
+    job = "raw.zarr", "sharp.ome.zarr", "--psf", PSF, "--dark", "dark.npy", "--dtype", "uint16"
+    done = restore_cli(*job)
+    assert [text.partition(":")[0] for text in done.json["warnings"] if "unchanged" in text] == ["every field"]
+    assert done.err.count("(Brightfield) passes") <= 2  # of the common tuning, and of one field
+    assert all(np.array_equal(load_zarr(f"sharp.ome.zarr/{name}/0")[1], own[1]) for name, own in fields.items())
+    assert restore_cli(*job).json["tiles_computed"] == 0

@@ -64,8 +64,8 @@ def _differences(run: StoredRun, item: Item) -> list[str]:
         job = replace(job_of(item), known_fits=run.record.psf_fits).staged(Path(folder))
         old, new = comparable(run.record, run.place, job, fingerprint(job))
     for name in set(run.record.tuned_once) & old.keys() & new.keys() - {PSF}:  # it was given `auto` for those
-        pairs = zip(old[name], new[name], strict=False)
-        old[name] = [None if now is None or None not in new[name] else then for then, now in pairs]
+        pairs, is_given = zip(old[name], new[name], strict=False), None not in getattr(item.settings, name)
+        old[name] = [None if now is None or is_given else then for then, now in pairs]
     return differences(old, new)
 
 

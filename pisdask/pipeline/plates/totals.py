@@ -29,11 +29,14 @@ def summed(path: Path, results: Sequence[JobResult], plate: Plate) -> Summary:
     for name in ("flux_ratio", "fit"):
         known = [value for own in summaries if (value := getattr(own, name)) is not None]
         totals[name] = statistics.median(known) if known else None
-    failures, warnings, fields = list[str](), list[str](), []
+    common = [text for text in summaries[0].warnings if all(text in own.warnings for own in summaries)] * (
+        len(summaries) > 1
+    )
+    failures, warnings, fields = list[str](), [f"every field: {text}" for text in common], []
     for result, field in zip(results, plate.fields, strict=True):
         own = result.summary and replace(result.summary, output=str(path / field.path), layers={})
         failures += [f"field {field.series}: {text}" for text in (own.failures if own else [str(result.error)])]
-        warnings += [f"field {field.series}: {text}" for text in (own.warnings if own else [])]
+        warnings += [f"field {field.series}: {text}" for text in (own.warnings if own else []) if text not in common]
         about = {"field": field.path, "error": result.error and str(result.error)}
         fields.append(about | (own.as_dict() if own else {}))
     totals |= {"failures": failures[:FAILURES_KEPT], "warnings": warnings, "psf_fitted": summaries[0].psf_fitted}
