@@ -207,6 +207,7 @@ def test_frames_that_cannot_be_right_are_refused():
         "frames of --flat are 64 x 144 and the image's 128 x 144": {"flat": flat[:64]},
         "hardly any light": {"flat": dark, "dark": flat},
         "above the dark": {"flat": camera.shot(0), "dark": dark},
+        "above --offset 100": {"flat": dark, "offset": 100},
         "without any finite value": {"dark": np.full(SHAPE, np.nan)},
         "positive": {"gain": np.zeros(SHAPE)},
         "no file matches --flat": {"flat": "nowhere/*.tif"},

@@ -1,5 +1,6 @@
 """A camera's frames, checked and made into the layers that a `Pattern` is read from."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -85,6 +86,12 @@ def open_frames(image: Image, layout: Layout, settings: Settings) -> tuple[dict[
         one_of(image.meta.fits_header, **{name: own[n] for name, own in masters.items()})
         for n in range(layout.channels)
     ]
+    for own, offset in zip(found, itertools.cycle(settings.offset)):
+        if isinstance(offset, float) and offset * own.levels.pedestal > 9 / 10:
+            raise InputError(
+                f"--flat has a median of {1 / own.levels.pedestal:.4g}, which is hardly any light above --offset "
+                f"{offset:g}; give frames of an evenly lit field, and check that they are not the darks"
+            )
     axes = (*(image.axes[axis] for axis in layout.channel_axes), "y", "x")
     shape, layers = tuple(map(image.length, axes)), {}
     for name in (name for name in masters if any(name in own.planes for own in found)):
