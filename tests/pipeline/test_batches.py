@@ -13,6 +13,7 @@ from conftest import PISDASK
 from fields import FIXED, P, blurred, flags, gaussian, poisson, save_zarr, texture
 
 import pisdask
+from pisdask import job_lock
 from pisdask.pipeline.outputs.destination import Output
 
 WELLS = {name: poisson(blurred(texture((48, 56), peak)) + sky) for name, peak, sky in [("a", 40, 5), ("b", 900, 30)]}
@@ -36,6 +37,9 @@ def test_small_jobs_overlap_and_one_failure_stops_no_other(cli, monkeypatch):
     finish, claimed = Output.finish, []
 
     def counting(*given, **options):
+        if not claimed:  # on a quick machine the first job could end before the next is due
+            with job_lock.released():
+                wait_for(lambda: len(list(Path("out").glob("*/claim.json"))) > 1)
         claimed.append(len(list(Path("out").glob("*/claim.json"))))
         finish(*given, **options)
 
