@@ -50,7 +50,7 @@ def page():
 
 @pytest.mark.slow
 def test_a_run_is_watched_live_and_judged_afterwards(page, processes, scheduler, tmp_path):
-    options = FIXED | {"iterations": 1000, "tile": 96, "halo": 32, "report": "r.html"}
+    options = FIXED | {"iterations": 3000, "tile": 96, "halo": 32, "report": "r.html"}
     with Client(scheduler, set_as_default=False) as client:
         client.get_task_stream()
         run = processes.restore(*RUN, *flags(options), "--scheduler", scheduler)
