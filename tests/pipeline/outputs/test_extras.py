@@ -2,8 +2,10 @@
 
 import csv
 import gc
+import multiprocessing
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -180,9 +182,7 @@ def test_a_batch_gives_each_input_its_own(cli, scheduler):
     cli("run", "all.toml", *PLAIN, "--catalogue", "one.csv").refused("share the catalogue")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["stars.fits", "stars.csv"])
-def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name, request):
+def peaks_of_writing(path):
     class Rows:
         def stored(self, index):
             rows = np.zeros(200, kind)
@@ -192,15 +192,23 @@ def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name, 
             return rows
 
     peaks = []
-    request.addfinalizer(gc.unfreeze)
     for tiles in (2, 6, 18):
         image = as_image(np.broadcast_to(np.float32(1), (64 * tiles,) * 2), "the image")
         job = assemble(image, P, validated({**FIXED, "tile": 64}))
-        kind, plan, file = row_type(job.layout), make_plan(job, None), TableFile(tmp_path / name, "j", True, True)
+        kind, plan, file = row_type(job.layout), make_plan(job, None), TableFile(path, "j", True, True)
         gc.freeze()  # so that each collection is quick
         tracemalloc.start()
         file.write(job, plan, Rows())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert len(Table.read(tmp_path / name)) == file.rows > 60_000
+    return peaks, file.rows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stars.fits", "stars.csv"])
+def test_a_long_catalogue_takes_no_more_memory_than_a_short_one(tmp_path, name):
+    """In a process of its own, since tracemalloc would also count what the tests' scheduler gathers meanwhile."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        peaks, rows = pool.submit(peaks_of_writing, tmp_path / name).result()
+    assert len(Table.read(tmp_path / name)) == rows > 60_000
     assert peaks[2] < 1.2 * peaks[1], peaks
