@@ -5,6 +5,7 @@ import numpy as np
 from pisdask.arrays import Kernel
 
 SIGNIFICANT = 5.0  # standard deviations, which Gaussian noise reaches once in a few million tries
+MAD = 1.4826  # the standard deviation of a Gaussian over its median absolute deviation
 WORTH_A_FIT = 0.6  # of a threshold, from which a share starts to rise
 
 

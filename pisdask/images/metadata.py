@@ -1,5 +1,6 @@
 """What is known about an image besides its pixels, in a form that every format can store."""
 
+import re
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -102,3 +103,10 @@ class Metadata(BaseModel):
         offsets = [starts.get(axis, 0) for axis in reversed(self.fits_axes)]
         header, tables = shifted(self.fits_header, self.fits_tables, offsets)
         return meta.replace(fits_header=header, fits_tables=tables)
+
+
+def card_of(meta: Metadata, keyword: str) -> str | None:
+    """Its value as it is written. Parsing thousands of whole headers would take minutes."""
+    pattern = rf"(?:.{{80}})*?(?:HIERARCH )?{re.escape(keyword)} *= *(?:'([^']*)'|([^ /']+))"
+    found = re.match(pattern, meta.fits_header or "", re.DOTALL)
+    return (found[1] or found[2] or "").strip() or None if found else None

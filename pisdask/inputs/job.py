@@ -16,7 +16,7 @@ from pisdask.formats.reader_parts.optics import describe_optics
 from pisdask.images.beam import rebeamed
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout
-from pisdask.inputs.camera.frames import CAMERA_NUMBERS, camera_files
+from pisdask.inputs.camera.frames import camera_files
 from pisdask.inputs.fitted_psfs import FittedPsfs, checks_of, read_plane
 from pisdask.inputs.maps.bits import resolved_bits
 from pisdask.inputs.maps.census import count_bad_pixels
@@ -35,7 +35,7 @@ from pisdask.psf.blind.fitted import Fitted
 from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs, along_axes
 from pisdask.regions import Region
-from pisdask.settings.schema import MAP_NAMES, NONE, Settings, flag, spread
+from pisdask.settings.schema import CAMERA_NUMBERS, MAP_NAMES, NONE, Settings, flag, spread
 from pisdask.settings.values import is_map
 from pisdask.solvers.loop import METHODS
 from pisdask.solvers.method import Recipe, Weights

@@ -4,13 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from pisdask.arrays import Kernel
+from pisdask.significance import MAD
 
 _SMALLEST = 9  # a kernel with no axis this long has no outskirts to measure
 _FLAT = 0.93  # wings that fall as 1/r or faster lose more than this between the two outer zones
 
 
 def robust_deviation(values: Kernel) -> float:
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return MAD * float(np.median(np.abs(values - np.median(values))))
 
 
 def _outskirts(kernel: Kernel) -> tuple[Kernel, Kernel]:

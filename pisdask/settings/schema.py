@@ -24,6 +24,7 @@ FLOAT32, UINT16 = "float32", "uint16"
 
 NONE = frames.NONE
 MAP_NAMES = ("mask", "exposure", "variance", "weight", "error")  # --background may be one too
+CAMERA_NUMBERS = ("gain", "offset", "read_noise")
 CAMERA_NAMES = ("dark", "offset", "flat", "gain", "read_noise")  # the options that may name a camera's frames
 
 

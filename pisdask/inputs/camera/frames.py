@@ -2,10 +2,9 @@
 
 import itertools
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,18 @@ from pisdask.arrays import Floats
 from pisdask.calibration.detector.pattern import FrameLevels, Pattern
 from pisdask.calibration.noise.camera import rounded
 from pisdask.errors import InputError, reason, warn
+from pisdask.formats.reader_parts.optics import number
 from pisdask.images.image import Image
 from pisdask.images.layout import Layout
-from pisdask.inputs.camera.masters import MAD, ByChannel, Master
+from pisdask.images.metadata import Metadata, card_of
+from pisdask.inputs.camera.masters import ByChannel, Master
 from pisdask.inputs.camera.stacks import files_of, masters_of
 from pisdask.monitor.events import Note
 from pisdask.settings.frames import is_frames
-from pisdask.settings.schema import CAMERA_NAMES, NONE, Settings, flag
+from pisdask.settings.schema import CAMERA_NAMES, CAMERA_NUMBERS, NONE, Settings, flag
 from pisdask.settings.values import AUTO
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import MAD, SIGNIFICANT
 
-CAMERA_NUMBERS = ("gain", "offset", "read_noise")
 _NORMALISED = 10  # no camera writes a flat with a lower level
 _PILED = 1 / 100  # of a flat's pixels at its highest value, from which it is saturated
 _SAME_TIME = 0.1  # the share by which exposure times may differ
@@ -81,11 +81,8 @@ def open_frames(image: Image, layout: Layout, settings: Settings) -> tuple[dict[
         return {}, CameraFrames()
     if "dark" in masters and any(value and not is_frames(value) for value in settings.offset):
         warn("--offset has no effect where there is a --dark, which holds the offset and is subtracted")
-    one_of = cache(_of_channel)  # channels often share their frames
-    found = [
-        one_of(image.meta.fits_header, **{name: own[n] for name, own in masters.items()})
-        for n in range(layout.channels)
-    ]
+    one_of = cache(partial(_of_channel, _seconds(image.meta)))  # channels often share their frames
+    found = [one_of(**{name: own[n] for name, own in masters.items()}) for n in range(layout.channels)]
     for own, offset in zip(found, itertools.cycle(settings.offset)):
         if isinstance(offset, float) and offset * own.levels.pedestal > 9 / 10:
             raise InputError(
@@ -117,7 +114,8 @@ class _Channel:
     text: str = ""
 
 
-def _of_channel(header: str | None, **masters: Master | None) -> _Channel:
+def _of_channel(seconds: float, **masters: Master | None) -> _Channel:
+    """`seconds` is the image's exposure time."""
     found, said = _Channel(), []
     dark, bias = masters.get("dark"), masters.get("offset")
     if dark:
@@ -125,7 +123,7 @@ def _of_channel(header: str | None, **masters: Master | None) -> _Channel:
         warm = SIGNIFICANT * MAD * float(np.nanmedian(np.abs(np.diff(sample))))
         found.planes["dark"], found.usual["offset"], found.levels = (dark, 0, 1), 0.0, FrameLevels(warm=warm)
         said.append(f"{_counted(dark, 'dark')} at {np.nanmedian(sample):.5g}, subtracted")
-        _check_time(dark, header)
+        _check_time(dark, seconds)
     for name in ("offset", "gain", "read_noise"):
         if (master := masters.get(name)) and not (name == "offset" and dark):
             found.usual[name] = usual = rounded(float(np.nanmedian(sample := _sample(name, master))))
@@ -187,8 +185,8 @@ def _measured(flat: Master, less: Master | None) -> tuple[tuple[float, ...], boo
     return tuple(medians.tolist()), is_raw, top if piled else None
 
 
-def _check_time(dark: Master, header: str | None) -> None:
-    image, own = _seconds(header), _seconds(dark.stacks[0].meta.fits_header)
+def _check_time(dark: Master, image: float) -> None:
+    own = _seconds(dark.stacks[0].meta)
     if own and abs(image - own) > _SAME_TIME * max(image, own):  # a bias frame has no dark current to be wrong
         warn(
             f"--dark was exposed for {own:g} s and the image for {image:g} s, so its dark current is not the image's; "
@@ -196,6 +194,6 @@ def _check_time(dark: Master, header: str | None) -> None:
         )
 
 
-def _seconds(header: str | None) -> float:
-    found = re.match(r"(?:.{80})*?EXP(?:TIME |OSURE)= *(\d+\.?\d*(E[-+]?\d+)?)", header or "", re.DOTALL)
-    return float(found[1]) if found else math.nan
+def _seconds(meta: Metadata) -> float:
+    seconds = number(card_of(meta, "EXPTIME") or card_of(meta, "EXPOSURE"))
+    return math.nan if seconds is None else seconds

@@ -18,9 +18,8 @@ from pisdask.arrays import Floats
 from pisdask.images.image import Image, Pixels, from_array
 from pisdask.images.metadata import Metadata
 from pisdask.regions import Region, Shape
-from pisdask.significance import SIGNIFICANT
+from pisdask.significance import MAD, SIGNIFICANT
 
-MAD = 1.4826  # the standard deviation of a Gaussian over its median absolute deviation
 _BAND_PIXELS = 2**22  # of all frames together
 _LEAST_ROWS = 8
 _MANY = 8  # frames

@@ -16,7 +16,6 @@ from pisdask.errors import InputError, gathered, warn
 from pisdask.formats.reader_parts.optics import describe_optics
 from pisdask.images.image import Image
 from pisdask.inputs import digests
-from pisdask.inputs.camera.frames import CAMERA_NUMBERS
 from pisdask.inputs.fitted_psfs import checks_of
 from pisdask.inputs.job import Job, job_on
 from pisdask.inputs.maps.census import count_bad_pixels
@@ -43,7 +42,7 @@ from pisdask.psf.prepare import Psf
 from pisdask.psf.readers.per_channel import ChannelPsfs
 from pisdask.regions import whole
 from pisdask.settings.combining import Combining
-from pisdask.settings.schema import Settings, spread
+from pisdask.settings.schema import CAMERA_NUMBERS, Settings, spread
 from pisdask.solvers.loop import METHODS
 from pisdask.storage.places import locate
 

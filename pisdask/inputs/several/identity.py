@@ -12,13 +12,13 @@ import numpy as np
 
 from pisdask.formats.file_names import full_name
 from pisdask.inputs import digests
-from pisdask.inputs.camera.frames import CAMERA_NUMBERS, camera_files, frames_in, named_frames
+from pisdask.inputs.camera.frames import camera_files, frames_in, named_frames
 from pisdask.inputs.several.members import Member
 from pisdask.joint.frame import TurnedPsf
 from pisdask.joint.placement import Placement
 from pisdask.psf.readers.base import is_file
 from pisdask.settings.combining import COMBINING, Combining
-from pisdask.settings.schema import CAMERA_NAMES, MAP_NAMES, NONE, Settings
+from pisdask.settings.schema import CAMERA_NAMES, CAMERA_NUMBERS, MAP_NAMES, NONE, Settings
 from pisdask.settings.values import AUTO
 
 # The options that concern each image rather than the one that they amount to.

@@ -14,7 +14,7 @@ from pisdask.formats.objects.carrier import Carrier
 from pisdask.formats.opening import hold, open_image
 from pisdask.images.image import Image, Selection
 from pisdask.images.layout import layout_of
-from pisdask.images.metadata import Metadata
+from pisdask.images.metadata import Metadata, card_of
 from pisdask.inputs.camera.frames import frames_in
 from pisdask.inputs.job import maps_of, resolve_maps
 from pisdask.inputs.maps.own import with_maps
@@ -163,13 +163,6 @@ def _own_frames(settings: Settings, named: Named, number: int, images: int, chan
         for name, given in frames_in(settings).items()
     }
     return {name: tuple(filled(given, named.stem)) for name, given in own.items()}
-
-
-def card_of(meta: Metadata, keyword: str) -> str | None:
-    """Its value as it is written. Parsing thousands of whole headers would take minutes."""
-    pattern = rf"(?:.{{80}})*?(?:HIERARCH )?{re.escape(keyword)} *= *(?:'([^']*)'|([^ /']+))"
-    found = re.match(pattern, meta.fits_header or "", re.DOTALL)
-    return (found[1] or found[2] or "").strip() or None if found else None
 
 
 def _unit(member: Member) -> str | None:

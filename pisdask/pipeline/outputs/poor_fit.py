@@ -14,14 +14,14 @@ from pisdask.measurement.causes import BLUR, BORDER, NOISE, RESPONSE, ROUNDING, 
 from pisdask.measurement.goodness import FAR_OFF, MOST_FIT
 from pisdask.measurement.psf_fit.check import TOLD
 from pisdask.settings.frames import Held
-from pisdask.settings.schema import flag
+from pisdask.settings.schema import CAMERA_NUMBERS, flag
 from pisdask.solvers.loop import METHODS
 
 LEAST_FIT = 1 / FAR_OFF  # which no restoration reaches by taking up noise,
 _SHARP = 0.1  # unless the PSF passes more than this share of it
 _SWITCHES = ("outliers", "stripes", "padding", "correlation")
-_CAMERA, _SOLVER = ("gain", "offset", "read_noise"), ("iterations", "sparsity", "smoothness")
-BY_HAND = {*_SWITCHES, *_CAMERA, *_SOLVER}
+_SOLVER = ("iterations", "sparsity", "smoothness")
+BY_HAND = {*_SWITCHES, *CAMERA_NUMBERS, *_SOLVER}
 _FILTERED = 1 / 4  # the correlation of neighbours along every axis
 
 
@@ -162,7 +162,7 @@ def _choices(method: str, given: Mapping[str, Any], high: bool, kind: str | None
     def named(names: Sequence[str]) -> str:
         return ", ".join(flag(name) for name in names if any(value is not None for value in given.get(name) or ()))
 
-    if (camera := named(_CAMERA)) and kind in (NOISE, RESPONSE, None):
+    if (camera := named(CAMERA_NUMBERS)) and kind in (NOISE, RESPONSE, None):
         yield f"the camera is not as given (leave out {camera})"
     if switched := [f"{flag(name)} {value}" for name in _SWITCHES if (value := given.get(name))]:
         yield f"the data have flaws that were not looked for (leave out {', '.join(switched)})"

@@ -1,7 +1,6 @@
 """Channels that get no PSF and pass through as they are: by `--psf none`, or because they show transmitted light."""
 
 import re
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +27,6 @@ class Unchanged(PsfInput):
 
     why: str = ""
     dimensions: int = 0  # those of the other channels
-
-    def variant(self, mosaic: LaidOut, channel: int) -> Hashable:
-        return channel
 
 
 def is_transmitted(mosaic: LaidOut, channel: int) -> bool:

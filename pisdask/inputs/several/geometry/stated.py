@@ -11,9 +11,9 @@ import numpy as np
 from pisdask.arrays import Kernel
 from pisdask.errors import InputError, warn
 from pisdask.formats.file_names import file_of
-from pisdask.images.metadata import Metadata
+from pisdask.images.metadata import Metadata, card_of
 from pisdask.inputs.several.geometry import offsets_file
-from pisdask.inputs.several.members import Member, card_of
+from pisdask.inputs.several.members import Member
 from pisdask.joint.placement import Placement
 from pisdask.regions import Shape
 from pisdask.settings.combining import Combining, Rows
